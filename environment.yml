@@ -11,12 +11,12 @@ dependencies:
   - mpi4py
   - c-compiler
   - python-gmsh>=4.13
-  - h5py
   - imagecodecs
+  - lazy-loader
   - matplotlib-base
   - numba
   - numpy>=2
-  - scikit-image
+  - pillow
   - scipy
   - tifffile
   - tqdm

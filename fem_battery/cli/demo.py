@@ -37,7 +37,7 @@ def run(arguments: argparse.Namespace) -> None:
     properties = fb.homogenise(geometry)
 
     cell = fb.with_microstructure(fb.load_cell("kokam"), negative=properties)
-    guessed = replace(cell, negative=replace(cell.negative, transport=None))
+    guessed = replace(cell, negative=replace(cell.electrodes["negative"], transport=None))
     runs = {
         f"Computed B = {properties.transport_tensor[0, 0]:.3f}": fb.simulate(cell, STEP),
         f"Bruggeman's B = {properties.porosity**1.5:.3f}": fb.simulate(guessed, STEP),
