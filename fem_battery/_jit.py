@@ -1,25 +1,25 @@
 """Compile pointwise kernels with numba, and keep them on disk between runs."""
 
 import hashlib
-import os
 from collections.abc import Callable
 from pathlib import Path
 
 import numba
+
+from fem_battery._cache import cache_folder
 
 # numba notices a change to a kernel's own file, but not to a kernel that it calls in another.
 # The cache is therefore keyed by the files whose kernels are called from elsewhere.
 _SHARED = ("parameters/splines.py", "parameters/kinetics.py", "parameters/electrolyte.py")
 
 
-def _cache_folder() -> str:
+def _kernel_folder() -> str:
     sources = [Path(__file__).parent / name for name in _SHARED]
     key = hashlib.sha256(b"".join(path.read_bytes() for path in sources if path.exists()))
-    root = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-    return str(Path(root) / "fem_battery" / key.hexdigest()[:16])
+    return str(cache_folder() / key.hexdigest()[:16])
 
 
-_CACHE = numba.config.CACHE_DIR or _cache_folder()
+_CACHE = numba.config.CACHE_DIR or _kernel_folder()
 
 
 def kernel(function: Callable) -> Callable:

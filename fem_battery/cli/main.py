@@ -12,10 +12,11 @@ import sys
 import traceback
 import warnings
 from collections.abc import Sequence
+from importlib.util import find_spec
 
 from fem_battery._version import VERSION
 from fem_battery.cli import compare, demo, electrolyte, fit_ocp, homogenise, mesh, simulate
-from fem_battery.errors import InputError, Interrupted, ModelWarning, SolverError
+from fem_battery.errors import InputError, Interrupted, ModelWarning, SolverError, suggest
 
 COMMANDS: tuple = (demo, mesh, homogenise, simulate, compare, electrolyte, fit_ocp)
 
@@ -29,11 +30,27 @@ def script() -> int:
     gc.set_threshold(200_000)
     try:
         return main()
+    except KeyboardInterrupt:  # while the libraries were loading
+        return INTERRUPTED
     finally:
         gc.freeze()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # units such as µm, in an ASCII locale
+        sys.stdout.reconfigure(errors="backslashreplace")
+    arguments = _parse(sys.argv[1:] if argv is None else list(argv))
+    if not (find_spec("dolfinx_solver") or find_spec("dolfinx")):
+        print(
+            "error: DOLFINx is not installed. Its wheel is for x86-64 Linux only; elsewhere, "
+            "install fenics-dolfinx 0.11 with conda or Spack (see docs/clusters.md).",
+            file=sys.stderr,
+        )
+        return SOLVER_FAILURE
+    return _run(arguments)
+
+
+def _parse(words: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="fem-battery",
         description="Lithium-ion cells by finite elements, from microstructure to voltage curve.",
@@ -42,10 +59,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for command in COMMANDS:
         command.add_parser(commands)
-    if isinstance(sys.stdout, io.TextIOWrapper):  # units such as µm, in an ASCII locale
-        sys.stdout.reconfigure(errors="backslashreplace")
-    arguments = parser.parse_args(argv)
+    if words and not words[0].startswith("-") and words[0] not in commands.choices:
+        parser.error(f"unknown command {words[0]!r}. {suggest(words[0], commands.choices)}")
+    arguments, unknown = parser.parse_known_args(words)
+    if unknown:
+        chosen = next(commands.choices[word] for word in words if word in commands.choices)
+        if flags := [word.partition("=")[0] for word in unknown if word.startswith("--")]:
+            known = [flag for action in chosen._actions for flag in action.option_strings]
+            chosen.error(f"unknown option {flags[0]}. {suggest(flags[0], known)}")
+        chosen.error(f"{' '.join(unknown)!r} is left over. Put text that has spaces in quotes.")
+    return arguments
 
+
+def _run(arguments: argparse.Namespace) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before NumPy loads
     from fem_battery._parallel import MPI
 
@@ -62,7 +88,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             tell("error", error)
             return BAD_INPUT
         except OSError as error:
-            tell("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+            tell("error", _explained(error))
             return BAD_INPUT
         except SolverError as error:
             tell("error", error)
@@ -70,10 +96,26 @@ def main(argv: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             tell("error", "interrupted")
             return INTERRUPTED
+        except MemoryError:
+            print("error: out of memory. Use a coarser mesh or a smaller image.", file=sys.stderr)
         except Exception:
-            # A bug may strike one rank alone, and the others would wait for it for ever.
-            if MPI.COMM_WORLD.size > 1:
-                traceback.print_exc()
-                MPI.COMM_WORLD.Abort(SOLVER_FAILURE)
-            raise
-    return DONE
+            if MPI.COMM_WORLD.size == 1:
+                raise
+            traceback.print_exc()
+        else:
+            return DONE
+    # These two may strike one rank alone, and the others would wait for it for ever.
+    if MPI.COMM_WORLD.size > 1:
+        MPI.COMM_WORLD.Abort(SOLVER_FAILURE)
+    return SOLVER_FAILURE
+
+
+def _explained(error: OSError) -> str:
+    if error.filename:
+        return f"{error.filename}: {error.strerror}"
+    if "cannot open shared object file" in str(error):
+        return (
+            f"{error}. gmsh needs this system library. On Debian and Ubuntu, "
+            "scripts/debian-packages.txt lists the packages to install."
+        )
+    return str(error)
