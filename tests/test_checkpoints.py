@@ -108,9 +108,13 @@ def test_starting_afresh_keeps_an_unfinished_checkpoint(tmp_path, monkeypatch):
 
 def test_a_damaged_or_newer_checkpoint_is_named(tmp_path):
     run(tmp_path, steps="Discharge at 1C for 1 s", checkpoint_interval=0)
-    next(tmp_path.glob("state-*/rank-0.npz")).write_bytes(b"PK")
-    with pytest.raises(fb.InputError, match="damaged"):
-        run(tmp_path, steps="Discharge at 1C for 1 s", resume=True)
+    for name, damage in (("rank-0.npz", b"PK"), ("position.json", b'{"vectors": 9, "ranks": 1}')):
+        (path,) = tmp_path.glob(f"state-*/{name}")
+        whole = path.read_bytes()
+        path.write_bytes(damage)
+        with pytest.raises(fb.InputError, match="damaged"):
+            run(tmp_path, steps="Discharge at 1C for 1 s", resume=True)
+        path.write_bytes(whole)
     manifest = tmp_path / "checkpoint.json"
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 2}))
     with pytest.raises(fb.InputError, match="Upgrade"):

@@ -1,4 +1,3 @@
-import base64
 import json
 import re
 import shutil
@@ -8,11 +7,13 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from vtk_files import read_vtu
 
 import fem_battery as fb
 from fem_battery import InputError, ModelWarning
 from fem_battery.results.charts import Chart, Line, Panel
 from fem_battery.results.page import new_figure
+from fem_battery.results.plots import plot_through_cell
 from fem_battery.results.solution import Measurement
 
 SAMPLE = Path(__file__).parent / "data" / "solution_v1"
@@ -52,6 +53,42 @@ def test_a_newer_format_or_a_damaged_file_is_refused(tmp_path):
         fb.load_solution(folder)
 
 
+@pytest.mark.parametrize("key", ["steps", "ranges", "inputs", "measurements", "notes", "files"])
+def test_a_summary_that_was_edited_badly_is_refused(key, tmp_path):
+    folder = shutil.copytree(SAMPLE, tmp_path / "run")
+    summary = json.loads((folder / "summary.json").read_text())
+    (folder / "summary.json").write_text(json.dumps(summary | {key: 1}))
+    with pytest.raises(InputError, match="incomplete"):
+        fb.load_solution(folder)
+
+
+def test_a_key_that_a_later_release_adds_to_a_step_does_no_harm(solution, tmp_path):
+    folder = shutil.copytree(SAMPLE, tmp_path / "run")
+    summary = json.loads((folder / "summary.json").read_text())
+    summary["steps"][0]["energy"] = 1.0
+    (folder / "summary.json").write_text(json.dumps(summary))
+    assert fb.load_solution(folder).steps == solution.steps
+
+
+def test_a_solution_prints_as_a_few_lines(solution):
+    assert "2 steps" in repr(solution) and len(repr(solution)) < 300
+    assert "Final voltage" in str(solution)
+
+
+def test_a_skipped_step_adds_no_curve_to_the_profiles():
+    solution = fb.simulate("kokam", ["Discharge at 1C for 60 s", "Discharge at 1C until 4.5 V"])
+    labels = [line.label for line in plot_through_cell(solution.profiles).rows[0][0].lines]
+    assert solution.steps[1].ended_by == "skipped" and len(set(labels)) == len(labels)
+
+
+@pytest.mark.parametrize(
+    "wrong", [{"steps": None}, {"nernstian": "no"}, {"resolution": 5}, {"checkpoint": True}]
+)
+def test_an_argument_of_the_wrong_kind_is_named(wrong):
+    with pytest.raises(InputError, match=f"{next(iter(wrong))} is"):
+        fb.simulate(**{"cell": "kokam", "steps": "Rest for 1 s"} | wrong)
+
+
 def test_paraview_files_hold_the_profiles(solution, tmp_path):
     solution.save(tmp_path, report=False)
     profiles = solution.profiles
@@ -62,9 +99,8 @@ def test_paraview_files_hold_the_profiles(solution, tmp_path):
     ):
         frames = ElementTree.parse(tmp_path / f"{part}.pvd").findall(".//DataSet")
         assert [float(frame.get("timestep")) for frame in frames] == [0, 601, 661]
-        arrays = ElementTree.parse(tmp_path / frames[-1].get("file")).iter("DataArray")
-        (text,) = [array.text for array in arrays if array.get("Name") == name]
-        np.testing.assert_array_equal(np.frombuffer(base64.b64decode(text)[4:]), expected)
+        found = read_vtu(tmp_path / frames[-1].get("file"))[name]
+        np.testing.assert_array_equal(found[:, 0], expected)
 
 
 def test_earlier_results_are_replaced_aloud_and_other_files_are_kept(solution, tmp_path):

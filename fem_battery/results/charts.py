@@ -85,7 +85,7 @@ class Chart:
             width = 44 + _LETTER * len(line.label)
             if left + width > _WIDTH:
                 left, top = _LEFT, top + _LINE
-            parts.append(_stroke(f"M{left},{top - 11}h22", line.colour, 3))
+            parts.append(_stroke(f"M{left},{top - 11}h22", line.colour, 2.4, line.dashes))
             parts.append(_text(left + 28, top - 6, line.label, "start"))
             left += width
         span = _extent([line.x for panel in self._panels() for line in panel.lines], 0.01)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from fem_battery._reading import Fields
 from fem_battery._version import VERSION
 from fem_battery.errors import InputError
 from fem_battery.results import paraview
@@ -104,19 +105,30 @@ def load_solution(folder: str | Path) -> Solution:
     try:
         series = _read_columns(folder / SERIES)
         series["Step"] = series["Step"].astype(np.int64)
-        names = [each["name"] for each in summary.get("measurements")]
+        names = [each.text("name") for each in summary.tables("measurements")]
+        ranges = dict(summary.get("ranges")).items()
         return Solution(
             series=series,
-            steps=tuple(StepResult(**step) for step in summary.get("steps")),
+            steps=tuple(map(_read_step, summary.tables("steps"))),
             profiles=_read_profiles(folder) if PROFILES in summary.get("files") else None,
-            ranges={name: (low, high) for name, (low, high) in summary.get("ranges").items()},
+            ranges={name: (_number(low), _number(high)) for name, (low, high) in ranges},
             measurements=_read_measurements(folder, names) if names else (),
-            notes=tuple(summary.get("notes")),
-            inputs=summary.get("inputs"),
-            statistics=summary.get("statistics"),
+            notes=tuple(map(str, summary.get("notes"))),
+            inputs=dict(summary.get("inputs")),
+            statistics=dict(summary.get("statistics")),
         )
     except (OSError, EOFError, LookupError, TypeError, ValueError, zipfile.BadZipFile) as error:
         raise InputError(f"{folder}: the saved results are incomplete: {error}") from None
+
+
+def _read_step(fields: Fields) -> StepResult:
+    words = {name: fields.text(name) for name in ("text", "ended_by")}
+    numbers = {name: _number(fields.get(name)) for name in ("start", "duration", "charge")}
+    return StepResult(**words, **numbers)
+
+
+def _number(stored: Any) -> float:
+    return np.nan if stored is None else float(stored)
 
 
 def _write_columns(path: Path, columns: Mapping[str, Array]) -> None:

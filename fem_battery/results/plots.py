@@ -121,7 +121,9 @@ def _shown(profiles: Profiles) -> list[tuple[int, str, str]]:
     """The index, colour and label of a few profiles: the ends of steps, then others in the gaps."""
     time = profiles.time
     ends = np.flatnonzero(np.diff(profiles.step, append=-1)).tolist()
-    indices = sorted({0, *ends[: _PROFILES_SHOWN - 2], ends[-1]})
+    # A skipped step ends when the one before it does.
+    chosen = {time[i]: i for i in reversed([0, *ends[: _PROFILES_SHOWN - 2], ends[-1]])}
+    indices = sorted(chosen.values())
     while len(indices) < _PROFILES_SHOWN:
         distance = np.abs(time - time[indices, None]).min(axis=0)
         if not distance.any():

@@ -80,7 +80,8 @@ def join_profiles(parts: Sequence[Profiles]) -> Profiles | None:
         for kind in zip(*(part.particles for part in parts), strict=True)
     )
     arrays = {name: joined(parts, name) for name in ("time", "step", *names)}
-    return replace(parts[0], particles=particles, **arrays)
+    others = {name: np.concatenate([p.others[name] for p in parts]) for name in parts[0].others}
+    return replace(parts[0], particles=particles, others=others, **arrays)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -128,6 +129,14 @@ class Solution:
     statistics: Mapping[str, Any] = field(default_factory=dict)
     figures: Mapping[str, Callable[[], "Figure"]] = field(default_factory=dict)
     fields: Any = None
+
+    def __repr__(self) -> str:
+        return f"<Solution: {len(self.steps)} steps, {self.time.size} rows of {list(self.series)}>"
+
+    def __str__(self) -> str:
+        from fem_battery.results.report import describe
+
+        return describe(self)
 
     def __getitem__(self, column: str) -> Array:
         if column not in self.series:

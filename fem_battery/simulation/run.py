@@ -1,13 +1,16 @@
 """Run a cell through a protocol."""
 
 import contextlib
+import os
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from fem_battery._parallel import MPI
+
+import numpy as np
 
 from fem_battery._progress import progress_bar
 from fem_battery._reading import check_choice, check_number, check_whole
@@ -73,14 +76,15 @@ def simulate(
         if seconds is not None:
             check_number(name, seconds, least=1e-12)
     check_number("checkpoint_interval", checkpoint_interval, least=0)
+    _check_kind("nernstian", nernstian, bool | np.bool_, "True or False")
+    _check_kind("resolution", resolution, Resolution | None, "a Resolution")
+    _check_kind("checkpoint", checkpoint, str | os.PathLike | None, "the path of a folder")
     if resume and checkpoint is None:
         raise InputError("resume needs the checkpoint folder.")
     model = choose_model(model)
     lumped = check_choice("thermal", thermal, ["isothermal", "lumped"]) == "lumped"
-    reaction, resolution = (
-        Kinetics(kinetics, nernstian),
-        resolution or getattr(model, "resolution", Resolution()),
-    )
+    reaction = Kinetics(kinetics, bool(nernstian))
+    resolution = resolution or getattr(model, "resolution", Resolution())
 
     given = load_cell(cell)
     changes: dict[str, Any] = {"soc": soc, "min_voltage": min_voltage, "max_voltage": max_voltage}
@@ -153,8 +157,14 @@ def simulate(
 
 
 def _protocol(steps: str | Step | Sequence[str | Step], repeat: int) -> list[Step]:
+    _check_kind("steps", steps, Step | Iterable, "a phrase, or a list of phrases")
     listed = [steps] if isinstance(steps, str | Step) else list(steps)
     if not listed:
         raise InputError("steps is empty; give at least one, such as 'Discharge at 1C'.")
     check_whole("repeat", repeat, least=1, most=MAX_STEPS // len(listed))
     return [step if isinstance(step, Step) else parse_step(step) for step in listed] * int(repeat)
+
+
+def _check_kind(name: str, value: Any, kind: Any, wanted: str) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"{name} is {value!r:.60}; expected {wanted}.")

@@ -21,6 +21,7 @@ from fem_battery._reading import Fields, read_text
 from fem_battery.errors import InputError
 from fem_battery.results.files import load_solution, save_solution
 from fem_battery.results.solution import Solution
+from fem_battery.stepping.bdf import MAX_ORDER
 from fem_battery.stepping.dae import Array, CellModel
 
 FORMAT, FORMAT_VERSION = "fem_battery.checkpoint", 1
@@ -49,8 +50,9 @@ def read_manifest(folder: Path) -> dict[str, Any] | None:
     fields = Fields(manifest, str(path))
     fields.choice("format", [FORMAT])
     fields.check_version(FORMAT_VERSION)
-    for key in ("case", "serial", "finished"):
-        fields.get(key)
+    fields.table("case")
+    fields.integer("serial", least=0)
+    fields.flag("finished")
     return manifest
 
 
@@ -101,7 +103,7 @@ def read_checkpoint(folder: Path, serial: int, model: CellModel) -> Checkpoint:
     place, (ids, orientation) = _place(folder, serial), _labels(model)
     with collectively(model.comm):
         try:
-            position = json.loads(read_text(place / "position.json"))
+            position = _read_position(place / "position.json")
             vectors, found = np.zeros((position["vectors"], ids.size)), np.zeros(ids.size, bool)
             for rank in range(position["ranks"]):
                 with np.load(place / f"rank-{rank}.npz", allow_pickle=False) as part:
@@ -117,6 +119,26 @@ def read_checkpoint(folder: Path, serial: int, model: CellModel) -> Checkpoint:
             raise InputError(f"{place}: the checkpoint is of another mesh.")
         solution = load_solution(place)
     return Checkpoint(position, vectors * orientation, probed, solution)
+
+
+def _read_position(path: Path) -> dict[str, Any]:
+    fields = Fields(json.loads(read_text(path)), path.name)
+    stepper = fields.table("stepper")
+    counts = "steps", "rejections", "equal_steps", "iterations", "jacobians"
+    numbers = {name: stepper.integer(name, least=0) for name in counts}
+    numbers |= {name: stepper.number(name, least=0) for name in ("t", "contraction")}
+    numbers |= {name: stepper.number(name, above=0) for name in ("h", "wanted")}
+    numbers["order"] = stepper.integer("order", least=1, most=MAX_ORDER)
+    numbers["shift"] = None if stepper.get("shift") is None else stepper.number("shift", above=0)
+    return {
+        "stepper": numbers,
+        "vectors": fields.integer("vectors", least=MAX_ORDER + 4, most=MAX_ORDER + 4),
+        "ranks": fields.integer("ranks", least=1),
+        "piece": fields.integer("piece", least=0),
+        "charge_before": fields.number("charge_before"),
+        "outputs": fields.numbers("outputs"),
+        "limits": [(bool(a), float(b), int(c)) for a, b, c in fields.get("limits")],
+    }
 
 
 def _labels(model: Any) -> tuple[Any, Any]:

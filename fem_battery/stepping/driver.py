@@ -76,7 +76,8 @@ class Driver:
         earlier, self._resumed = checkpoint.solution, checkpoint
         # The totals weigh every unknown by its volume, so they show a mesh that was made anew.
         outputs = self.recorder.measure(checkpoint.vectors[0].copy())
-        if not np.allclose(outputs, checkpoint.position["outputs"], rtol=1e-5, atol=1e-12):
+        stored = checkpoint.position["outputs"]
+        if len(stored) != outputs.size or not np.allclose(outputs, stored, rtol=1e-5, atol=1e-12):
             raise InputError("cannot resume: the checkpoint is of another mesh.")
         self.results, self.notes = list(earlier.steps), list(earlier.notes)
         self.measurements = list(earlier.measurements)
