@@ -1,18 +1,23 @@
 """Read users' text files, and check their fields with messages that name the cause."""
 
 import codecs
+import contextlib
 import math
 import re
+import reprlib
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from fem_battery.errors import InputError, suggest, warn
 
 MAX_TEXT_BYTES = 64 * 2**20
+MAX_DEPTH = 32
 _REQUIRED: Any = object()
-_DEEP_KEY = re.compile(r"""[\s\[]*+(?:(?:[\w-]++|"[^"]*+"|'[^']*+')\s*+\.\s*+){32}""")
+_DEEP_KEY = re.compile(
+    r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+)""" f"{{{MAX_DEPTH}}}"
+)
 
 # UTF-32's marks start with UTF-16's, so they come first.
 _MARKS = (
@@ -43,23 +48,55 @@ def read_text(path: str | Path, limit: int = MAX_TEXT_BYTES) -> str:
         # Keys and numbers are ASCII in every code page, so a wrong guess harms only labels.
         text = raw.decode("cp1252", errors="replace")
     if "\0" in text:
-        raise InputError(f"{path}: this is not a text file.")
+        raise InputError(f"{path}: this is not a text file. Export it as CSV or plain text.")
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
 def read_toml(path: str | Path) -> "Fields":
-    try:
-        text = read_text(path, limit=2**20)
-        # The parser's memory goes as the square of a dotted key's length.
-        if any(map(_DEEP_KEY.match, text.split("\n"))):
+    text = read_text(path, limit=2**20)
+    with parsing(path, text, "TOML"):
+        if _DEEP_KEY.search(text):  # the parser's work goes as the square of a dotted key's length
             raise RecursionError
-        return Fields(tomllib.loads(text), str(path))
+        return Fields(check_depth(tomllib.loads(text)), str(path))
+
+
+@contextlib.contextmanager
+def parsing(path: str | Path, text: str, language: str) -> Iterator[None]:
+    """Turn a parser's errors into ours. They quote the line, which shows what an editor hides."""
+    try:
+        yield
     except InputError:
         raise
-    except ValueError as error:  # not only TOMLDecodeError: also an integer of 4300 digits
-        raise InputError(f"{path}: not valid TOML: {error}.") from None
+    except ValueError as error:  # not only bad syntax: also an integer of 4300 digits
+        message = f"{path}: not valid {language}: {error}."
+        if place := re.search(r"line (\d+),? column (\d+)", str(error)):
+            line, column = text.split("\n")[int(place[1]) - 1], int(place[2])
+            near = line[max(column - 40, 0) : column + 40].strip()
+            message += f" It reads {near!r}." * bool(near)
+            message += " In a path, write / for each backslash." * ("\\" in near)
+        raise InputError(message) from None
     except RecursionError:
-        raise InputError(f"{path}: lists or tables are nested too deeply.") from None
+        raise InputError(f"{path}: nested too deeply; the limit is {MAX_DEPTH} levels.") from None
+
+
+def check_depth[T](document: T) -> T:
+    """Raise RecursionError now, inside ``parsing``, rather than in whatever walks the document."""
+    level: list[Any] = [[document]]
+    for _ in range(MAX_DEPTH + 1):
+        inner = (each.values() if isinstance(each, dict) else each for each in level)
+        level = [value for values in inner for value in values if type(value) in (dict, list)]
+    if level:
+        raise RecursionError
+    return document
+
+
+@contextlib.contextmanager
+def naming(where: object) -> Iterator[None]:
+    """Put ``where`` in front of any InputError."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
 
 
 def check_number(
@@ -77,7 +114,8 @@ def check_number(
     except (TypeError, ValueError, OverflowError):
         number = math.nan
     if not math.isfinite(number):
-        raise InputError(f"{name} is {_brief(value)}; expected a finite number.")
+        quotes = ", without quotes" * isinstance(value, str)
+        raise InputError(f"{name} is {_brief(value)}; expected a finite number{quotes}.")
     limits = {"above": above, "at least": least, "below": below, "at most": most}
     if (
         (above is not None and number <= above)
@@ -115,8 +153,7 @@ def check_choice(name: str, value: Any, options: Sequence[str]) -> str:
 
 
 def _brief(value: Any) -> str:
-    text = repr(value)
-    return text if len(text) <= 60 else text[:57] + "..."
+    return reprlib.Repr(maxlevel=2, maxstring=60, maxother=60).repr(value)
 
 
 class Fields:
@@ -127,14 +164,17 @@ class Fields:
             raise InputError(f"{where} is {_brief(table)}; expected a table of named fields.")
         self.where = where
         self._table = table
-        self._asked: list[str] = []
+        self._asked: dict[str, None] = {}  # a set, in order
 
     def __contains__(self, key: str) -> bool:
-        self._asked.append(key)
+        self._asked[key] = None
         return key in self._table
 
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._table)
+
     def keys(self) -> list[str]:
-        return list(self._table)
+        return list(self)
 
     def name(self, key: str) -> str:
         return f"{self.where}: {key}"
@@ -144,7 +184,7 @@ class Fields:
         if key in self:
             return self._table[key]
         if default is _REQUIRED:
-            unread = [other for other in self._table if other not in self._asked]
+            unread = [other[:100] for other in self._table if other not in self._asked][:100]
             near = [other for other in unread if suggest(other, [key]).startswith("Did")]
             hint = f" Is {near[0]!r} a misspelling of it?" if near else ""
             raise InputError(f"{self.name(key)} is missing.{hint}")
@@ -189,7 +229,8 @@ class Fields:
             return values
         if count is not None and len(values) != count:
             raise InputError(f"{self.name(key)} has {len(values)} numbers; expected {count}.")
-        return tuple(check_number(self.name(key), value, **limits) for value in values)
+        name = self.name(key)
+        return tuple(check_number(name, value, **limits) for value in values)
 
     def table(self, key: str, default: Any = _REQUIRED) -> "Fields":
         """A sub-table. Pass ``{}`` as the default for one that may be absent."""
@@ -203,7 +244,8 @@ class Fields:
     def finish(self) -> None:
         for key in self._table:
             if key not in self._asked:
-                raise InputError(f"{self.where}: unknown key {key!r}. {suggest(key, self._asked)}")
+                hint = suggest(key[:100], self._asked)
+                raise InputError(f"{self.where}: unknown key {key[:100]!r}. {hint}")
 
     def _typed(self, key: str, default: Any, kind: type, wanted: str) -> Any:
         value = self.get(key, default)

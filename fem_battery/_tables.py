@@ -8,63 +8,47 @@ import csv
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery._quantities import (
+    C_RATE,
+    CLOCK,
+    ISO_DATE,
+    TIME,
+    UNITS,
+    Quantity,
+    label_and_unit,
+    names_a_quantity,
+    seconds,
+)
 from fem_battery._reading import read_text
 from fem_battery.errors import InputError
 
 MAX_ROWS = 1_000_000
 MAX_CELLS = 10_000_000
 MAX_LINE = 10_000
-_SAMPLED_ROWS = 400
+_SAMPLED_ROWS = 100
 _DELIMITERS = "\t;,| "
 _CELL_ENDS = (*"\t;,|", *(f"{digit} " for digit in range(10)))
-_COMMENT = re.compile(r"%|//|#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's #DIV/0!
+_COMMENT = re.compile(r"[%~]|//|#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's #DIV/0!
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]{0,400}|[.,]\d{1,400})([eE][-+]?\d+)?", re.ASCII)
-_CLOCK = re.compile(r"(\d{1,9}):(\d\d):(\d\d(?:[.,]\d+)?)", re.ASCII)
-_DATE = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d.*", re.ASCII)
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
 }
 _GROUPED_BY_SPACES = re.compile(r"[-+]?[1-9]\d{0,2}([\s'’]\d{3})+([.,]\d*)?")
+# Where spaces separate the columns, a unit stays with its label, and a date with its time.
+_BEFORE_UNIT = re.compile(r" (?=[\[(])|(?<=Date) (?=Time(?: [^\[(]|$))")
+_WITHIN_DATE = re.compile(r"(\d[-./]\d\d?[-./]\d{2,4}) (?=\d\d?:\d\d)")
 
 type Row = tuple[int, list[str]]  # a line's number, and its cells
-
-
-@dataclass(frozen=True)
-class Quantity:
-    """What a column may measure: its usual labels, best first, and each unit's value in SI."""
-
-    labels: tuple[str, ...]
-    units: Mapping[str, float]
-
-
-TIME = Quantity(
-    ("test time", "total time", "elapsed time", "time", "t"),
-    {"s": 1, "ms": 1e-3, "min": 60, "h": 3600, "d": 86400, "sec": 1, "secs": 1, "mins": 60}
-    | {"hr": 3600, "hrs": 3600, "second": 1, "minute": 60, "hour": 3600, "day": 86400}
-    | {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400},
-)
-CURRENT = Quantity(
-    ("current", "i", "amps"), {"A": 1, "mA": 1e-3, "µA": 1e-6, "uA": 1e-6, "kA": 1e3, "amps": 1}
-)
-C_RATE = Quantity(("c rate", "crate"), {"C": 1})
-POWER = Quantity(("power", "p"), {"W": 1, "mW": 1e-3, "µW": 1e-6, "uW": 1e-6, "kW": 1e3})
-VOLTAGE = Quantity(
-    ("voltage", "terminal voltage", "cell voltage", "potential", "ocp", "ocv", "u", "v", "ewe"),
-    {"V": 1, "mV": 1e-3, "volts": 1},
-)
-_QUANTITIES = (TIME, CURRENT, C_RATE, POWER, VOLTAGE)
-_UNITS = {unit.lower() for quantity in _QUANTITIES for unit in quantity.units}
 
 
 @dataclass(frozen=True)
@@ -78,40 +62,48 @@ class Sheet:
     delimiter: str
 
     def find(self, quantity: Quantity) -> int | None:
-        """The column whose label, or else whose unit, says that it holds ``quantity``."""
-        named = [_label_and_unit(text) for text in self.header]
+        """The column whose label, or else whose unit or dates, say that it holds ``quantity``."""
+        named = [label_and_unit(text) for text in self.header]
         units = {unit.lower() for unit in quantity.units}
         # One letter is weak evidence: "T [K]" is not a time.
         labels = [a if len(a) > 1 or not b or b.lower() in units else "" for a, b in named]
         matches = [[i for i, a in enumerate(labels) if a == wanted] for wanted in quantity.labels]
         if quantity is not C_RATE:  # a bare [C] is more often a temperature
-            matches.append([i for i, (_, unit) in enumerate(named) if unit.lower() in units])
+            fitting = [i for i, (_, unit) in enumerate(named) if unit.lower() in units]
+            matches += [[i for i in fitting if "step" not in named[i][0]], fitting]
+        if quantity is TIME:
+            matches.append(
+                [i for i, text in enumerate(self.rows[0][1]) if ISO_DATE.fullmatch(text)]
+            )
         found = next((columns for columns in matches if columns), [])
         if len(found) > 1:
             names = " and ".join(repr(self.header[i]) for i in found[:2])
             raise InputError(f"{self.path}: cannot choose between {names}; rename or remove one.")
         return found[0] if found else None
 
+    def texts(self, index: int) -> list[str]:
+        return [cells[index] if index < len(cells) else "" for _, cells in self.rows]
+
     def column(
         self, index: int, quantity: Quantity | None = None, *, gaps: bool = False
     ) -> NDArray:
         """A column's numbers in SI units. With ``gaps``, an empty cell is NaN and not an error."""
         name = repr(self.header[index]) if self.header else f"column {index + 1}"
+        wanted = "a number" + ", h:mm:ss or a date such as 2024-03-25 14:30:00" * (quantity is TIME)
         scale = self._scale(index, quantity) if quantity and self.header else 1.0
         values = np.empty(len(self.rows))
-        for i, (line, cells) in enumerate(self.rows):
-            text = cells[index] if index < len(cells) else ""
+        for i, text in enumerate(self.texts(index)):
             value = self._number(text) * scale
             if math.isnan(value) and quantity is TIME:
-                value = _seconds(text)
+                value = seconds(text)
             if not math.isfinite(value) and not (gaps and text.lower() in _MISSING):
-                found = repr(text[:40]) if text else "empty"
-                raise InputError(f"{self.path}, line {line}: {name} is {found}; expected a number.")
+                line, found = self.rows[i][0], repr(text[:40]) if text else "empty"
+                raise InputError(f"{self.path}, line {line}: {name} is {found}; expected {wanted}.")
             values[i] = value
         return values
 
     def _scale(self, index: int, quantity: Quantity) -> float:
-        unit = _label_and_unit(self.header[index])[1]
+        unit = label_and_unit(self.header[index])[1]
         scales = {name.lower(): scale for name, scale in quantity.units.items()}
         if unit.lower() in scales and unit != "MW":
             return scales[unit.lower()]
@@ -164,8 +156,10 @@ def read_table(path: str | Path) -> Sheet:
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip()]
     if long := next((number for number, line in lines if len(line) > MAX_LINE), None):
         raise InputError(f"{path}, line {long}: past the limit of {MAX_LINE} characters.")
+    # A cycler may list hundreds of settings first, so the sample is from all through the file.
+    sample = lines[: -20 : 1 + len(lines) // _SAMPLED_ROWS] + lines[-20:]
     try:
-        delimiter, width, numeric = _layout(lines[:_SAMPLED_ROWS])
+        delimiter, width, numeric = _layout(sample)
         rows = list(_split(lines, delimiter)) if numeric else []
     except csv.Error as error:
         raise InputError(f"{path}: cannot be read as a table: {error}.") from None
@@ -175,14 +169,13 @@ def read_table(path: str | Path) -> Sheet:
             "commas, semicolons, tabs or spaces."
         )
 
-    first = next(i for i, (_, cells) in enumerate(rows) if _numeric(cells) == numeric)
-    # Damaged rows at the top are still data, so that they are reported and not taken for titles.
-    for i in range(first - 1, -1, -1):
-        if set(_numeric(rows[i][1])) & set(numeric):
-            first = i
-        elif not _COMMENT.match(rows[i][1][0]):
-            break
-    header = _header([cells for _, cells in rows[:first]], width, max(numeric) + 1)
+    first = _first_row(rows, numeric)
+    header = _header([cells for _, cells in rows[:first][-_SAMPLED_ROWS:]], width, max(numeric) + 1)
+    if delimiter == " " and len(header) > width:
+        raise InputError(
+            f"{path}: the header has {len(header)} words, but there are {width} columns. Take the "
+            "spaces out of the labels, or separate the columns with tabs or commas."
+        )
     above = {tuple(cells) for _, cells in rows[:first]}  # joined files repeat their header
     body = [
         (line, cells)
@@ -201,10 +194,24 @@ def read_table(path: str | Path) -> Sheet:
     return Sheet(str(path), header, body, width, delimiter)
 
 
+def _first_row(rows: Sequence[Row], numeric: tuple[int, ...]) -> int:
+    """Damaged rows at the top are still data, so that they are reported and not taken for titles.
+
+    So are rows that lack some column which a cycler fills only later.
+    """
+    first = next(i for i, (_, cells) in enumerate(rows) if _numeric(cells) == numeric)
+    for i in range(first - 1, -1, -1):
+        if set(_numeric(rows[i][1])) & set(numeric):
+            first = i
+        elif not _COMMENT.match(rows[i][1][0]):
+            break
+    return first
+
+
 def _split(lines: Sequence[tuple[int, str]], delimiter: str) -> Iterator[Row]:
     for number, line in lines:
-        if delimiter == " ":  # a unit in brackets stays with its label
-            line = re.sub(r"\s(?=[\[(])", "_", " ".join(line.split()))
+        if delimiter == " ":
+            line = _WITHIN_DATE.sub(r"\1T", _BEFORE_UNIT.sub("_", " ".join(line.split())))
         if '"' in line:
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
         else:
@@ -223,33 +230,36 @@ def _without_spaces(cell: str) -> str:
 def _numeric(cells: Sequence[str]) -> tuple[int, ...]:
     if _COMMENT.match(cells[0]):
         return ()
-    kinds = (_NUMBER, _CLOCK, _DATE)
+    kinds = (_NUMBER, CLOCK, ISO_DATE)
     return tuple(i for i, cell in enumerate(cells) if any(k.fullmatch(cell) for k in kinds))
 
 
 def _layout(lines: Sequence[tuple[int, str]]) -> tuple[str, int, tuple[int, ...]]:
-    """The delimiter that gives the most rows of numbers, their width, and their numeric columns."""
-    best: tuple[int, str, int, tuple[int, ...]] = (0, ",", 0, ())
+    """The delimiter, the usual width of a row of numbers, and that row's numeric columns.
+
+    Spaces also split a title, and all that tabs split. So the first delimiter wins that gives more
+    than half as many rows of one width as the best does.
+    """
+    found = []
     for delimiter in _DELIMITERS:
         shapes = [(len(cells), _numeric(cells)) for _, cells in _split(lines, delimiter)]
         shapes = [shape for shape in shapes if len(shape[1]) > 1]
-        if len(shapes) > best[0]:
-            best = (len(shapes), delimiter, *Counter(shapes).most_common(1)[0][0])
-    return best[1:]
+        if shapes:
+            rows = max(Counter(width for width, _ in shapes).values())
+            found.append((rows, delimiter, *Counter(shapes).most_common(1)[0][0]))
+    most = max((each[0] for each in found), default=0)
+    return next((each[1:] for each in found if each[0] > most / 2), (",", 0, ()))
 
 
 def _header(above: list[list[str]], width: int, least: int) -> tuple[str, ...]:
     """The labels among the rows above the data, joined to the units if those have a row."""
 
     def known(cells: list[str]) -> int:
-        return sum(
-            unit.lower() in _UNITS or any(label in each.labels for each in _QUANTITIES)
-            for label, unit in map(_label_and_unit, cells)
-        )
+        return sum(map(names_a_quantity, cells))
 
     candidates = []
     for cells in above:
-        bare = [cells[0].lstrip("#%/ "), *cells[1:]]
+        bare = [cells[0].lstrip("#%/~ "), *cells[1:]]
         if _COMMENT.match(cells[0]):
             bare = bare if bare[0] else bare[1:]
             if len(bare) == width and known(bare) and not _numeric(bare):
@@ -259,7 +269,7 @@ def _header(above: list[list[str]], width: int, least: int) -> tuple[str, ...]:
     if not candidates:
         return ()
     units = [cell.strip("[]() ") for cell in candidates[-1]]
-    if len(candidates) > 1 and sum(unit.lower() in _UNITS for unit in units) > known(units) / 2:
+    if len(candidates) > 1 and sum(unit.lower() in UNITS for unit in units) > known(units) / 2:
         return tuple(map(_with_unit, candidates[-2], units + [""] * width))
     labels = max(reversed(candidates), key=known)
     return tuple(labels)
@@ -267,33 +277,7 @@ def _header(above: list[list[str]], width: int, least: int) -> tuple[str, ...]:
 
 def _with_unit(label: str, unit: str) -> str:
     """Two different units are both kept, and so the column is refused when it is read."""
-    name, own = _label_and_unit(label)
+    name, own = label_and_unit(label)
     if unit in ("", "-", own):
         return label
     return f"{name} [{own} or {unit}]" if own else f"{label} [{unit}]"
-
-
-def _label_and_unit(text: str) -> tuple[str, str]:
-    """Split "Time [s]", "Current (mA)", "I/mA" or "voltage_V". The label is in lower case."""
-    text = text[:200].strip()
-    if match := re.fullmatch(r"(.*?)[\[(]([^\[(]*)[\])]", text) or re.fullmatch(
-        r"(.*?)/(.*)", text
-    ):
-        label, unit = match[1], match[2].strip()
-    elif (match := re.fullmatch(r"(.+?)(?: in |[ _,]+)(\w+)", text)) and match[2].lower() in _UNITS:
-        label, unit = match[1], match[2]
-    else:
-        label, unit = text, text if text.lower() in _UNITS else ""
-    label = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", label)
-    return " ".join(re.sub(r"[-_<>]", " ", label).lower().split()), unit
-
-
-def _seconds(text: str) -> float:
-    """The value of h:mm:ss or of an ISO date and time; NaN for anything else."""
-    if clock := _CLOCK.fullmatch(text):
-        return 3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3].replace(",", "."))
-    try:
-        moment = datetime.fromisoformat(text)
-    except ValueError:
-        return math.nan
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()

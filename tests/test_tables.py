@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fem_battery import InputError, _tables
-from fem_battery._tables import CURRENT, TIME, read_table
+from fem_battery._quantities import CURRENT, TIME
+from fem_battery._tables import read_table
 
 TIMES, CURRENTS = [0, 30, 1800, 5400], [0.5, -1.25, 0.002, 3]
 ROWS = "0,0.5\n30,-1.25\n1800,0.002\n5400,3\n"

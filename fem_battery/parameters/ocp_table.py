@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery._tables import VOLTAGE, Quantity, read_table
+from fem_battery._quantities import VOLTAGE, Quantity
+from fem_battery._tables import read_table
 from fem_battery.errors import InputError
 
 STOICHIOMETRY = Quantity(("stoichiometry", "sto"), {"%": 0.01})

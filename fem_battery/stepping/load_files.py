@@ -1,11 +1,14 @@
 """A load that is given as a table: current or power against time, and perhaps the voltage."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery._tables import C_RATE, CURRENT, POWER, TIME, VOLTAGE, Quantity, Sheet, read_table
+from fem_battery._quantities import C_RATE, CURRENT, POWER, TIME, VOLTAGE, Quantity, label_and_unit
+from fem_battery._reading import naming
+from fem_battery._tables import Sheet, read_table
 from fem_battery.errors import InputError, warn
 from fem_battery.stepping.protocol import Samples, Unit
 
@@ -16,40 +19,43 @@ _KINDS: dict[str | None, tuple[Unit, ...]] = {
     "power": ("W",),
 }
 _HIGHEST_VOLTAGE = 10.0
+_DIRECTION_LABELS = ("state", "md", "status", "mode", "step type", "command")
+_DISCHARGING = re.compile(r"^d$|discharg|dch", re.IGNORECASE)
+_CHARGING = re.compile(r"^c$|charg|chg|^cha$", re.IGNORECASE)
 
 
-def read_load(path: Path, *, kind: str | None, discharge: str | None) -> tuple[Unit, Samples]:
+def read_load(path: Path, *, kind: str | None, discharge_negative: bool) -> tuple[Unit, Samples]:
     """The file's load, with discharge positive and time from zero.
 
-    ``kind`` is "current" or "power", and ``discharge`` is "positive" or "negative"; each is None if
-    the user did not say. Without a header, the columns are time, load and voltage, in SI units.
+    ``kind`` is "current" or "power", or None if the user did not say. Without a header, the columns
+    are time, load and voltage, in SI units.
     """
     sheet = read_table(path)
     unit, (time_column, load_column, voltage_column) = _columns(sheet, kind)
-    time = sheet.column(time_column, TIME)
-    values = sheet.column(load_column, _LOADS[unit]) * (-1 if discharge == "negative" else 1)
-    if (backwards := np.flatnonzero(np.diff(time) < 0)).size:
-        i = backwards[0]
-        raise InputError(
-            f"{path}, line {sheet.rows[i + 1][0]}: the time goes back from {time[i]:g} s to "
-            f"{time[i + 1]:g} s. It must be the time since the start of the whole test."
-        )
-    voltage = None
-    if voltage_column is not None:
-        voltage = sheet.column(voltage_column, VOLTAGE, gaps=True)
-        if (np.abs(voltage) > _HIGHEST_VOLTAGE).any():
-            raise InputError(
-                f"{path}: the voltage reaches {np.nanmax(np.abs(voltage)):g} V, which no single "
-                "cell does. Give its unit in the header, as in 'Voltage [mV]'."
-            )
-        if np.isnan(voltage).all():
-            voltage = None
-    if voltage is not None and discharge is None and _rises_with_load(values, voltage):
+    time, load = _times(sheet, time_column), sheet.column(load_column, _LOADS[unit])
+    sign = np.full(load.size, -1 if discharge_negative else 1)
+    if load.min() >= 0:
+        stated = _directions(sheet)
+        sign = np.where(stated, stated, sign)
+    voltage = None if voltage_column is None else _voltages(sheet, voltage_column)
+    with naming(path):
+        samples = Samples(time, sign * load + 0.0, voltage)
+    if rises_with_load(samples):
+        other, verb = ("positive", "remove") if discharge_negative else ("negative", "add")
         warn(
-            f"In {path.name} the voltage rises with the load, so discharge seems to be negative "
-            "there. If so, add 'with discharge negative' to the step."
+            f"In {path.name} the voltage rises with the load, so discharge seems to be {other} "
+            f"there. If so, {verb} 'with discharge negative'."
         )
-    return unit, Samples(time - time[0], values + 0.0, voltage)
+    return unit, samples
+
+
+def rises_with_load(samples: Samples) -> bool:
+    """A cell's voltage falls when its discharge current steps up, and as it gives up charge."""
+    if samples.voltage is None:
+        return False
+    known = np.isfinite(samples.voltage)
+    load, rise = samples.values[known], np.diff(samples.voltage[known])
+    return bool((np.diff(load) + load[1:]) @ rise > 0)
 
 
 def _columns(sheet: Sheet, kind: str | None) -> tuple[Unit, tuple[int, int, int | None]]:
@@ -71,8 +77,38 @@ def _columns(sheet: Sheet, kind: str | None) -> tuple[Unit, tuple[int, int, int 
     )
 
 
-def _rises_with_load(load: NDArray, voltage: NDArray) -> bool:
-    """A cell's voltage falls when its discharge current steps up, and as it gives up charge."""
-    known = np.isfinite(voltage)
-    load, rise = load[known], np.diff(voltage[known])
-    return bool((np.diff(load) + load[1:]) @ rise > 0)
+def _times(sheet: Sheet, column: int) -> NDArray:
+    time = sheet.column(column, TIME)
+    if (backwards := np.flatnonzero(time[1:] < time[:-1])).size:
+        i = backwards[0]
+        raise InputError(
+            f"{sheet.path}, line {sheet.rows[i + 1][0]}: the time goes back from {time[i]:g} s to "
+            f"{time[i + 1]:g} s. It must be the time since the start of the whole test."
+        )
+    return time - time[0]
+
+
+def _voltages(sheet: Sheet, column: int) -> NDArray | None:
+    voltage = sheet.column(column, VOLTAGE, gaps=True)
+    if (np.abs(voltage) > _HIGHEST_VOLTAGE).any():
+        raise InputError(
+            f"{sheet.path}: the voltage reaches {np.nanmax(np.abs(voltage)):g} V, which no single "
+            "cell does. Give its unit in the header, as in 'Voltage [mV]'."
+        )
+    return None if np.isnan(voltage).all() else voltage
+
+
+def _directions(sheet: Sheet) -> NDArray:
+    """1 for each row that says it is of a discharge, -1 for a charge, and 0 for the rest.
+
+    Some cyclers, such as Maccor's, record only the current's size, and its direction in words.
+    """
+    for column, title in enumerate(sheet.header):
+        if label_and_unit(title)[0] in _DIRECTION_LABELS:
+            words = sheet.texts(column)
+            signs = {
+                w: 1 if _DISCHARGING.search(w) else -bool(_CHARGING.search(w)) for w in {*words}
+            }
+            if any(signs.values()):
+                return np.array([signs[word] for word in words])
+    return np.zeros(len(sheet.rows), int)

@@ -4,10 +4,12 @@ The phrases are PyBaMM's, with "Follow FILE" added for a load that is given as a
 """
 
 import math
+import os
 import re
 from pathlib import Path
 
-from fem_battery._tables import C_RATE, CURRENT, POWER, TIME, VOLTAGE
+from fem_battery._quantities import C_RATE, CURRENT, POWER, TIME, VOLTAGE, Quantity
+from fem_battery._reading import naming
 from fem_battery.errors import InputError, suggest, warn
 from fem_battery.stepping.load_files import read_load
 from fem_battery.stepping.protocol import Limit, Step, Unit
@@ -15,16 +17,11 @@ from fem_battery.stepping.protocol import Limit, Step, Unit
 MAX_LENGTH = 2000
 
 _VERBS = ("Discharge", "Charge", "Hold", "Rest", "Follow")
-_QUANTITIES: dict[Unit, dict[str, float]] = {
-    "A": {**CURRENT.units},
-    "C": {**C_RATE.units},
-    "V": {**VOLTAGE.units},
-    "W": {**POWER.units},
-}
+_QUANTITIES: dict[Unit, Quantity] = {"A": CURRENT, "C": C_RATE, "V": VOLTAGE, "W": POWER}
 _NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?"
 _END = re.compile(r",? ?(?:\bor )?\b(for|until)\b ?|,? or ", re.IGNORECASE)
 _FILE = re.compile(
-    r""""([^"]+)"|'([^']+)'|(.+?\.(?:csv|tsv|txt|dat))(?=$|[\s,])|(\S+)""", re.IGNORECASE
+    r""""([^"]+)"|'([^']+)'|(.+?\.(?:csv|tsv|txt|dat|mpt))(?=$|[\s,])|(\S+)""", re.IGNORECASE
 )
 _FOLLOW_OPTION = re.compile(
     r"[ ,]*\(?(?:as (current|power)|(?:with )?discharge (?:is |as )?(negative|positive))\)?",
@@ -41,15 +38,13 @@ def parse_step(text: str, *, folder: str | Path | None = None) -> Step:
     if len(text) > MAX_LENGTH:
         raise InputError(f"a step is longer than the limit of {MAX_LENGTH} characters.")
     text = text.strip()
-    try:
+    with naming(f"step {text!r}"):
         verb, rest = [*text.split(maxsplit=1), "", ""][:2]
         if verb.capitalize() not in _VERBS:
             raise InputError(f"it starts with {verb!r}. {suggest(verb, _VERBS)}")
         if verb.capitalize() == "Follow":
             return _follow(text, rest, Path(folder or ""))
         return _constant(text, verb.capitalize(), _tidy(rest))
-    except InputError as error:
-        raise InputError(f"step {text!r}: {error}") from None
 
 
 def _constant(text: str, verb: str, words: str) -> Step:
@@ -98,8 +93,8 @@ def _follow(text: str, words: str, folder: Path) -> Step:
             "'with discharge negative', 'for' a time and 'until' a limit."
         )
     limits = tuple(_limit(end) for end in ends)
-    path = folder / next(filter(None, file.groups()))
-    unit, samples = read_load(path, kind=kind, discharge=sign)
+    path = folder / os.path.expanduser(next(filter(None, file.groups())))
+    unit, samples = read_load(path, kind=kind, discharge_negative=sign == "negative")
     return Step(text, unit, samples, min(duration or math.inf, float(samples.time[-1])), limits)
 
 
@@ -152,8 +147,8 @@ def _electrical(words: str) -> tuple[float, Unit]:
         rate = float(fraction[1] or 1) / float(fraction[2]) if float(fraction[2]) else math.inf
         words = f"{rate!r} C" if math.isfinite(rate) else words
     value, name = _number_and_unit(words, "1.5 A, 2C, C/20, 4.2 V or 5 W")
-    for unit, scales in _QUANTITIES.items():
-        for known, scale in scales.items():
+    for unit, quantity in _QUANTITIES.items():
+        for known, scale in quantity.units.items():
             # A capital M would be mega, so it is not taken for milli.
             if name.lower() == known.lower() and name[0] != "M" and math.isfinite(value * scale):
                 return value * scale, unit

@@ -1,0 +1,79 @@
+"""What a table's column may measure, and how people and cyclers write its label and unit."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+# h:mm:ss, perhaps after the days: "1d 02:03:04", "1 days 02:03:04" or "1.02:03:04".
+CLOCK = re.compile(
+    r"(?:(\d{1,6})(?:d ?| days?,? |\.))?(\d{1,9}):(\d\d):(\d\d(?:[.,]\d+)?)", re.ASCII
+)
+ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d.*", re.ASCII)
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """Its usual labels, best first, and each unit's value in SI."""
+
+    labels: tuple[str, ...]
+    units: Mapping[str, float]
+
+
+TIME = Quantity(
+    # Beside one of the longer labels, a plain "time" starts again at each of the cycler's steps.
+    ("test time", "total time", "cumulative time", "elapsed time", "prog time", "time", "t"),
+    {"s": 1, "ms": 1e-3, "min": 60, "h": 3600, "d": 86400, "sec": 1, "secs": 1, "mins": 60}
+    | {"hr": 3600, "hrs": 3600, "second": 1, "minute": 60, "hour": 3600, "day": 86400}
+    | {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400},
+)
+CURRENT = Quantity(
+    ("current", "i", "<i>", "amps"),
+    {"A": 1, "mA": 1e-3, "µA": 1e-6, "uA": 1e-6, "kA": 1e3, "amps": 1, "mAmps": 1e-3},
+)
+C_RATE = Quantity(("c rate", "crate"), {"C": 1})
+POWER = Quantity(("power", "p"), {"W": 1, "mW": 1e-3, "µW": 1e-6, "uW": 1e-6, "kW": 1e3})
+VOLTAGE = Quantity(
+    # With a reference electrode, EC-Lab's Ewe is one electrode's potential and not the cell's.
+    (
+        *("voltage", "terminal voltage", "cell voltage", "volts", "potential", "ocp", "ocv"),
+        *("u", "v", "ecell", "ewe ece", "ewe", "<ewe>"),
+    ),
+    {"V": 1, "mV": 1e-3, "volts": 1},
+)
+_QUANTITIES = (TIME, CURRENT, C_RATE, POWER, VOLTAGE)
+_LABELS = {label for quantity in _QUANTITIES for label in quantity.labels}
+UNITS = {unit.lower() for quantity in _QUANTITIES for unit in quantity.units}
+
+
+def label_and_unit(text: str) -> tuple[str, str]:
+    """Split "Time [s]", "Current (mA)", "I/mA" or "voltage_V". The label is in lower case."""
+    text = text[:200].strip()
+    if match := re.fullmatch(r"(.*?)[\[(]([^\[(]*)[\])]", text) or re.fullmatch(
+        r"(.*?)/(.*)", text
+    ):
+        label, unit = match[1], match[2].strip()
+    elif (match := re.fullmatch(r"(.+?)(?: in |[ _,]+)(\w+)", text)) and match[2].lower() in UNITS:
+        label, unit = match[1], match[2]
+    else:
+        label, unit = text, text if text.lower() in UNITS else ""
+    label = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", label)
+    return " ".join(re.sub(r"[-_]", " ", label).lower().split()), unit
+
+
+def names_a_quantity(text: str) -> bool:
+    label, unit = label_and_unit(text)
+    return label in _LABELS or unit.lower() in UNITS
+
+
+def seconds(text: str) -> float:
+    """The value of h:mm:ss or of an ISO date and time; NaN for anything else."""
+    if clock := CLOCK.fullmatch(text):
+        hours = 24 * int(clock[1] or 0) + int(clock[2])
+        return 3600 * hours + 60 * int(clock[3]) + float(clock[4].replace(",", "."))
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        return math.nan
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
