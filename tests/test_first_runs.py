@@ -99,3 +99,11 @@ def test_a_mistyped_command_gets_a_hint(line, hint, capsys):
     with pytest.raises(SystemExit, match="2"):
         command_line.main(line.split())
     assert hint in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("variable", ["SLURM_STEP_NUM_TASKS", "OMPI_COMM_WORLD_SIZE"])
+def test_tasks_that_mpi_has_not_joined_get_a_warning(variable, monkeypatch, capsys):
+    monkeypatch.setattr(simulate, "run", lambda arguments: None)
+    monkeypatch.setenv(variable, "4")
+    assert command_line.main(["simulate", "kokam"]) == 0
+    assert "4 tasks were started" in capsys.readouterr().err

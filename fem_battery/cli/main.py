@@ -16,11 +16,15 @@ from importlib.util import find_spec
 
 from fem_battery._version import VERSION
 from fem_battery.cli import compare, demo, electrolyte, fit_ocp, homogenise, mesh, simulate
-from fem_battery.errors import InputError, Interrupted, ModelWarning, SolverError, suggest
+from fem_battery.errors import InputError, Interrupted, ModelWarning, SolverError, suggest, warn
 
 COMMANDS: tuple = (demo, mesh, homogenise, simulate, compare, electrolyte, fit_ocp)
 
 DONE, SOLVER_FAILURE, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+_LAUNCHERS = {
+    "SLURM_STEP_NUM_TASKS": "give srun the option --mpi=pmi2 (MPICH) or --mpi=pmix (Open MPI)",
+    "OMPI_COMM_WORLD_SIZE": "use the mpiexec that lies beside fem-battery, and not Open MPI's",
+}
 
 
 def script() -> int:
@@ -82,6 +86,8 @@ def _run(arguments: argparse.Namespace) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("once", ModelWarning)
         warnings.showwarning = lambda message, *_, **__: tell("warning", message)
+        if MPI.COMM_WORLD.size == 1:
+            _check_launcher()
         try:
             arguments.run(arguments)
         except InputError as error:
@@ -108,6 +114,16 @@ def _run(arguments: argparse.Namespace) -> int:
     if MPI.COMM_WORLD.size > 1:
         MPI.COMM_WORLD.Abort(SOLVER_FAILURE)
     return SOLVER_FAILURE
+
+
+def _check_launcher() -> None:
+    """Under a launcher that our MPI cannot talk to, each task takes itself for the whole job."""
+    for variable, remedy in _LAUNCHERS.items():
+        if os.environ.get(variable, "1") != "1":
+            warn(
+                f"{os.environ[variable]} tasks were started, but MPI has not joined them, so each "
+                f"does the whole job. If that is not meant, {remedy}."
+            )
 
 
 def _explained(error: OSError) -> str:

@@ -122,9 +122,13 @@ def load_solution(folder: str | Path) -> Solution:
 
 
 def _read_step(fields: Fields) -> StepResult:
-    words = {name: fields.text(name) for name in ("text", "ended_by")}
-    numbers = {name: _number(fields.get(name)) for name in ("start", "duration", "charge")}
-    return StepResult(**words, **numbers)
+    return StepResult(
+        text=fields.text("text"),
+        start=fields.number("start"),
+        duration=fields.number("duration"),
+        ended_by=fields.text("ended_by"),
+        charge=_number(fields.get("charge")),
+    )
 
 
 def _number(stored: Any) -> float:
