@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_battery.results.charts import FAINT, Chart, Line, Panel
+from fem_battery.results.charts import Chart, Line, Panel
 from fem_battery.results.solution import Array, Measurement, Profiles, Solution
 
-MODEL, MEASURED, SHADE = "#1f5fa8", "#d1600f", FAINT
+MODEL, MEASURED = "#1f5fa8", "#d1600f"
 # From dark purple through blue and green to yellow, so that order shows in grey too.
 _RAMP = np.array([(70, 10, 90), (55, 90, 145), (30, 145, 140), (90, 195, 100), (215, 200, 30)])
 _PROFILES_SHOWN, _STEPS_MARKED, _CURVES_NAMED = 7, 30, 16
