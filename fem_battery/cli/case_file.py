@@ -9,34 +9,39 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from fem_battery._reading import Fields, read_toml
+from fem_battery._reading import Fields, naming, read_toml
 from fem_battery.cli.pouch_tables import read_spatial_model
 from fem_battery.cli.resolved_table import read_resolved_model
 from fem_battery.elements.resolution import Resolution
 from fem_battery.errors import InputError, warn
 from fem_battery.parameters.bpx import Curve, read_validation
 from fem_battery.parameters.cell import Cell
+from fem_battery.parameters.constants import KELVIN
 from fem_battery.parameters.load import BUILT_IN, load_cell
 from fem_battery.simulation.case import REGIONS, Case
 from fem_battery.simulation.cell_table import read_cell
+from fem_battery.simulation.models import MODELS
 from fem_battery.simulation.sweeps import combinations, with_values
 from fem_battery.stepping.phrases import parse_step
 
 FORMAT_VERSION = 1
-MODELS = ("p2d", "p3d", "p4d", "resolved", "two-scale")
 _IMAGE_OPTIONS = ("pore", "active", "voxel_size", "crop", "shape", "dtype", "boundary", "axis")
 
 
 def read_case(path: str | Path) -> Case:
     """The run in a case file. A BPX file or a built-in name gives that cell's default run."""
+    return read_case_at(path, None)
+
+
+def read_case_at(path: str | Path, temperature: float | None) -> Case:
+    """The same, for a run at another temperature, on which some electrolytes' laws depend."""
     if Path(path).suffix.lower() != ".toml":
         cell, curves = _read_base(str(path), Path())
         return Case(cell=cell, curves=curves)
 
     fields, folder = read_toml(path), Path(path).parent
     fields.check_version(FORMAT_VERSION, default=1)
-    table = {key: fields.get(key) for key in fields.keys() if key != "format_version"}  # noqa: SIM118
-    table.pop("sweep", None)
+    table = {key: fields.get(key) for key in fields if key not in ("format_version", "sweep")}
     if isinstance(table.get("cell"), str):
         table["cell"] = {"base": table["cell"]}
     # The members of a sweep share their files, which are read once.
@@ -55,11 +60,9 @@ def read_case(path: str | Path) -> Case:
         texts, described = read_texts(run, "steps"), run.table("cell")
         run.finish()
         base, curves = bases(described.text("base")) if "base" in described else (None, ())
-        cell = read_cell(described, base, folder, options.get("temperature"))
-        try:
+        cell = read_cell(described, base, folder, temperature or options.get("temperature"))
+        with naming(where):
             protocol = tuple(map(steps, texts))
-        except InputError as error:
-            raise InputError(f"{where}: {error}") from None
         cell = dataclasses.replace(cell, name=cell.name or Path(path).stem)
         return Case(cell=cell, steps=protocol, curves=curves, options=options, image_options=images)
 
@@ -75,7 +78,7 @@ def _options(fields: Fields, folder: Path) -> dict[str, Any]:
     options = {
         "repeat": fields.integer("repeat", None, least=1),
         "soc": fields.number("soc", None, least=0, most=1),
-        "temperature": fields.number("temperature", None, least=150, most=600),
+        "temperature": fields.number("temperature", None, **KELVIN),
         "period": fields.number("period", None, above=0),
         "profile_period": fields.number("profile_period", None, above=0),
         "min_voltage": fields.number("min_voltage", None),
@@ -83,7 +86,7 @@ def _options(fields: Fields, folder: Path) -> dict[str, Any]:
         "kinetics": fields.choice("kinetics", ["standard", "bounded"], None),
         "nernstian": fields.flag("nernstian", None),
         "thermal": fields.choice("thermal", ["isothermal", "lumped"], None),
-        "model": fields.choice("model", MODELS, None),
+        "model": fields.choice("model", list(MODELS), None),
     }
     model = read_resolved_model(fields, options["model"])
     model = options["model"] = read_spatial_model(fields, folder, model)
@@ -121,10 +124,8 @@ def _resolution(fields: Fields, usual: Resolution) -> Resolution:
     names = [each.name for each in dataclasses.fields(Resolution)]
     given = {name: fields.get(name) for name in names if name in fields}
     fields.finish()
-    try:
+    with naming(fields.where):
         return dataclasses.replace(usual, **given)
-    except InputError as error:
-        raise InputError(f"{fields.where}: {error}") from None
 
 
 def _image_options(fields: Fields) -> dict[str, Any]:
@@ -142,9 +143,7 @@ def _image_options(fields: Fields) -> dict[str, Any]:
 
 def _dotted(fields: Fields, prefix: str = "") -> Iterator[tuple[str, Any]]:
     """TOML nests ``a.b = 1`` but not ``"a.b" = 1``; here both are the key "a.b"."""
-    if prefix.count(".") > 10:
-        raise InputError(f"{fields.where[:200]}: the tables are nested too deeply.")
-    for key in fields.keys():  # noqa: SIM118
+    for key in fields:
         if isinstance(fields.get(key), Mapping):
             yield from _dotted(fields.table(key), f"{prefix}{key}.")
         else:

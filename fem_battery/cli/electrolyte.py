@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from fem_battery.errors import InputError, SolverError
+from fem_battery.errors import SolverError
 
 
 def add_parser(commands: argparse._SubParsersAction) -> None:
@@ -32,6 +32,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _run(path: Path, chosen: list[str] | None, folder: Path) -> None:
+    from fem_battery._reading import naming
     from fem_battery.cli.electrolyte_case import read_electrolyte_case
     from fem_battery.electrolyte.comparison import Comparison
     from fem_battery.electrolyte.run import simulate_electrolyte
@@ -51,12 +52,10 @@ def _run(path: Path, chosen: list[str] | None, folder: Path) -> None:
             return Member({"theory": theory}, error.solution, str(error))
         return Member({"theory": theory}, solution, None)
 
-    try:
+    with naming(path):
         for theory in theories:  # a missing property should not wait for the other theories
             THEORIES[theory](cell)
         members = tuple(map(solve, theories))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
     if len(members) > 1:
         comparison = Comparison(members)

@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fem_battery._reading import check_choice, read_toml
+from fem_battery._reading import check_choice, naming, read_toml
 from fem_battery.cli.case_file import read_texts
 from fem_battery.electrolyte.cell import SymmetricCell
 from fem_battery.electrolyte.theories import THEORIES
-from fem_battery.errors import InputError
+from fem_battery.parameters.constants import KELVIN
 from fem_battery.simulation.cell_table import read_electrolyte
 from fem_battery.stepping.phrases import parse_step
 from fem_battery.stepping.protocol import Step
@@ -38,11 +38,9 @@ def read_electrolyte_case(path: Path) -> ElectrolyteCase:
     fields.finish()
 
     given |= {key: table.number(key) for key in _OF_ELECTROLYTE if key in table}
-    temperature = fields.number("temperature", 298.15, least=150, most=600)
+    temperature = fields.number("temperature", 298.15, **KELVIN)
     electrolyte = read_electrolyte(table, None, temperature)
-    try:
+    with naming(path):
         cell = SymmetricCell(electrolyte=electrolyte, length=length, **given)
         steps = [parse_step(text, folder=path.parent) for text in texts]
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
     return ElectrolyteCase(cell, steps, theories, options)

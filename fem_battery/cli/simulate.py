@@ -75,7 +75,7 @@ def add_parser(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from fem_battery._parallel import MPI, on_root
 
-    from fem_battery.cli.case_file import read_case
+    from fem_battery.cli.case_file import read_case_at
     from fem_battery.results.folder import check_writable
     from fem_battery.simulation.case import REGIONS
 
@@ -88,15 +88,15 @@ def run(arguments: argparse.Namespace) -> None:
         on_root(comm, lambda: check_writable(folder))
     cautions: list[str] = []
     with _recording_warnings(cautions):
-        case = _with_flags(read_case(arguments.cell), arguments)
+        case = _with_flags(read_case_at(arguments.cell, arguments.temperature), arguments)
         sources = {"source": arguments.cell, "image": case.image_options or None}
         sources |= {region: case.options.get(region) for region in REGIONS}
         if not case.members:
             case = case.homogenised({})
-    if arguments.export_bpx is not None:
-        _export(case, arguments.export_bpx)
     if arguments.resume and (case.members or (case.curves and not case.steps)):
         raise InputError("--resume is for a single run; sweeps and validations keep no checkpoint.")
+    if arguments.export_bpx is not None:
+        _export(case, arguments.export_bpx)
     if folder is not None and case.members:
         _run_sweep(case, folder)
     elif folder is not None:
@@ -154,15 +154,16 @@ def _run_one(case: "Case", flags: argparse.Namespace, sources: dict, cautions: l
 def _run_sweep(case: "Case", folder: Path) -> None:
     from fem_battery._parallel import MPI, on_root
 
+    from fem_battery.results.sweep import SweepFolder
     from fem_battery.simulation.sweeps import run_members
 
-    sweep = run_members(case.members, progress=True)
-
-    def finish() -> None:
-        sweep.save(folder)
-        print(f"{sweep}\n\nResults: {folder / 'report.html'}")
-
-    on_root(MPI.COMM_WORLD, finish)
+    comm, output = MPI.COMM_WORLD, SweepFolder(folder)
+    sweep = run_members(
+        case.members,
+        progress=True,
+        after_round=lambda so_far: on_root(comm, lambda: output.update(so_far)),
+    )
+    on_root(comm, lambda: print(f"{sweep}\n\nResults: {folder / 'report.html'}"))
     if failed := [(n, each.error) for n, each in enumerate(sweep.members, 1) if each.error]:
         raise SolverError(
             f"{len(failed)} of {len(sweep.members)} members failed, and the others are saved. "
@@ -177,6 +178,8 @@ def _export(case: "Case", path: Path) -> None:
 
     if case.members:
         raise InputError("--export-bpx writes one cell, but this case is a sweep.")
+    if case.options.get("nernstian") or case.options.get("kinetics") == "bounded":
+        warn("BPX export: BPX has only the standard kinetics, with no nernstian term.")
     cell = case.simulated_cell()
 
     def write() -> None:

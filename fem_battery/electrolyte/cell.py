@@ -7,7 +7,7 @@ from scipy.constants import epsilon_0
 
 from fem_battery._reading import check_number
 from fem_battery.errors import InputError
-from fem_battery.parameters.constants import FARADAY, GAS_CONSTANT
+from fem_battery.parameters.constants import FARADAY, GAS_CONSTANT, KELVIN
 from fem_battery.parameters.electrolyte import Electrolyte
 from fem_battery.parameters.laws import evaluate
 from fem_battery.parameters.stefan_maxwell import check_salt_volume
@@ -40,7 +40,7 @@ class SymmetricCell:
             )
         check_number("length (in metres)", self.length, least=1e-6, below=1)
         check_number("area", self.area, above=0)
-        check_number("temperature (in kelvin)", self.temperature, least=150, most=600)
+        check_number("temperature (in kelvin)", self.temperature, **KELVIN)
         check_number("max_voltage", self.max_voltage, above=0, most=100)
         check_number("stern_length", self.stern_length, least=0, below=self.length)
         if self.exchange_current_density is not None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from fem_battery._progress import progress_bar
-from fem_battery._reading import check_choice, check_number
+from fem_battery._reading import check_choice, check_number, check_whole
 from fem_battery.electrolyte.cell import SymmetricCell
 from fem_battery.electrolyte.model import SymmetricModel
 from fem_battery.electrolyte.theories import CONCENTRATION, THEORIES
@@ -41,11 +41,10 @@ def simulate_electrolyte(
     theory = check_choice("theory", theory, list(THEORIES))
     for name, seconds in (("period", period), ("profile_period", profile_period)):
         if seconds is not None:
-            check_number(name, seconds, above=0)
-    if check_number("degree", degree, least=1, most=8) != int(degree):
-        raise InputError(f"degree is {degree:g}; expected a whole number.")
+            check_number(name, seconds, least=1e-12)
+    degree = check_whole("degree", degree, least=1, most=8)
     check_number("tolerance", tolerance, least=1e-9, most=1e-2)
-    model = SymmetricModel(cell, THEORIES[theory](cell), int(degree))
+    model = SymmetricModel(cell, THEORIES[theory](cell), degree)
     c_0 = cell.electrolyte.concentration
     inputs = {
         "cell": f"Symmetric lithium cell, {theory} theory",
@@ -54,7 +53,7 @@ def simulate_electrolyte(
         "electrolyte": {"concentration": c_0},
         "theory": theory,
         "period": period,
-        "resolution": {"degree": int(degree), "tolerance": tolerance},
+        "resolution": {"degree": degree, "tolerance": tolerance},
     }
 
     def finished(solution: Solution) -> Solution:

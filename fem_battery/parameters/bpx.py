@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery._reading import Fields, read_text
+from fem_battery._reading import Fields, check_depth, naming, parsing, read_text
 from fem_battery.errors import InputError, warn
 from fem_battery.parameters.cell import (
     Cell,
@@ -21,7 +21,7 @@ from fem_battery.parameters.cell import (
     Particles,
     Separator,
     Thermal,
-    check_volumes,
+    check_plausible,
 )
 from fem_battery.parameters.constants import KELVIN
 from fem_battery.parameters.electrolyte import Electrolyte
@@ -29,7 +29,7 @@ from fem_battery.parameters.laws import Law, Table, as_law, evaluate
 from fem_battery.parameters.material import Material
 
 NEWEST_MAJOR_VERSION = 1
-MAX_VALUES, MAX_SECTIONS = 5_000_000, 100_000
+MAX_VALUES, MAX_SECTIONS, MAX_KINDS = 5_000_000, 100_000, 100
 
 # Our names for BPX's fields. The writer uses these too.
 CELL = {
@@ -124,7 +124,8 @@ def read_bpx(path: str | Path) -> Cell:
     for side in ("Negative", "Positive"):
         name = f"{side} electrode"
         electrodes[side] = _read_electrode(parameters.table(name), reference, unused)
-        unused += _present(start, f"Initial hysteresis state: {name}")
+        # Version 1.0 requires this field, even of a cell with no hysteresis.
+        unused += _not_zero(start, f"Initial hysteresis state: {name}")
     separator = parameters.table("Separator")
     electrolyte = _build(
         Electrolyte,
@@ -153,8 +154,12 @@ def read_bpx(path: str | Path) -> Cell:
     )
     for section in (cell, liquid, separator, start, around, state, parameters, root):
         section.finish()
-    used = ("description", RESISTANCE, THERMODYNAMIC_FACTOR)
-    unused += [f"User-defined: {key}" for key in extra.keys() if key not in used]  # noqa: SIM118
+    check_plausible(result.separator, separator.where)
+    used = ["description", RESISTANCE, THERMODYNAMIC_FACTOR]
+    for key, volts in zip(OCV_LIMITS, ocv_limits(result), strict=True):
+        if isinstance(given := extra.get(key, None), float) and abs(given - volts) < 1e-3:
+            used.append(key)  # it only repeats what the stoichiometry limits say
+    unused += [f"User-defined: {key}" for key in extra if key not in used]
     if unused:
         names = "; ".join(dict.fromkeys(unused))
         warn(f"{Path(path).name}: these fields are not modelled, and have no effect: {names}.")
@@ -165,7 +170,7 @@ def read_validation(path: str | Path) -> list[Curve]:
     """The experiments under "Validation", each with its first temperature if it has any."""
     experiments = _read_json(path).table("Validation", {})
     curves = []
-    for name in experiments.keys():  # noqa: SIM118
+    for name in experiments:
         fields = experiments.table(name)
         time = np.array(fields.numbers("Time [s]"))
         current = np.array(fields.numbers("Current [A]", len(time)))
@@ -175,7 +180,7 @@ def read_validation(path: str | Path) -> list[Curve]:
         if len(time) < 2 or time[-1] <= time[0] or (np.diff(time) < 0).any():
             raise InputError(f"{fields.name('Time [s]')} must hold two or more increasing times.")
         first = temperature[0] if temperature else None
-        curves.append(Curve(name, time - time[0], -current, voltage, first))
+        curves.append(Curve(_printable(name), time - time[0], -current, voltage, first))
     return curves
 
 
@@ -187,10 +192,16 @@ def read_law(fields: Fields, key: str, *default: Any) -> Law:
     table = fields.table(key)
     x, y = table.numbers("x"), table.numbers("y")
     table.finish()
-    try:
+    with naming(table.where):
         return Table(x, y)
-    except InputError as error:
-        raise InputError(f"{table.where}: {error}") from None
+
+
+def ocv_limits(cell: Cell) -> list[float]:
+    """The open-circuit voltage at SOC 0 and 1, from each electrode's first material."""
+    negative, positive = (each.particles[0].material for each in cell.electrodes.values())
+    low = negative.open_circuit_potential([negative.min_stoichiometry, negative.max_stoichiometry])
+    high = positive.open_circuit_potential([positive.max_stoichiometry, positive.min_stoichiometry])
+    return (high - low).tolist()
 
 
 def _read_json(path: str | Path) -> Fields:
@@ -206,12 +217,9 @@ def _read_json(path: str | Path) -> Fields:
     text = read_text(path)
     if text.count(",") > MAX_VALUES or text.count("[") + text.count("{") > MAX_SECTIONS:
         raise InputError(f"{path}: past the limit of {MAX_VALUES} values or {MAX_SECTIONS} lists.")
-    try:
-        return Fields(json.loads(text, object_pairs_hook=as_table, parse_int=float), str(path))
-    except json.JSONDecodeError as error:
-        raise InputError(f"{path}: not valid JSON: {error}.") from None
-    except RecursionError:
-        raise InputError(f"{path}: lists or sections are nested too deeply.") from None
+    with parsing(path, text, "JSON"):
+        document = json.loads(text, object_pairs_hook=as_table, parse_int=float)
+        return Fields(check_depth(document), str(path))
 
 
 def _read_header(header: Fields) -> str:
@@ -224,14 +232,16 @@ def _read_header(header: Fields) -> str:
     header.choice("Model", ["DFN", "SPMe", "SPM", "Partial"], None)
     title, *_ = (header.text(key, "") for key in ("Title", "Description", "References"))
     header.finish()
-    return title
+    return _printable(title)
 
 
 def _read_electrode(fields: Fields, reference: float, unused: list[str]) -> Electrode:
     blend = fields.table("Particle", {})
-    kinds = {name: blend.table(name) for name in blend.keys()} or {"": fields}  # noqa: SIM118
+    kinds = [(_printable(name), blend.table(name)) for name in blend] or [("", fields)]
+    if len(kinds) > MAX_KINDS:
+        raise InputError(f"{blend.where} is past the limit of {MAX_KINDS} kinds.")
     particles = []
-    for name, kind in kinds.items():
+    for name, kind in kinds:
         material = _build(Material, kind, MATERIAL, reference_temperature=reference, name=name)
         if not evaluate(material.ocp, [0.2, 0.5, 0.8]).any():
             raise InputError(
@@ -241,8 +251,8 @@ def _read_electrode(fields: Fields, reference: float, unused: list[str]) -> Elec
         unused += _present(kind, *_HYSTERESIS)
         particles.append(_build(Particles, kind, PARTICLES, material=material, name=name))
     electrode = _build(Electrode, fields, ELECTRODE, particles=particles)
-    check_volumes(electrode, fields.where)
-    for section in (fields, *kinds.values()):
+    check_plausible(electrode, fields.where)
+    for section in (fields, *(kind for _, kind in kinds)):
         section.finish()
     return electrode
 
@@ -274,12 +284,24 @@ def _present(fields: Fields, *keys: str) -> list[str]:
     return [key for key in keys if key in fields]
 
 
+def _not_zero(fields: Fields, *keys: str) -> list[str]:
+    """Those of ``keys`` whose number is not zero. In a blend, there is one for each material."""
+
+    def numbers(given: Any) -> list[Any]:
+        return list(given.values()) if isinstance(given, dict) else [given]
+
+    return [key for key in keys if any(value != 0 for value in numbers(fields.get(key, 0)))]
+
+
+def _printable(name: str) -> str:
+    """JSON can spell control characters and half characters, which no terminal or page can show."""
+    return "".join(each if each.isprintable() else " " for each in name[:200]).strip()
+
+
 def _refuse_degradation(fields: Fields) -> None:
-    for key in ("LLI", "LAM: Negative electrode", "LAM: Positive electrode"):
-        given = fields.get(key, 0)
-        if any(value != 0 for value in (given.values() if isinstance(given, dict) else [given])):
-            raise InputError(
-                f"{fields.name(key)} is not zero, but degradation is not modelled, so the answer "
-                "would be that of a new cell. To simulate that, remove the Degradation section."
-            )
+    if lost := _not_zero(fields, "LLI", "LAM: Negative electrode", "LAM: Positive electrode"):
+        raise InputError(
+            f"{fields.name(lost[0])} is not zero, but degradation is not modelled, so the answer "
+            "would be that of a new cell. To simulate that, remove the Degradation section."
+        )
     fields.finish()

@@ -41,7 +41,7 @@ def write_bpx(cell: Cell | str | Path, path: str | Path) -> None:
     if cell.soc != 1:
         cell = _balanced(cell)
         start[bpx.SOC] = cell.soc
-        extra |= {key: _ocv(replace(cell, soc=soc)) for soc, key in enumerate(bpx.OCV_LIMITS)}
+        extra |= dict(zip(bpx.OCV_LIMITS, bpx.ocv_limits(cell), strict=True))
     if cell.resistance:
         extra[bpx.RESISTANCE] = cell.resistance / cell.total_area
         warn("BPX export: the resistance is User-defined; PyBaMM needs its 'contact resistance'.")
@@ -254,12 +254,3 @@ def _balanced(cell: Cell) -> Cell:
     electrode = cell.electrodes[name]
     particles = [replace(each, material=narrowed(each.material)) for each in electrode.particles]
     return replace(cell, **{name: replace(electrode, particles=particles)})  # type: ignore[arg-type]
-
-
-def _ocv(cell: Cell) -> float:
-    potentials = {}
-    for name, electrode in cell.electrodes.items():
-        material = electrode.particles[0].material
-        y = cell.initial_stoichiometry(name, material)
-        potentials[name] = float(material.open_circuit_potential(y))
-    return potentials["positive"] - potentials["negative"]

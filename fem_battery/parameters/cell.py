@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fem_battery._reading import check_choice, check_length, check_number
+from fem_battery._reading import check_choice, check_length, check_number, check_whole
 from fem_battery.errors import InputError, warn
 from fem_battery.parameters.constants import FARADAY, KELVIN
 from fem_battery.parameters.electrolyte import Electrolyte
-from fem_battery.parameters.grading import Graded, as_graded, corners, quadrature, sample
+from fem_battery.parameters.grading import Graded, as_graded, corners, quadrature, sample, through
 from fem_battery.parameters.material import Material
 
 # A radial particle's surface area times its radius, over its volume.
@@ -38,7 +38,6 @@ class Particles:
     def __post_init__(self) -> None:
         object.__setattr__(self, "shape", check_choice("shape", self.shape, list(SHAPES)))
         object.__setattr__(self, "radius", as_graded("radius", self.radius, above=0))
-        check_length("radius", sample(self.radius, [0.5])[0])
         if self.surface_area is not None:
             area = as_graded("surface_area", self.surface_area, least=0)
             object.__setattr__(self, "surface_area", area)
@@ -53,7 +52,7 @@ class Separator:
     transport: Graded | None = None
 
     def __post_init__(self) -> None:
-        check_length("thickness", self.thickness)
+        check_number("thickness", self.thickness, above=0)
         object.__setattr__(self, "porosity", as_graded("porosity", self.porosity, above=0, most=1))
         if self.transport is not None:
             transport = as_graded("transport", self.transport, tensor=True, above=0, most=1 + 1e-9)
@@ -88,7 +87,7 @@ class Electrode(Separator):
             raise InputError("surface_area is missing; in a blend, each kind of particle needs it.")
         position, _ = quadrature(*self._graded())
         active = sum(self.active_fraction_at(each, position) for each in given)
-        name = "the active volume fraction (surface_area × radius / 3, for spheres)"
+        name = "the active volume fraction (surface_area [1/m] × radius [m] / 3, for spheres)"
         check_number(name, np.max(active), above=0, most=1)
 
     def surface_area_at(self, particles: Particles, position: ArrayLike) -> NDArray[np.float64]:
@@ -123,12 +122,27 @@ class Electrode(Separator):
         return [self.porosity, self.transport, self.conductivity, *of_particles]
 
 
-def check_volumes(electrode: Electrode, where: str) -> None:
-    """Warn if the pores and the particles do not fit. The model allows that, as BPX does."""
+def check_plausible(region: Separator, where: str) -> None:
+    """Warn of what the model allows, as BPX does, but is most likely a mistake in a file."""
     position, _ = quadrature()
-    active = sum(electrode.active_fraction_at(each, position) for each in electrode.particles)
-    if (total := np.max(active + sample(electrode.porosity, position))) > 1.001:
+    porosity = sample(region.porosity, position)
+    if (excess := through(region.transport_at, position) / porosity).max() > 1.001:
+        warn(
+            f"{where}: the transport efficiency B is {excess.max():.3g} times the porosity. Even "
+            "straight pores give no more than the porosity."
+        )
+    if not isinstance(region, Electrode):
+        return
+    active = sum(region.active_fraction_at(each, position) for each in region.particles)
+    if (total := np.max(active + porosity)) > 1.001:
         warn(f"{where}: pore and active material add up to {total:.3g} of the volume.")
+    for material in (each.material for each in region.particles):
+        limits = [material.min_stoichiometry, material.max_stoichiometry]
+        if np.diff(material.open_circuit_potential(limits)) > 0:
+            warn(
+                f"{where}: the OCP rises with x, but it should fall as lithium enters. Its x is "
+                "the stoichiometry, and not the state of charge."
+            )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -191,13 +205,17 @@ class Cell:
     def __post_init__(self) -> None:
         check_number("area", self.area, above=0)
         check_number("capacity", self.capacity, above=0)
-        check_number("pairs", self.pairs, least=1)
+        check_whole("pairs", self.pairs, least=1)
         check_number("resistance", self.resistance, least=0)
         check_number("soc", self.soc, least=0, most=1)
         lowest = check_number("min_voltage", self.min_voltage)
         check_number("max_voltage", self.max_voltage, above=lowest)
         check_number("temperature (in kelvin)", self.temperature, **KELVIN)
         check_number("ambient_temperature (in kelvin)", self.ambient, **KELVIN)
+        for name, region in self.regions.items():
+            check_length(f"{name}: thickness", region.thickness)
+            for each in getattr(region, "particles", ()):
+                check_length(f"{name}: particle radius", sample(each.radius, [0.5])[0])
 
     @property
     def total_area(self) -> float:

@@ -11,7 +11,7 @@ from fem_battery._jit import lean_kernel
 from fem_battery._reading import check_number
 from fem_battery.parameters import splines
 from fem_battery.parameters.constants import KELVIN, arrhenius
-from fem_battery.parameters.laws import Law, Table, as_law, check_law, evaluate, knots
+from fem_battery.parameters.laws import Fit, Law, Table, as_law, check_law, evaluate, knots
 from fem_battery.parameters.splines import lookup
 
 # The laws are tabulated between these multiples of the initial concentration.
@@ -133,8 +133,8 @@ class Electrolyte:
         points = c_0 * np.linspace(DEPLETED, SATURATED, 1601)
         for name in ("diffusivity", "conductivity", "thermodynamic_factor", "transference_number"):
             law, words = getattr(self, name), name.replace("_", " ")
-            if isinstance(law, Table):
-                low, high, verb = law.x[0], law.x[-1], "tabulated"
+            if isinstance(law, Table | Fit):
+                (low, high), verb = law.span, "tabulated" if isinstance(law, Table) else "valid"
             else:
                 bad = points[~(evaluate(law, points) > 0) & (name != "transference_number")]
                 low = bad[bad < c_0].max(initial=0)

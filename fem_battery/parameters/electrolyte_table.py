@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from fem_battery._reading import Fields
+from fem_battery._reading import Fields, naming
 from fem_battery.errors import InputError
 from fem_battery.parameters.bpx import read_law
 from fem_battery.parameters.electrolyte import Electrolyte
@@ -43,10 +43,8 @@ def starting_electrolyte(
         given["salt_molar_volume"] = fields.number("salt_molar_volume", 0.0)
     else:
         build = partial(load_electrolyte, fields.choice("library", ELECTROLYTES))
-    try:
+    with naming(fields.where):
         return build(**given)
-    except InputError as error:
-        raise InputError(f"{fields.where}: {error}") from None
 
 
 def _stefan_maxwell(**given: Any) -> Electrolyte:

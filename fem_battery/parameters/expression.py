@@ -3,7 +3,7 @@
 import ast
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -40,7 +40,10 @@ class Expression:
         try:
             with warnings.catch_warnings(action="ignore"):
                 tree = ast.parse(" ".join(self.text.split()), mode="eval")
-        except (SyntaxError, ValueError, RecursionError, MemoryError):
+        except SyntaxError as error:
+            near = (error.text or "")[max((error.offset or 0) - 30, 0) :][:60]
+            raise InputError(f"cannot read the formula at {near!r}: {error.msg}.") from None
+        except (ValueError, RecursionError, MemoryError):
             raise InputError(f"cannot read the formula {self.text[:60]!r}.") from None
         if "#" in self.text:
             raise InputError("a formula cannot hold a comment ('#').")
@@ -52,7 +55,7 @@ class Expression:
             return self._evaluate(points) + np.zeros_like(points)
 
     def __reduce__(self) -> tuple:
-        return Expression, (self.text,)
+        return type(self), tuple(getattr(self, each.name) for each in fields(self) if each.init)
 
 
 def _interpret(node: ast.expr, depth: int) -> Callable:

@@ -1,17 +1,26 @@
 """Material laws: a property as a function of one variable, in whatever form the user has it."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fem_battery._reading import check_number
+from fem_battery._reading import check_number, naming
 from fem_battery.errors import InputError
 from fem_battery.parameters.expression import Expression
 
 # A number, a formula in x, a Table, or a function that takes and returns arrays.
 type Law = float | str | Callable[[NDArray[np.float64]], ArrayLike]
+
+
+@dataclass(frozen=True)
+class Fit(Expression):
+    """A published formula, with the ranges of x and of temperature in which it holds."""
+
+    span: tuple[float, float]
+    kelvin: tuple[float, float] = (0, math.inf)
 
 
 @dataclass(frozen=True)
@@ -35,9 +44,14 @@ class Table:
             raise InputError("the table holds a value that is not a finite number.")
         x, y = np.unique([x, y], axis=1)
         if x.size < 2 or (np.diff(x) == 0).any():
-            raise InputError(f"the table repeats x = {x[np.diff(x, append=x[-1]) == 0][0]:g}.")
+            repeated = x[np.diff(x, append=x[-1]) == 0][0]
+            raise InputError(f"the table repeats x = {repeated:g}; give one y for each x.")
         object.__setattr__(self, "x", tuple(x.tolist()))
         object.__setattr__(self, "y", tuple(y.tolist()))
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return self.x[0], self.x[-1]
 
     def __call__(self, x: ArrayLike) -> NDArray[np.float64]:
         return np.interp(np.asarray(x, dtype=float), self.x, self.y)
@@ -53,10 +67,8 @@ class Table:
 def as_law(name: str, law: Law) -> Law:
     """``law`` as a float or a callable, or an error that names ``name``."""
     if isinstance(law, str):
-        try:
+        with naming(name):
             return Expression(law)
-        except InputError as error:
-            raise InputError(f"{name}: {error}") from None
     return law if callable(law) else check_number(name, law)
 
 

@@ -6,8 +6,9 @@ papers below. A material's stoichiometry limits are its valid range.
 
 import math
 from dataclasses import replace
-from functools import cache
+from functools import partial
 
+import numpy as np
 from scipy.constants import N_A
 
 from fem_battery._reading import check_choice, check_number
@@ -15,6 +16,8 @@ from fem_battery.errors import warn
 from fem_battery.parameters import kokam
 from fem_battery.parameters.constants import FARADAY, GAS_CONSTANT
 from fem_battery.parameters.electrolyte import Electrolyte
+from fem_battery.parameters.expression import Expression
+from fem_battery.parameters.laws import Fit
 from fem_battery.parameters.material import Material
 
 # The constants of a regular solution, for the materials that have them, as MPET gives them.
@@ -24,6 +27,8 @@ REGULAR_SOLUTIONS = {
 ELECTROLYTES = ("valoen-reimers",)
 # Not the ranges of the measurements: within these, the fits keep their physical trends.
 VALOEN_KELVIN, VALOEN_CONCENTRATION = (263.0, 333.0), 3000.0
+# Arrhenius factors follow the diffusivity to about 12% this far from room temperature.
+_ARRHENIUS_KELVIN = 15.0
 
 
 def _graphite() -> Material:
@@ -90,16 +95,18 @@ def _lmo() -> Material:
 MATERIALS = {"graphite": _graphite, "lnc": _lnc, "nmc": _nmc, "lfp": _lfp, "lmo": _lmo}
 
 
-@cache
 def load_material(name: str) -> Material:
-    """ "graphite", "lnc", "nmc", "lfp" or "lmo". Its rate constant is for a 1 M electrolyte."""
-    return MATERIALS[check_choice("material", name, list(MATERIALS))]()
+    """One of graphite, lnc, nmc, lfp and lmo. Its rate constant is for a 1 M electrolyte."""
+    material = MATERIALS[check_choice("material", name, list(MATERIALS))]()
+    assert isinstance(material.ocp, Expression)
+    span = material.min_stoichiometry, material.max_stoichiometry
+    return replace(material, ocp=Fit(material.ocp.text, span))
 
 
 def load_electrolyte(
     name: str, *, concentration: float = 1000.0, temperature: float = 298.15
 ) -> Electrolyte:
-    """ "valoen-reimers": LiPF6 in carbonates (J. Electrochem. Soc. 152, A882, 2005).
+    """The only name is valoen-reimers: LiPF6 (J. Electrochem. Soc. 152, A882, 2005).
 
     The laws are the paper's at ``temperature``. The activation energies match its slopes there, at
     ``concentration``, for a cell that warms a little.
@@ -120,17 +127,25 @@ def load_electrolyte(
     to_energy = GAS_CONSTANT * kelvin**2
     # T less the glass transition, held above zero for concentrations that no cell reaches.
     melt = f"sqrt(({kelvin - 229!r} - x / 200) ** 2 + 1e-12)"
+    held = np.clip(
+        [kelvin - _ARRHENIUS_KELVIN, kelvin + _ARRHENIUS_KELVIN], *VALOEN_KELVIN
+    ).tolist()
+    fit = partial(
+        Fit, span=(0, VALOEN_CONCENTRATION), kelvin=(min(held[0], kelvin), max(held[1], kelvin))
+    )
+    diffusion_slope = math.log(10) * 54 / (kelvin - 229 - 5 * molar) ** 2
     return Electrolyte(
         concentration=concentration,
-        diffusivity=f"1e-4 * 10 ** (-4.43 - 54 / {melt} - 0.22e-3 * x)",
-        conductivity=f"1e-4 * x * ({k[0]!r} + {k[1] / 1e3!r} * x + {k[2] / 1e6!r} * x ** 2) ** 2",
+        diffusivity=fit(f"1e-4 * 10 ** (-4.43 - 54 / {melt} - 0.22e-3 * x)"),
+        conductivity=fit(
+            f"1e-4 * x * ({k[0]!r} + {k[1] / 1e3!r} * x + {k[2] / 1e6!r} * x ** 2) ** 2"
+        ),
         transference_number=0.38,
-        thermodynamic_factor="(0.601 - 0.24 * (x / 1000) ** 0.5"
-        f" + {0.982 * (1 - 0.0052 * (kelvin - 294))!r} * (x / 1000) ** 1.5) / 0.62",
-        diffusivity_activation_energy=to_energy
-        * math.log(10)
-        * 54
-        / (kelvin - 229 - 5 * molar) ** 2,
+        thermodynamic_factor=fit(
+            "(0.601 - 0.24 * (x / 1000) ** 0.5"
+            f" + {0.982 * (1 - 0.0052 * (kelvin - 294))!r} * (x / 1000) ** 1.5) / 0.62"
+        ),
+        diffusivity_activation_energy=to_energy * diffusion_slope,
         conductivity_activation_energy=to_energy * 2 * root_slope / root,
         reference_temperature=kelvin,
     )

@@ -63,6 +63,10 @@ class Material:
         check_law("ocp", self.ocp, window)
         check_law("diffusivity", self.diffusivity, window, above=0)
         check_law("entropic_coefficient", self.entropic_coefficient, window)
+        # A surface may leave the window. Refused now, the error can still name the electrode.
+        whole = np.linspace(_EDGE, 1 - _EDGE, 1001)
+        for name in ("ocp", "diffusivity", "entropic_coefficient"):
+            _check_defined(name, whole, ~np.isnan(evaluate(getattr(self, name), whole)))
 
     def open_circuit_potential(self, y: ArrayLike) -> NDArray[np.float64]:
         """U(y) in volts against lithium, at the reference temperature."""
@@ -104,10 +108,13 @@ class Material:
 
 
 def _finite(name: str, spline: splines.Spline) -> splines.Spline:
-    bad = ~np.isfinite(spline).all(axis=1)
-    if bad.any():
-        raise InputError(
-            f"{name} is not a finite number near stoichiometry {spline[bad][0, 0]:.3g}; "
-            "it must be defined between 0 and 1."
-        )
+    _check_defined(name, spline[:, 0], np.isfinite(spline).all(axis=1))
     return spline
+
+
+def _check_defined(name: str, y: NDArray, defined: NDArray) -> None:
+    if not defined.all():
+        raise InputError(
+            f"{name} is not a finite number near stoichiometry {y[~defined][0]:.3g}. It must be "
+            "defined between 0 and 1; a table is continued past its ends."
+        )

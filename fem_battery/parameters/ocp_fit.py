@@ -21,7 +21,7 @@ from scipy.special import expit, logit
 
 from fem_battery._reading import check_number
 from fem_battery.errors import InputError, warn
-from fem_battery.parameters.constants import FARADAY, GAS_CONSTANT
+from fem_battery.parameters.constants import FARADAY, GAS_CONSTANT, KELVIN
 from fem_battery.parameters.expression import Expression
 from fem_battery.parameters.laws import Table
 from fem_battery.parameters.ocp_table import read_ocp
@@ -84,7 +84,7 @@ def fit_ocp(
     Points at exactly 0 and 1 are left out, since the form is infinite there.
     """
     check_number("tolerance (in volts)", tolerance, above=0, most=0.1)
-    kelvin = check_number("temperature (in kelvin)", temperature, least=150, most=600)
+    kelvin = check_number("temperature (in kelvin)", temperature, **KELVIN)
     y, volts = _points(table)
     problem = _Problem(*_targets(y, volts), GAS_CONSTANT * kelvin / FARADAY, np.unique(y))
 

@@ -22,7 +22,7 @@ from fem_battery._reading import check_number
 from fem_battery.errors import InputError
 from fem_battery.parameters import splines
 from fem_battery.parameters.complex_step import spline_at
-from fem_battery.parameters.constants import FARADAY, GAS_CONSTANT
+from fem_battery.parameters.constants import FARADAY, GAS_CONSTANT, KELVIN
 from fem_battery.parameters.electrolyte import DEPLETED, SATURATED, Electrolyte
 from fem_battery.parameters.laws import Law, as_law, check_law, evaluate, knots
 
@@ -205,5 +205,5 @@ def _solvent(c: Array, solvent_volume: float, salt_volume: float) -> Array:
 
 def _einstein(temperature: float) -> float:
     """RT/F², which turns a conductivity per mole into a diffusivity."""
-    kelvin = check_number("temperature (in kelvin)", temperature, least=150, most=600)
+    kelvin = check_number("temperature (in kelvin)", temperature, **KELVIN)
     return GAS_CONSTANT * kelvin / FARADAY**2

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
-from fem_battery._reading import Fields
+from fem_battery._reading import Fields, naming
 from fem_battery.errors import InputError
 from fem_battery.parameters.library import REGULAR_SOLUTIONS
 from fem_battery.particles.interface import ParticleModel
@@ -44,7 +44,5 @@ def read_model(particles: Fields, material: str | None, base: Any) -> ParticleMo
         given["core"] = fields.text("core", given.get("core"))
     given |= {key: fields.number(key) for key in required if key in fields or key not in given}
     fields.finish()
-    try:
+    with naming(fields.where):
         return build(**given)
-    except InputError as error:
-        raise InputError(f"{fields.where}: {error}") from None

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 TABLE = "sweep.csv"
+NOT_RUN = "not run"  # the error of a member that an interrupted sweep did not reach
 _RESULTS = (
     "Duration [s]",
     "Discharged [A.h]",
@@ -55,7 +56,8 @@ class Sweep:
             row |= dict(zip(_RESULTS, _results(solution), strict=True))
             if measured:
                 row["RMS error [V]"] = _rms_error(solution)
-            row["Ended by"] = solution.steps[-1].ended_by if solution and not error else "failure"
+            failure = NOT_RUN if error == NOT_RUN else "failure"
+            row["Ended by"] = solution.steps[-1].ended_by if solution and not error else failure
             rows.append(row)
         return rows
 
@@ -77,33 +79,7 @@ class Sweep:
 
     def save(self, folder: str | Path) -> None:
         """Write the table and the report, and each member's results in a numbered folder."""
-        folder, rows, digits = Path(folder), self.table(), len(str(len(self.members)))
-        solved = {
-            f"members/{number:0{digits}d}": each.solution
-            for number, each in enumerate(self.members, 1)
-            if each.solution
-        }
-        names = [TABLE, REPORT]
-        for place, solution in solved.items():
-            own = solution_files(solution, report=False, fields=False)
-            names += [f"{place}/{name}" for name in (*own, SUMMARY)]
-        make_room(folder, names)
-        summary = {
-            "format": SWEEP_FORMAT,
-            "format_version": FORMAT_VERSION,
-            "members": [
-                row | {"Error": m.error} for row, m in zip(rows, self.members, strict=True)
-            ],
-            "versions": library_versions(),
-            "files": names,
-        }
-        write_summary(folder, summary)
-        with open(folder / TABLE, "w", newline="", encoding="utf-8", errors="replace") as file:
-            lines = [list(rows[0]), *(list(row.values()) for row in rows)]
-            csv.writer(file, lineterminator="\n").writerows(map(_inert, line) for line in lines)
-        for place, solution in solved.items():
-            save_solution(solution, folder / place, report=False, fields=False)
-        page.write_page(folder / REPORT, self.title, self._parts())
+        SweepFolder(Path(folder)).update(self)
 
     def __str__(self) -> str:
         return aligned(self._shown())
@@ -113,14 +89,57 @@ class Sweep:
         return [list(rows[0]), *([_brief(value) for value in row.values()] for row in rows)]
 
     def _parts(self) -> Iterator[page.Html]:
-        for number, member in enumerate(self.members, 1):
-            if member.error:
-                yield page.note(f"Member {number} failed: {member.error}")
+        errors = [each.error for each in self.members]
+        if NOT_RUN in errors:
+            yield page.note(f"{errors.count(NOT_RUN)} of the {len(errors)} members have not run.")
+        failed = [(n, error) for n, error in enumerate(errors, 1) if error not in (None, NOT_RUN)]
+        for number, error in failed[:_ROWS_SHOWN]:
+            yield page.note(f"Member {number} failed: {error}")
         drawn = min(len(self.members), _CURVES_DRAWN)
         yield self._chart().html(f"Members 1 to {drawn}, by {', '.join(self.members[0].values)}.")
         header, *rows = self._shown()
         yield page.table(header, rows[:_ROWS_SHOWN])
         yield page.paragraph(f"{TABLE} has every row at full precision.")
+
+
+class SweepFolder:
+    """A folder that follows a sweep as it runs. Each member's results are written once."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._saved: set[str] | None = None
+
+    def update(self, sweep: Sweep) -> None:
+        if self._saved is None:
+            make_room(self.path, [TABLE, REPORT])
+            self._saved = set()
+        rows, digits = sweep.table(), len(str(len(sweep.members)))
+        solved = {
+            f"members/{number:0{digits}d}": each.solution
+            for number, each in enumerate(sweep.members, 1)
+            if each.solution
+        }
+        names = [TABLE, REPORT]
+        for place, solution in solved.items():
+            own = solution_files(solution, report=False, fields=False)
+            names += [f"{place}/{name}" for name in (*own, SUMMARY)]
+        summary = {
+            "format": SWEEP_FORMAT,
+            "format_version": FORMAT_VERSION,
+            "members": [
+                row | {"Error": m.error} for row, m in zip(rows, sweep.members, strict=True)
+            ],
+            "versions": library_versions(),
+            "files": names,
+        }
+        write_summary(self.path, summary)
+        with open(self.path / TABLE, "w", newline="", encoding="utf-8", errors="replace") as file:
+            lines = [list(rows[0]), *(list(row.values()) for row in rows)]
+            csv.writer(file, lineterminator="\n").writerows(map(_inert, line) for line in lines)
+        for place in solved.keys() - self._saved:
+            save_solution(solved[place], self.path / place, report=False, fields=False)
+            self._saved.add(place)
+        page.write_page(self.path / REPORT, sweep.title, sweep._parts())
 
 
 def _results(solution: Solution | None) -> list[float]:

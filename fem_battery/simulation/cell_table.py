@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from fem_battery._reading import Fields
+from fem_battery._reading import Fields, naming
 from fem_battery.errors import InputError, warn
-from fem_battery.parameters.bpx import read_law
+from fem_battery.homogenisation.saved import is_saved, read_saved
+from fem_battery.parameters.bpx import MAX_KINDS, read_law
 from fem_battery.parameters.cell import (
     SHAPES,
     Cell,
@@ -21,7 +22,7 @@ from fem_battery.parameters.cell import (
     Particles,
     Separator,
     Thermal,
-    check_volumes,
+    check_plausible,
 )
 from fem_battery.parameters.electrolyte import Electrolyte
 from fem_battery.parameters.electrolyte_table import starting_electrolyte
@@ -31,8 +32,9 @@ from fem_battery.parameters.library import MATERIALS, load_material
 from fem_battery.parameters.material import Material
 from fem_battery.parameters.ocp_table import read_ocp
 from fem_battery.particles.model_table import read_model
+from fem_battery.simulation.microstructure import transport_of
 
-MAX_LAYERS, MAX_KINDS = 1000, 100
+MAX_LAYERS = 1000
 
 _LAWS = {"ocp", "diffusivity", "entropic_coefficient"}
 _LAWS |= {"conductivity", "transference_number", "thermodynamic_factor"}
@@ -88,10 +90,8 @@ def _describe[T](kind: Callable[..., T], fields: Fields, base: Any, **given: Any
     fields.finish()  # first, because a missing key is most often a misspelt one
     if missing:
         raise InputError(f"{fields.where}: with no base to start from, give {', '.join(missing)}.")
-    try:
+    with naming(fields.where):
         return kind(**given)
-    except InputError as error:
-        raise InputError(f"{fields.where}: {error}") from None
 
 
 def _region(name: str, fields: Fields, base: Any, folder: Path) -> Separator:
@@ -99,23 +99,33 @@ def _region(name: str, fields: Fields, base: Any, folder: Path) -> Separator:
     if "porosity" in fields:
         given["porosity"] = _graded(fields, "porosity")
     if "transport" in fields:
-        estimated = str(fields.get("transport")).lower() == "bruggeman"
-        given["transport"] = None if estimated else _graded(fields, "transport")
+        given["transport"] = _transport(fields, folder)
     elif "porosity" in fields and base and base.transport is not None:
         warn(
             f"{fields.name('porosity')} changes, but the base cell's transport (B) is kept. Give "
             'transport too; transport = "bruggeman" makes it porosity^1.5.'
         )
-    if name == "separator":
-        return _describe(Separator, fields, base, **given)
-
-    if "conductivity" in fields:
+    if name != "separator" and "conductivity" in fields:
         given["conductivity"] = _graded(fields, "conductivity")
-    if "particles" in fields:
+    if name != "separator" and "particles" in fields:
         given["particles"] = _blend(fields, base.particles if base else (), folder)
-    electrode = _describe(Electrode, fields, base, **given)
-    check_volumes(electrode, fields.where)
-    return electrode
+    region = _describe(Separator if name == "separator" else Electrode, fields, base, **given)
+    check_plausible(region, fields.where)
+    return region
+
+
+def _transport(fields: Fields, folder: Path) -> Graded | None:
+    """B as a graded value, or from a saved ``homogenise`` result. None stands for Bruggeman's."""
+    value = fields.get("transport")
+    if isinstance(value, str) and value.strip().isalpha() and value.strip() != "x":
+        fields.choice("transport", ["bruggeman"])
+        return None
+    if not (path := _file(fields, "transport", folder)):
+        return _graded(fields, "transport")
+    with naming(fields.name("transport")):
+        if not is_saved(path):
+            raise InputError(f"{path} is not a result of `fem-battery homogenise ... -o FOLDER`.")
+        return transport_of(read_saved(path))
 
 
 def _blend(electrode: Fields, base: tuple[Particles, ...], folder: Path) -> list[Particles]:
@@ -154,17 +164,20 @@ def _particles(fields: Fields, base: Particles | None, folder: Path) -> Particle
         area = _combined(lambda b, old, new: ratio * b * old / new, area, base.radius, radius)
 
     laws = {}
-    if isinstance(ocp := fields.get("ocp", None), Mapping) and "file" in ocp:
-        laws["ocp"] = _ocp_table(fields.table("ocp"), folder)
+    if path := _file(fields, "ocp", folder):
+        x, y = read_ocp(path)
+        with naming(path):
+            laws["ocp"] = Table(x.tolist(), y.tolist())
     name = fields.text("name", base.name if base else "")
     listed = fields.choice("material", list(MATERIALS), None)
     start = load_material(listed) if listed else base and base.material
     fields.get("model", None)  # it is read below, once the material is known
     material = _describe(Material, fields, start, **laws)
     model = read_model(fields, listed, base.model if base else None)
-    return Particles(
-        material=material, radius=radius, surface_area=area, shape=shape, model=model, name=name
-    )
+    with naming(fields.where):
+        return Particles(
+            material=material, radius=radius, surface_area=area, shape=shape, model=model, name=name
+        )
 
 
 def _graded(fields: Fields, key: str, **limits: Any) -> Graded:
@@ -182,14 +195,12 @@ def _graded(fields: Fields, key: str, **limits: Any) -> Graded:
         value, layered = read_law(fields, key), False
     else:
         layered = isinstance(value, list) and not any(isinstance(row, list) for row in value)
-    try:
-        if layered and len(value) > MAX_LAYERS:
-            raise InputError(f"there are more than the limit of {MAX_LAYERS} layers.")
+    with naming(fields.name(key)):
+        if len(value if layered else getattr(value, "x", ())) > MAX_LAYERS:
+            raise InputError(f"there are more than the limit of {MAX_LAYERS} layers or points.")
         if isinstance(value, Table) and not 0 <= value.x[0] < value.x[-1] <= 1:
             raise InputError("x is the position across the region, from 0 to 1.")
         value = Layers(value, thicknesses) if layered else value
-    except InputError as error:
-        raise InputError(f"{fields.name(key)}: {error}") from None
     return as_graded(fields.name(key), value, tensor=key in ("transport", "conductivity"), **limits)
 
 
@@ -206,11 +217,11 @@ def _combined(formula: Callable[..., Any], *values: Graded) -> Graded:
     return layers[0] if len(layers) == 1 else Layers(layers, np.diff(edges).tolist())
 
 
-def _ocp_table(fields: Fields, folder: Path) -> Table:
-    path = folder / fields.text("file")
-    fields.finish()
-    x, y = read_ocp(path)
-    try:
-        return Table(x.tolist(), y.tolist())
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+def _file(fields: Fields, key: str, folder: Path) -> Path | None:
+    """The path in ``key = { file = "..." }``, if the key has that form."""
+    if not isinstance(value := fields.get(key, None), Mapping) or "file" not in value:
+        return None
+    table = fields.table(key)
+    path = folder / table.text("file")
+    table.finish()
+    return path

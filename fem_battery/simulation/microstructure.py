@@ -7,6 +7,7 @@ from fem_battery._parallel import MPI
 
 import numpy as np
 
+from fem_battery._reading import naming
 from fem_battery.errors import InputError
 from fem_battery.homogenisation.properties import EffectiveProperties, SizeClass
 from fem_battery.parameters.cell import SHAPES, Cell, Electrode, Particles, Separator
@@ -34,12 +35,9 @@ def with_microstructure(
         if name not in cell.regions:
             raise InputError("negative: a half cell has a lithium foil there, with no geometry.")
         geometries = geometry if isinstance(geometry, list | tuple) else [geometry]
-        try:
-            regions[name] = _rebuilt(
-                cell.regions[name], [_homogenised(g, comm) for g in geometries]
-            )
-        except InputError as error:
-            raise InputError(f"{name}: {error}") from None
+        with naming(name):
+            layers = [_homogenised(each, comm) for each in geometries]
+            regions[name] = _rebuilt(cell.regions[name], layers)
     return replace(cell, **regions)
 
 
@@ -59,6 +57,17 @@ def describe_changes(before: Cell, after: Cell) -> list[str]:
     return sentences
 
 
+def transport_of(geometry: EffectiveProperties) -> Graded:
+    """B in full; or B_00 alone, where the other directions were not solved."""
+    tensor = geometry.transport_tensor
+    if not tensor[0, 0] > 1e-9:
+        raise InputError(
+            f"B_00 is {tensor[0, 0]:.3g}: the geometry is blocked along x, or that axis was not "
+            "solved, so no current could cross the cell. In an image, x is axis 0."
+        )
+    return tensor if np.isfinite(tensor).all() else float(tensor[0, 0])
+
+
 def _homogenised(geometry: Any, comm: MPI.Intracomm) -> EffectiveProperties:
     if isinstance(geometry, EffectiveProperties):
         return geometry
@@ -70,25 +79,13 @@ def _homogenised(geometry: Any, comm: MPI.Intracomm) -> EffectiveProperties:
 def _rebuilt(region: Separator, layers: list[EffectiveProperties]) -> Separator:
     if not layers:
         raise InputError("the list of geometries is empty.")
-    for layer in layers:
-        if not layer.transport_tensor[0, 0] > 1e-9:
-            raise InputError(
-                f"B_00 is {layer.transport_tensor[0, 0]:.3g}: the geometry is blocked along x, or "
-                "that axis was not solved, so no current could cross the cell."
-            )
+    transport = _layered([transport_of(layer) for layer in layers])
     # Closed pores hold salt that nothing can reach.
     porosity = _layered([layer.connected_porosity for layer in layers])
-    transport = _layered([_tensor(layer) for layer in layers])
     if not isinstance(region, Electrode):
         return replace(region, porosity=porosity, transport=transport)
     particles = _particles(region, layers)
     return replace(region, porosity=porosity, transport=transport, particles=particles)
-
-
-def _tensor(layer: EffectiveProperties) -> Graded:
-    """B in full; or B_00 alone, where the other directions were not solved."""
-    tensor = layer.transport_tensor
-    return tensor if np.isfinite(tensor).all() else float(tensor[0, 0])
 
 
 def _particles(electrode: Electrode, layers: list[EffectiveProperties]) -> list[Particles]:
@@ -103,7 +100,7 @@ def _particles(electrode: Electrode, layers: list[EffectiveProperties]) -> list[
     if any(not layer.particles for layer in layers):
         raise InputError(
             "the geometry has no size, so its reacting area is unknown. For an image, give the "
-            "voxel size."
+            "voxel size; or take B alone from it, with transport = { file = ... } in a case file."
         )
     # Populations of one material differ only in size, and the geometry now gives the sizes.
     by_material: dict[Any, tuple[Particles, float]] = {}

@@ -4,8 +4,9 @@ import copy
 import inspect
 import itertools
 import math
+import time
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from fem_battery._reading import Fields
 from fem_battery.errors import InputError, ModelWarning, SolverError, suggest, warn
 from fem_battery.parameters.cell import Cell
 from fem_battery.parameters.load import load_cell
-from fem_battery.results.sweep import Member, Sweep
+from fem_battery.results.sweep import NOT_RUN, Member, Sweep
 from fem_battery.simulation.case import Case, Point
 from fem_battery.simulation.cell_table import read_cell
 from fem_battery.simulation.run import simulate
@@ -25,6 +26,9 @@ from fem_battery.stepping.phrases import parse_step
 from fem_battery.stepping.protocol import Step
 
 MAX_MEMBERS = 10_000
+# The ranks pool their results this often, in seconds. An interrupted sweep loses one round.
+ROUND = 10.0
+_WARNINGS_SHOWN = 20
 
 
 def sweep(
@@ -55,10 +59,8 @@ def sweep(
         given = arguments | {key: value for key, value in point.items() if key in known}
         changes = with_values({}, {key: value for key, value in point.items() if key not in known})
         fields = Fields(changes.get("cell", {}), "sweep: cell")
-        changed, listed = (
-            read_cell(fields, load_cell(given.pop("cell")), Path(), given.get("temperature")),
-            given.pop("steps"),
-        )
+        changed = read_cell(fields, load_cell(given.pop("cell")), Path(), given.get("temperature"))
+        listed = given.pop("steps")
         listed = [listed] if isinstance(listed, str | Step) else listed
         protocol = tuple(each if isinstance(each, Step) else parse_step(each) for each in listed)
         return Case(cell=changed, steps=protocol, options=given)
@@ -83,43 +85,60 @@ def combinations(vary: Mapping[str, Iterable[Any]], where: str) -> list[Point]:
 
 
 def with_values(table: Mapping[str, Any], point: Point) -> dict[str, Any]:
-    """A copy of nested tables, with the dotted keys of ``point`` set. Lists count from 1."""
-    try:
-        changed = copy.deepcopy(dict(table))
-    except RecursionError:
-        raise InputError("the case's lists or tables are nested too deeply.") from None
+    """Nested tables, with the dotted keys of ``point`` set in a copy. Lists count from 1."""
+    changed = dict(table)
     for key, value in point.items():
         *path, last = key.split(".")
         inner: Any = changed
         for name in path:
-            if isinstance(inner, list) and name in map(str, range(1, len(inner) + 1)):
+            if isinstance(inner, dict):
+                inner[name] = copy.copy(inner.get(name, {}))
+                inner = inner[name]
+            elif isinstance(inner, list) and name in map(str, range(1, len(inner) + 1)):
+                inner[int(name) - 1] = copy.copy(inner[int(name) - 1])
                 inner = inner[int(name) - 1]
             else:
-                inner = inner.setdefault(name, {}) if isinstance(inner, dict) else None
+                inner = None
         if not isinstance(inner, dict):
             raise InputError(f"sweep: {key} is not a key of a table. Lists count from 1.")
         inner[last] = value
     return changed
 
 
-def run_members(members: Sequence[tuple[Point, Case]], *, progress: bool = False) -> Sweep:
+def run_members(
+    members: Sequence[tuple[Point, Case]],
+    *,
+    progress: bool = False,
+    after_round: Callable[[Sweep], None] = lambda so_far: None,
+) -> Sweep:
     """Deal the members out to the ranks, and give every rank all the results."""
     comm, known = MPI.COMM_WORLD, {}  # type: ignore[var-annotated]
     # The ranks solve each geometry together, once, before they go their own ways.
     cases = [case.homogenised(known) for _, case in members]
     # Only the 1D model runs on one rank; the others need them all for each member.
     apart = all(case.model == "p2d" for case in cases)
-    mine = range(comm.rank, len(cases), comm.size) if apart else range(len(cases))
-    done = {}
-    with progress_bar("Sweeping", len(mine), show=progress and comm.rank == 0) as report:
-        for i in mine:
-            done[i] = _attempt(cases[i], MPI.COMM_SELF if apart else comm)
-            report(len(done))
-    for others in comm.allgather(done) if apart and comm.size > 1 else ():
-        done |= others
-    for message in dict.fromkeys(text for i in sorted(done) for text in done[i][2]):
+    team, teams = (MPI.COMM_SELF, comm) if apart else (comm, MPI.COMM_SELF)
+    results = [Member(point, None, NOT_RUN) for point, _ in members]
+    waiting, said = list(range(len(cases))), {}  # type: ignore[var-annotated]
+    with progress_bar("Sweeping", len(cases), show=progress and comm.rank == 0) as report:
+        while waiting:
+            mine, end = {}, time.monotonic() + ROUND
+            for i in waiting[teams.rank :: teams.size]:
+                mine[i] = _attempt(cases[i], team)
+                report(min(len(cases) - len(waiting) + teams.size * len(mine), len(cases)))
+                if team.bcast(time.monotonic() > end):
+                    break
+            for done in teams.allgather(mine) if teams.size > 1 else [mine]:
+                for i, (solution, failure, cautions) in done.items():
+                    results[i], said[i] = Member(members[i][0], solution, failure), cautions
+            waiting = [i for i in waiting if i not in said]
+            after_round(Sweep(tuple(results)))
+    messages = list(dict.fromkeys(text for i in sorted(said) for text in said[i]))
+    for message in messages[:_WARNINGS_SHOWN]:
         warn(message)
-    return Sweep(tuple(Member(point, *done[i][:2]) for i, (point, _) in enumerate(members)))
+    if len(messages) > _WARNINGS_SHOWN:
+        warn(f"The members gave {len(messages) - _WARNINGS_SHOWN} more warnings.")
+    return Sweep(tuple(results))
 
 
 def _attempt(case: Case, comm: MPI.Comm) -> tuple[Any, str | None, list[str]]:

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from fem_battery.errors import InputError, SolverError
+from fem_battery.errors import InputError, SolverError, warn
 from fem_battery.parameters.bpx import Curve
 from fem_battery.parameters.cell import Cell
 from fem_battery.results.solution import Solution, join_profiles
+from fem_battery.simulation.cautions import with_cautions
 from fem_battery.simulation.run import simulate
+from fem_battery.stepping.load_files import rises_with_load
 from fem_battery.stepping.protocol import Samples, Step
 
 # A full cell may rest a little above its upper cut-off. A drive cycle's first charging pulse would
@@ -27,11 +29,20 @@ def follow_curves(cell: Cell, curves: Sequence[Curve], options: Mapping[str, Any
         note += f" The upper cut-off is raised by {HEADROOM:g} V for them."
     solutions, failures = [], []
     for curve in curves:
-        step = Step(curve.name, "A", Samples(curve.time, curve.current, curve.voltage))
+        samples = Samples(curve.time, curve.current, curve.voltage)
+        if rises_with_load(samples):
+            warn(
+                f"In the validation curve {curve.name!r} the voltage rises with the load. In BPX, "
+                "discharge current is negative."
+            )
+        step = Step(curve.name, "A", samples)
         defaults = {"temperature": curve.temperature, "max_voltage": cell.max_voltage + HEADROOM}
         try:
-            solutions.append(simulate(cell, step, **{**defaults, **options}))
+            solution = simulate(cell, step, **{**defaults, **options})
+            solutions.append(with_cautions(solution, cell, [step]))
         except SolverError as error:
+            if error.solution is None:
+                raise
             solutions.append(error.solution)
             failures.append(str(error))
     joined = _joined(solutions, note)
