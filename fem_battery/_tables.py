@@ -43,6 +43,7 @@ _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
 }
+_SPACED = re.compile(r"\d(?:[^\S\t]|['’])\d{3}")
 _GROUPED_BY_SPACES = re.compile(r"[-+]?[1-9]\d{0,2}([\s'’]\d{3})+([.,]\d*)?")
 # Where spaces separate the columns, a unit stays with its label, and a date with its time.
 _BEFORE_UNIT = re.compile(r" (?=[\[(])|(?<=Date) (?=Time(?: [^\[(]|$))")
@@ -220,7 +221,7 @@ def _split(lines: Sequence[tuple[int, str]], delimiter: str) -> Iterator[Row]:
         while cells and not cells[-1]:
             cells.pop()
         if cells:
-            yield number, [_without_spaces(cell) for cell in cells]
+            yield number, list(map(_without_spaces, cells)) if _SPACED.search(line) else cells
 
 
 def _without_spaces(cell: str) -> str:
@@ -269,7 +270,7 @@ def _header(above: list[list[str]], width: int, least: int) -> tuple[str, ...]:
     if not candidates:
         return ()
     units = [cell.strip("[]() ") for cell in candidates[-1]]
-    if len(candidates) > 1 and sum(unit.lower() in UNITS for unit in units) > known(units) / 2:
+    if len(candidates) > 1 and sum(unit.lower() in UNITS for unit in units) == known(units) > 0:
         return tuple(map(_with_unit, candidates[-2], units + [""] * width))
     labels = max(reversed(candidates), key=known)
     return tuple(labels)

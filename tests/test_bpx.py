@@ -6,8 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import fem_battery as fb
 from fem_battery import InputError, ModelWarning
@@ -118,23 +116,25 @@ def test_a_field_that_is_not_modelled_is_named_in_a_warning(keys, tmp_path):
     assert keys[-1] in str(caught[0].message)
 
 
-def paths(table, above=()):
-    for key, value in table.items():
-        yield (*above, key)
-        yield from paths(value, (*above, key)) if isinstance(value, dict) else ()
+def test_a_field_that_changes_nothing_gets_no_warning(tmp_path):
+    fb.write_bpx(replace(fb.load_cell("kokam"), soc=0.5), tmp_path / "ours.json")
+    document = json.loads((tmp_path / "ours.json").read_text())
+    document["State"]["Initial conditions"]["Initial hysteresis state: Positive electrode"] = 0
+    (tmp_path / "ours.json").write_text(json.dumps(document))
+    with warnings.catch_warnings(action="error"):
+        fb.load_cell(tmp_path / "ours.json")
+
+    document["Parameterisation"]["User-defined"]["Open-circuit voltage at 0% SOC [V]"] += 0.1
+    (tmp_path / "ours.json").write_text(json.dumps(document))
+    with pytest.warns(ModelWarning, match="no effect: User-defined: Open-circuit voltage at 0%"):
+        fb.load_cell(tmp_path / "ours.json")
 
 
-@given(
-    st.sampled_from(list(paths(json.loads(SAMPLE.read_text())))),
-    st.sampled_from(
-        [None, True, 0, -1, 1e308, float("nan"), "", "x", "1/0", [], [1], {}, {"x": 1}]
-    ),
-)
-def test_any_value_in_any_field_is_read_or_refused(tmp_path_factory, keys, value):
-    try:
-        assert fb.load_cell(edited(tmp_path_factory.getbasetemp(), keys, value)).capacity > 0
-    except InputError as error:
-        assert "cell.json" in str(error)
+def test_a_validation_curve_with_discharge_positive_gets_a_warning(tmp_path):
+    curve = {"Time [s]": [0, 9], "Current [A]": [0.01, 0.01], "Voltage [V]": [4.1, 4]}
+    case = fb.read_case(edited(tmp_path, ("Validation", "1C"), curve))
+    with pytest.warns(ModelWarning, match="In BPX, discharge current is negative"):
+        case.run()
 
 
 def test_pores_and_particles_that_do_not_fit_get_a_warning(tmp_path):

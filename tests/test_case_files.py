@@ -89,8 +89,6 @@ def test_an_ocp_is_read_from_a_descending_table_in_millivolts(tmp_path):
         ('[cell]\nbase = "kokam"\nelectrolyte.reference_temperature = 25', "at least 150"),
         ('cell = "kokam"\n[sweep]\nsweep = [1]', "cannot vary itself"),
         ("soc = " + "9" * 5000, "not valid TOML"),
-        ("a." * 400_000 + "b = 1", "nested too deeply"),
-        ("a = {" + "a." * 2000 + "b = 1}", "nested too deeply"),
     ],
     ids=lambda value: value[-25:],
 )

@@ -6,7 +6,9 @@ import pytest
 
 import fem_battery as fb
 from fem_battery import InputError, ModelWarning
+from fem_battery.cli.main import main
 from fem_battery.results.sweep import Member, Sweep
+from fem_battery.simulation import sweeps
 
 ROOT = Path(__file__).parent.parent
 
@@ -38,6 +40,22 @@ def test_failed_members_do_not_lose_the_others(tmp_path):
     assert "lumped thermal model needs" in result.members[0].error
     assert "solver failed" in result.members[1].error
     assert fb.load_solution(tmp_path / "members" / "4").time[-1] == 1
+
+
+def test_an_interrupted_sweep_keeps_the_members_that_finished(tmp_path, monkeypatch):
+    def attempt(case, comm, run=sweeps._attempt):
+        if case.options["soc"] == 0.3:
+            raise KeyboardInterrupt
+        return run(case, comm)
+
+    monkeypatch.setattr(sweeps, "_attempt", attempt)
+    monkeypatch.setattr(sweeps, "ROUND", -1)
+    text = 'cell = "kokam"\nsteps = "Rest for 1 s"\nsweep.soc = [0.1, 0.2, 0.3]'
+    (tmp_path / "case.toml").write_text(text)
+    assert main(["simulate", str(tmp_path / "case.toml"), "-o", str(tmp_path)]) == 130
+    assert [row["Ended by"] for row in rows(tmp_path)] == ["time", "time", "not run"]
+    assert fb.load_solution(tmp_path / "members" / "2").inputs["soc"] == 0.2
+    assert "1 of the 3 members have not run" in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_a_misspelt_parameter_is_refused_before_any_run():

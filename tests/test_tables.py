@@ -29,6 +29,7 @@ AS_SAVED = {
     "another language": "Zeit (s);Strom (A)\n" + CONTINENTAL.split("\n", 1)[1],
     "cycler": "Mode,Step_Time(s),Test_Time(s),T [K],Current(A)\n"
     + "".join(f"CC,1,{t},298,{i}\n" for t, i in zip(TIMES, CURRENTS, strict=True)),
+    "units as labels": "Cell,7,a\nTime,Amps,Volts\n" + ROWS.replace("\n", ",4\n"),
     "clock": "Time,I\n0:00:00,0.5\n0:00:30,−1.25\n0:30:00,2e-3\n1:30:00,+3",
 }
 

@@ -59,7 +59,9 @@ def read_case_at(path: str | Path, temperature: float | None) -> Case:
         options, images = _options(run, folder), _image_options(run.table("image", {}))
         texts, described = read_texts(run, "steps"), run.table("cell")
         run.finish()
-        base, curves = bases(described.text("base")) if "base" in described else (None, ())
+        source = described.text("base", None)
+        with naming(where):
+            base, curves = (None, ()) if source is None else bases(source)
         cell = read_cell(described, base, folder, temperature or options.get("temperature"))
         with naming(where):
             protocol = tuple(map(steps, texts))

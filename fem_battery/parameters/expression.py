@@ -12,6 +12,7 @@ from fem_battery.errors import InputError, suggest
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 200
+_TOO_DEEP = f"the formula is nested deeper than the limit of {MAX_DEPTH} operations."
 
 _OPERATORS: dict[type, Callable] = {
     ast.Add: np.add,
@@ -43,8 +44,10 @@ class Expression:
         except SyntaxError as error:
             near = (error.text or "")[max((error.offset or 0) - 30, 0) :][:60]
             raise InputError(f"cannot read the formula at {near!r}: {error.msg}.") from None
-        except (ValueError, RecursionError, MemoryError):
+        except ValueError:
             raise InputError(f"cannot read the formula {self.text[:60]!r}.") from None
+        except (RecursionError, MemoryError):  # the parser's own stack is full
+            raise InputError(_TOO_DEEP) from None
         if "#" in self.text:
             raise InputError("a formula cannot hold a comment ('#').")
         object.__setattr__(self, "_evaluate", _interpret(tree.body, 0))
@@ -61,7 +64,7 @@ class Expression:
 def _interpret(node: ast.expr, depth: int) -> Callable:
     """The function of x that a syntax tree stands for."""
     if depth > MAX_DEPTH:
-        raise InputError(f"the formula is nested deeper than the limit of {MAX_DEPTH} operations.")
+        raise InputError(_TOO_DEEP)
     match node:
         case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
             number = float(value) if abs(value) < 1e308 else np.inf

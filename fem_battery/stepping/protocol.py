@@ -6,7 +6,10 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery._reading import check_number
 from fem_battery.errors import InputError
+
+MAX_DURATION = 1e10  # s, or three centuries
 
 # "C" is a current in multiples of the cell's nominal capacity per hour.
 type Unit = Literal["A", "C", "V", "W"]
@@ -54,3 +57,7 @@ class Step:
     load: float | Samples
     duration: float | None = None
     limits: tuple[Limit, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.duration is not None:
+            check_number("the duration in seconds", self.duration, above=0, most=MAX_DURATION)

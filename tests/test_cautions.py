@@ -1,0 +1,81 @@
+"""A run says when it has gone beyond its data, and keeps quiet when it has not."""
+
+import warnings
+
+import pytest
+
+import fem_battery as fb
+from fem_battery import InputError, ModelWarning
+from fem_battery.cli.main import main
+
+KOKAM = '[cell]\nbase = "kokam"\n'
+LIBRARY = KOKAM + 'electrolyte.library = "valoen-reimers"\n'
+HEATED = "thermal = { density = 1, specific_heat = 1e3, volume = 1e-5, surface_area = 1, "
+HEATED += "heat_transfer_coefficient = 1 }\nambient_temperature = 330"
+
+
+@pytest.fixture
+def case(tmp_path):
+    def read(text):
+        (tmp_path / "case.toml").write_text(text)
+        return fb.read_case(tmp_path / "case.toml")
+
+    (tmp_path / "ocp.csv").write_text("0.2,4.3\n0.6,3.9\n")
+    (tmp_path / "rising.csv").write_text("0,3\n1,4.3\n")
+    (tmp_path / "long.csv").write_text("t,I,U\n0,1,4\n7200,1,3\n")
+    return read
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (KOKAM + 'positive.particles.ocp = { file = "ocp.csv" }', "positive .* from 0.2 to 0.6"),
+        (
+            'steps = "Rest for 1 s"\n' + KOKAM + 'positive.particles.material = "nmc"\n'
+            "positive.particles.min_stoichiometry = 0.2",
+            "known only from 0.266 to 0.906",
+        ),
+        ('thermal = "lumped"\n' + LIBRARY + HEATED, "298 and 33. K, .* for 283 to 313 K"),
+        ('steps = "Discharge at 5C"\n' + LIBRARY + "electrolyte.concentration = 2990", "0 to 3000"),
+        ('steps = "Follow long.csv"\n' + KOKAM, "lower cut-off after .* measurement's 7200 s"),
+    ],
+    ids=["table", "material", "temperature", "concentration", "measurement"],
+)
+def test_a_run_beyond_its_data_warns_and_keeps_a_note(text, message, case):
+    with pytest.warns(ModelWarning, match=message) as caught:
+        solution = case(text).run()
+    assert str(caught[-1].message) in solution.notes
+
+
+def test_a_run_within_its_data_says_nothing(case):
+    text = 'steps = "Follow long.csv for 60 s"\n' + LIBRARY + 'positive.particles.material = "nmc"'
+    with warnings.catch_warnings(action="error"):
+        assert case(text).run().notes == ()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("negative.thickness = 74", "negative: thickness is 74 m. .* write 74e-6"),
+        ("positive.particles.radius = 5", "positive: particle radius is 5 m"),
+        ("separator.transport = 0.9", "separator: the transport efficiency B is 1.77 times"),
+        ('positive.particles.ocp = { file = "rising.csv" }', "positive: the OCP rises"),
+    ],
+)
+def test_a_likely_mistake_is_warned_of_by_its_region(line, message, case):
+    with pytest.warns(ModelWarning, match=message):
+        case(KOKAM + line)
+
+
+def test_a_potential_that_is_undefined_outside_its_window_is_refused_by_its_electrode(case):
+    with pytest.raises(InputError, match=r"positive: particles: ocp is not a finite .* 0.991"):
+        case(KOKAM + 'positive.particles.ocp = "3 + sqrt(0.9905 - x)"')
+
+
+def test_the_temperature_flag_gives_the_same_run_as_the_key(case, tmp_path):
+    text = 'steps = "Discharge at 1C for 60 s"\n' + LIBRARY
+    expected = case("temperature = 265\n" + text).run()
+    case(text)
+    flags = ["--temperature", "265", "--no-fields", "-o", str(tmp_path / "out")]
+    assert main(["simulate", str(tmp_path / "case.toml"), *flags]) == 0
+    assert fb.load_solution(tmp_path / "out").voltage[-1] == expected.voltage[-1]
