@@ -11,11 +11,16 @@ CLOCK = re.compile(
     r"(?:(\d{1,6})(?:d ?| days?,? |\.))?(\d{1,9}):(\d\d):(\d\d(?:[.,]\d+)?)", re.ASCII
 )
 ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d.*", re.ASCII)
+_UNIT_IN_BRACKETS = re.compile(r"(.*?)[\[(]([^\[(]*)[\])]")
+_UNIT_AFTER_SLASH = re.compile(r"(.*?)/(.*)")
+_LAST_WORD = re.compile(r"(.+?)(?: in |[ _,]+)(\w+)")
+# "m Amps" is not a column of amperes whose label is m.
+_PREFIX_APART = re.compile(r"(?<![^ _])m(?:illi)?[ _](?=(?:amps|a|v|w|s)$)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Quantity:
-    """Its usual labels, best first, and each unit's value in SI."""
+    """Its usual labels, best first and without spaces, and each unit's value in SI."""
 
     labels: tuple[str, ...]
     units: Mapping[str, float]
@@ -23,7 +28,7 @@ class Quantity:
 
 TIME = Quantity(
     # Beside one of the longer labels, a plain "time" starts again at each of the cycler's steps.
-    ("test time", "total time", "cumulative time", "elapsed time", "prog time", "time", "t"),
+    ("testtime", "totaltime", "cumulativetime", "elapsedtime", "progtime", "time", "t"),
     {"s": 1, "ms": 1e-3, "min": 60, "h": 3600, "d": 86400, "sec": 1, "secs": 1, "mins": 60}
     | {"hr": 3600, "hrs": 3600, "second": 1, "minute": 60, "hour": 3600, "day": 86400}
     | {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400},
@@ -32,13 +37,13 @@ CURRENT = Quantity(
     ("current", "i", "<i>", "amps"),
     {"A": 1, "mA": 1e-3, "µA": 1e-6, "uA": 1e-6, "kA": 1e3, "amps": 1, "mAmps": 1e-3},
 )
-C_RATE = Quantity(("c rate", "crate"), {"C": 1})
+C_RATE = Quantity(("crate",), {"C": 1})
 POWER = Quantity(("power", "p"), {"W": 1, "mW": 1e-3, "µW": 1e-6, "uW": 1e-6, "kW": 1e3})
 VOLTAGE = Quantity(
     # With a reference electrode, EC-Lab's Ewe is one electrode's potential and not the cell's.
     (
-        *("voltage", "terminal voltage", "cell voltage", "volts", "potential", "ocp", "ocv"),
-        *("u", "v", "ecell", "ewe ece", "ewe", "<ewe>"),
+        *("voltage", "terminalvoltage", "cellvoltage", "volts", "potential", "ocp", "ocv"),
+        *("u", "v", "ecell", "eweece", "ewe", "<ewe>"),
     ),
     {"V": 1, "mV": 1e-3, "volts": 1},
 )
@@ -48,18 +53,18 @@ UNITS = {unit.lower() for quantity in _QUANTITIES for unit in quantity.units}
 
 
 def label_and_unit(text: str) -> tuple[str, str]:
-    """Split "Time [s]", "Current (mA)", "I/mA" or "voltage_V". The label is in lower case."""
-    text = text[:200].strip()
-    if match := re.fullmatch(r"(.*?)[\[(]([^\[(]*)[\])]", text) or re.fullmatch(
-        r"(.*?)/(.*)", text
-    ):
+    """Split "Time [s]", "Current (mA)", "I/mA" or "voltage_V".
+
+    The label is in lower case, with nothing between its words.
+    """
+    text = _PREFIX_APART.sub("m", text[:200].strip())
+    if match := _UNIT_IN_BRACKETS.fullmatch(text) or _UNIT_AFTER_SLASH.fullmatch(text):
         label, unit = match[1], match[2].strip()
-    elif (match := re.fullmatch(r"(.+?)(?: in |[ _,]+)(\w+)", text)) and match[2].lower() in UNITS:
+    elif (match := _LAST_WORD.fullmatch(text)) and match[2].lower() in UNITS:
         label, unit = match[1], match[2]
     else:
         label, unit = text, text if text.lower() in UNITS else ""
-    label = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", label)
-    return " ".join(re.sub(r"[-_]", " ", label).lower().split()), unit
+    return re.sub(r"[-_\s]", "", label).lower(), unit
 
 
 def names_a_quantity(text: str) -> bool:

@@ -30,6 +30,7 @@ AS_SAVED = {
     "cycler": "Mode,Step_Time(s),Test_Time(s),T [K],Current(A)\n"
     + "".join(f"CC,1,{t},298,{i}\n" for t, i in zip(TIMES, CURRENTS, strict=True)),
     "units as labels": "Cell,7,a\nTime,Amps,Volts\n" + ROWS.replace("\n", ",4\n"),
+    "words apart and together": "TESTTIME,m_amps\n0,500\n30,-1250\n1800,2\n5400,3000",
     "clock": "Time,I\n0:00:00,0.5\n0:00:30,−1.25\n0:30:00,2e-3\n1:30:00,+3",
 }
 

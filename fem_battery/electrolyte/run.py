@@ -14,7 +14,7 @@ from fem_battery.parameters.constants import FARADAY
 from fem_battery.results.solution import Solution
 from fem_battery.stepping.driver import Driver
 from fem_battery.stepping.events import Ratings
-from fem_battery.stepping.phrases import parse_step
+from fem_battery.stepping.phrases import parse_steps
 from fem_battery.stepping.protocol import Step
 
 
@@ -86,11 +86,8 @@ def simulate_electrolyte(
             raise SolverError(str(error), finished(error.solution)) from None
 
 
-def _protocol(steps: str | Step | Sequence[str | Step]) -> list[Step]:
-    listed = [steps] if isinstance(steps, str | Step) else list(steps)
-    if not listed:
-        raise InputError("steps is empty; give at least one, such as 'Charge at 1 mA for 1 hour'.")
-    protocol = [step if isinstance(step, Step) else parse_step(step) for step in listed]
+def _protocol(steps: str | Step | Sequence[str | Step]) -> tuple[Step, ...]:
+    protocol = parse_steps(steps)
     for step in protocol:
         if {step.unit, *(limit.unit for limit in step.limits)} & {"C", "W"}:
             raise InputError(

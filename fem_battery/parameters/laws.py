@@ -1,6 +1,5 @@
 """Material laws: a property as a function of one variable, in whatever form the user has it."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -9,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fem_battery._reading import check_number, naming
 from fem_battery.errors import InputError
+from fem_battery.parameters.constants import KELVIN
 from fem_battery.parameters.expression import Expression
 
 # A number, a formula in x, a Table, or a function that takes and returns arrays.
@@ -20,7 +20,7 @@ class Fit(Expression):
     """A published formula, with the ranges of x and of temperature in which it holds."""
 
     span: tuple[float, float]
-    kelvin: tuple[float, float] = (0, math.inf)
+    kelvin: tuple[float, float] = (KELVIN["least"], KELVIN["most"])
 
 
 @dataclass(frozen=True)

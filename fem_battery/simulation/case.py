@@ -15,7 +15,7 @@ from fem_battery.simulation.microstructure import with_microstructure
 from fem_battery.simulation.models import choose_model
 from fem_battery.simulation.run import simulate
 from fem_battery.simulation.validation_curves import follow_curves
-from fem_battery.stepping.phrases import parse_step
+from fem_battery.stepping.phrases import parse_steps
 from fem_battery.stepping.protocol import Step
 
 REGIONS = ("negative", "separator", "positive")
@@ -50,7 +50,7 @@ class Case:
         options = {**self.homogenised({}).options, "progress": progress}
         if self.curves and not self.steps:
             return follow_curves(self.cell, self.curves, options)
-        steps = self.steps or (parse_step(DEFAULT_STEP),)
+        steps = parse_steps(self.steps or DEFAULT_STEP)
         return with_cautions(simulate(self.cell, steps, **options), self.cell, steps)
 
     def homogenised(self, known: dict[Any, EffectiveProperties]) -> "Case":

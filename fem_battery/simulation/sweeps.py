@@ -22,7 +22,7 @@ from fem_battery.results.sweep import NOT_RUN, Member, Sweep
 from fem_battery.simulation.case import Case, Point
 from fem_battery.simulation.cell_table import read_cell
 from fem_battery.simulation.run import simulate
-from fem_battery.stepping.phrases import parse_step
+from fem_battery.stepping.phrases import parse_steps
 from fem_battery.stepping.protocol import Step
 
 MAX_MEMBERS = 10_000
@@ -60,9 +60,7 @@ def sweep(
         changes = with_values({}, {key: value for key, value in point.items() if key not in known})
         fields = Fields(changes.get("cell", {}), "sweep: cell")
         changed = read_cell(fields, load_cell(given.pop("cell")), Path(), given.get("temperature"))
-        listed = given.pop("steps")
-        listed = [listed] if isinstance(listed, str | Step) else listed
-        protocol = tuple(each if isinstance(each, Step) else parse_step(each) for each in listed)
+        protocol = parse_steps(given.pop("steps"))
         return Case(cell=changed, steps=protocol, options=given)
 
     points = combinations(vary, "sweep")

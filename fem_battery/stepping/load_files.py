@@ -19,7 +19,7 @@ _KINDS: dict[str | None, tuple[Unit, ...]] = {
     "power": ("W",),
 }
 _HIGHEST_VOLTAGE = 10.0
-_DIRECTION_LABELS = ("state", "md", "status", "mode", "step type", "command")
+_DIRECTION_LABELS = ("state", "md", "status", "mode", "steptype", "command")
 _DISCHARGING = re.compile(r"^d$|discharg|dch", re.IGNORECASE)
 _CHARGING = re.compile(r"^c$|charg|chg|^cha$", re.IGNORECASE)
 

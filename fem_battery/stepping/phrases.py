@@ -6,6 +6,7 @@ The phrases are PyBaMM's, with "Follow FILE" added for a load that is given as a
 import math
 import os
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 from fem_battery._quantities import C_RATE, CURRENT, POWER, TIME, VOLTAGE, Quantity
@@ -45,6 +46,15 @@ def parse_step(text: str, *, folder: str | Path | None = None) -> Step:
         if verb.capitalize() == "Follow":
             return _follow(text, rest, Path(folder or ""))
         return _constant(text, verb.capitalize(), _tidy(rest))
+
+
+def parse_steps(steps: str | Step | Iterable[str | Step]) -> tuple[Step, ...]:
+    """One step or several, each as a phrase or already parsed."""
+    listed = steps if isinstance(steps, Iterable) and not isinstance(steps, str) else [steps]
+    protocol = tuple(each if isinstance(each, Step) else parse_step(each) for each in listed)
+    if not protocol:
+        raise InputError("steps is empty; give at least one, such as 'Charge at 1 mA for 1 hour'.")
+    return protocol
 
 
 def _constant(text: str, verb: str, words: str) -> Step:
