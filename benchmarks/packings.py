@@ -44,6 +44,7 @@ def main() -> int:
 
     print("seed count spread porosity   meshed  mean B   gap   wall s")
     seeds, failures = range(*arguments.seeds), 0
+    worst_porosity = worst_gap = 0.0
     for seed in seeds:
         random = np.random.default_rng(seed)
         count, spread = int(random.integers(20, 51)), round(random.uniform(0, 0.3), 2)
@@ -61,9 +62,12 @@ def main() -> int:
             gap = np.max(1 - np.diag(result.lower_bound) / diagonal)
             print(f"{result.porosity:8.4f} {diagonal.mean():7.4f} {gap:6.2%}", end=" ")
             wrong = faults(result, porosity)
+            worst_porosity = max(worst_porosity, abs(result.porosity - porosity))
+            worst_gap = max(worst_gap, gap)
         print(f"{time.perf_counter() - start:7.1f}", *wrong, flush=True)
         failures += bool(wrong)
     print(f"{len(seeds) - failures} of {len(seeds)} packings passed.")
+    print(f"Porosity within {worst_porosity:.1e}; gap {worst_gap:.2%} at most.")
     return failures
 
 

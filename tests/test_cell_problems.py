@@ -44,6 +44,12 @@ def test_a_lattice_has_its_solid_fraction_even_past_contact(name, f):
     assert result.porosity == pytest.approx(1 - f, abs=3e-5)  # cubic walls, 14 round a particle
 
 
+def test_flat_facets_may_cut_off_some_of_a_sphere():
+    result = homogenise(Lattice("sc", solid_fraction=0.4, radius=UM), degree=1)
+    # Equilateral facets of side h lose 3 h^2 / 8 R^2 of it, and gmsh's are about that size.
+    assert 0.4 - result.active_fraction == pytest.approx(0.4 * 3 / 8 * (2 * np.pi / 14) ** 2, 0.3)
+
+
 def test_shifting_the_particles_leaves_the_tensor_unchanged():
     tensors = [
         homogenise(UnitCell(um(10, 9, 11), [Particle.sphere(um(*at), 4 * UM)])).transport_tensor

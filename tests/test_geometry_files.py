@@ -1,16 +1,26 @@
-"""Geometry files, gmsh meshes and saved results: what is read, and what is refused."""
+"""Geometry files and saved results: what is read, and what is refused."""
 
 import json
 import re
+import shlex
+from dataclasses import replace
 from pathlib import Path
 
-import gmsh
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fem_battery import InputError, Lattice, ModelWarning, Packing, Particle, UnitCell, homogenise
+from fem_battery import (
+    InputError,
+    ModelWarning,
+    Packing,
+    Particle,
+    Phase,
+    UnitCell,
+    homogenise,
+)
+from fem_battery.cli.main import main
 from fem_battery.geometry.cell import sample_points
 from fem_battery.geometry.files import read_geometry
 from fem_battery.geometry.meshing import mesh_cell
@@ -20,8 +30,9 @@ ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
 LATTICE = 'lattice = "square"\nsolid_fraction = 0.3\nradius = 5e-6\n'
 BOX = "size = [1e-5, 1e-5, 1e-5]\n[[particle]]\ncentre = [0, 0, 0]\n"
+SIZE = "size = [1e-5, 1e-5, 1e-5]\n"
+WIDE = '[[particle]]\nshape = "sphere"\ncentre = [0, 0, 0]\nradius = 2e-5\n'
 SPHERE = BOX + 'shape = "sphere"\n'
-SERIES = 0.537580  # B of a square array of cylinders at 0.3
 
 
 def written(folder, text, name="cell.toml"):
@@ -61,6 +72,11 @@ def test_every_library_file_describes_a_porous_cell(path):
         (LATTICE + "[phase.active]\nporosity = 0.5", "holds no electrolyte"),
         (LATTICE + "[bridges]\nradius = 1e-7", "no active particles"),
         ("[packing]\ncount = 1e9\nporosity = 0.4\nradius = 1e-6", "at most 1000"),
+        (LATTICE + '[phase."a\\"b"]', "no double quotes"),
+        (LATTICE + "[coating]\nthickness = 1e308", "coating: thickness is 1e+308"),
+        (BOX + 'shape = "flake"\nradius = 1e-6\nthickness = 5e-324', "at least 1e-11"),
+        pytest.param(SPHERE + "[[particle]]\n" * 1000, "1001 particles", id="many"),
+        pytest.param(SIZE + 100 * WIDE, "periodic copies", id="wide"),
         (LATTICE + "format_version = 2", "Upgrade"),
         ('mesh = "absent.msh"', "cannot be read"),
         ('mesh = "a\\u0000.msh"', "not a valid file name"),
@@ -79,6 +95,8 @@ def test_a_bad_geometry_file_is_refused_by_name(tmp_path, text, message):
         ({"pore": 0}, "only be for images"),
         ({"resolution": 1e5}, "the limit at degree 3"),
         ({"degree": 7}, "degree is 7"),
+        ({"degree": 2.5}, "whole number"),
+        ({"bound": True}, "Did you mean 'bounds'"),
         ({"gap": 0}, "gap is 0"),
     ],
 )
@@ -87,9 +105,16 @@ def test_a_bad_option_is_refused(tmp_path, options, message):
         homogenise(written(tmp_path, LATTICE), **options)
 
 
-def test_micrometres_typed_as_metres_get_a_warning(tmp_path):
-    with pytest.warns(ModelWarning, match="Lengths are in metres"):
-        read_geometry(written(tmp_path, LATTICE.replace("5e-6", "5")))
+@pytest.mark.parametrize("text", [LATTICE, "[packing]\ncount = 2\nporosity = 0.7\nradius = 5e-6"])
+def test_micrometres_typed_as_metres_get_one_warning(tmp_path, text):
+    with pytest.warns(ModelWarning, match=r"cell.toml: radius is 5 m.*5e-6") as caught:
+        read_geometry(written(tmp_path, text.replace("5e-6", "5")))
+    assert len(caught) == 1
+
+
+def test_a_built_in_phase_keeps_its_nature_in_the_spelling_of_a_mesh():
+    assert Phase("Active", conductivity=10).active
+    assert Phase("Electrolyte", transport=0.9).porosity == 1
 
 
 VALUES = st.recursive(
@@ -144,120 +169,44 @@ def test_a_packing_has_the_sizes_alignment_and_porosity_asked_for():
     assert packings[0].phase_at(points).mean() == pytest.approx(0.35, abs=0.004)
 
 
-def own_mesh(path, *, periodic=True, names=("Electrolyte", "carbon"), order=2):
-    """A user's mesh in micrometres: a circle that fills 0.3 of a square."""
-    gmsh.initialize(readConfigFiles=False, interruptible=False)
-    try:
-        gmsh.option.setNumber("General.Terminal", 0)
-        occ, r = gmsh.model.occ, 10 * np.sqrt(0.3 / np.pi)
-        square, disc = (2, occ.addRectangle(0, 0, 0, 10, 10)), (2, occ.addDisk(5, 5, 0, r, r))
-        both, (inner,) = occ.fragment([square], [disc])[1]
-        occ.synchronize()
-        for (_, tag), name in zip([*(set(both) - {inner}), inner], names, strict=False):
-            gmsh.model.addPhysicalGroup(2, [tag], name=name)
-
-        def side(x0, y0, x1, y1):
-            box = x0 - 0.1, y0 - 0.1, -1, x1 + 0.1, y1 + 0.1, 1
-            return [tag for _, tag in gmsh.model.getEntitiesInBoundingBox(*box, 1)]
-
-        for x, y in (10, 0), (0, 10):
-            shift = np.eye(4)
-            shift[:2, 3] = x, y
-            if periodic:
-                gmsh.model.mesh.setPeriodic(1, side(x, y, 10, 10), side(0, 0, y, x), shift.ravel())
-            else:
-                gmsh.model.mesh.setTransfiniteCurve(*side(x, y, 10, 10), 7)
-        gmsh.option.setNumber("Mesh.MeshSizeMax", 0.5)
-        gmsh.model.mesh.generate(2)
-        gmsh.model.mesh.setOrder(order)
-        gmsh.option.setNumber("Mesh.Binary", order == 2)
-        gmsh.option.setNumber("Mesh.MshFileVersion", 4.1 if order == 2 else 2.2)
-        gmsh.write(str(path))
-    finally:
-        gmsh.finalize()
-    return path
-
-
-def test_a_users_tagged_mesh_takes_its_phases_and_unit_from_a_geometry_file(tmp_path):
-    own_mesh(tmp_path / "own.msh")
-    with pytest.raises(InputError, match="'carbon' is no known phase"), pytest.warns(ModelWarning):
-        homogenise(tmp_path / "own.msh")
-    text = 'mesh = "own.msh"\nunit = 1e-6\n[phase.carbon]\nactive = true'
-    result = homogenise(written(tmp_path, text), bounds=True)
-    for tensor in (result.lower_bound, result.upper_bound):
-        np.testing.assert_allclose(tensor, SERIES * np.eye(2), atol=5e-5)  # quadratic, h = 1/20
-    assert result.particles[0].radius == pytest.approx(1e-5 * np.sqrt(0.3 / np.pi), rel=1e-5)
-
-
-def test_holes_in_a_users_straight_sided_mesh_are_active_material(tmp_path):
-    own_mesh(tmp_path / "own.msh", names=("",), order=1)
-    result = homogenise(written(tmp_path, 'mesh = "own.msh"\nunit = 1e-6'))
-    # A polygon of 39 sides is 0.4% smaller than its circle.
-    assert result.active_fraction == pytest.approx(0.3 * 0.9957, abs=1e-4)
-    assert result.transport_tensor[0, 0] == pytest.approx(SERIES, abs=2e-3)
-
-
-def test_a_mesh_that_is_not_periodic_is_refused(tmp_path):
-    own_mesh(tmp_path / "own.msh", periodic=False, names=("pore", "active"))
-    with pytest.raises(InputError, match="not periodic"):
-        homogenise(written(tmp_path, 'mesh = "own.msh"\nunit = 1e-6'))
-
-
-def test_a_script_named_like_a_mesh_is_not_run(tmp_path):
-    script = f'Printf("ran") > "{tmp_path}/ran";\n'
-    with pytest.raises(InputError, match="not a gmsh mesh"):
-        homogenise(written(tmp_path, script, "cell.msh"))
-    written(tmp_path, script, "cell.msh.opt")
-    read_geometry(written(tmp_path, (DATA / "cell_v1.msh").read_text(), "cell.msh"))
-    assert not (tmp_path / "ran").exists()
-
-
-@pytest.mark.parametrize(
-    ("damage", "message"),
-    [
-        (lambda text: text[: len(text) // 2], "cut short"),
-        (lambda text: text.replace("$Nodes\n", "$Nodes\nx"), "cannot be used as a mesh"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "Upgrade"),
-    ],
-)
-def test_a_damaged_mesh_is_refused(tmp_path, damage, message):
-    with pytest.raises(InputError, match=message):
-        homogenise(written(tmp_path, damage((DATA / "cell_v1.msh").read_text()), "cell.msh"))
-
-
-def test_a_written_mesh_keeps_its_box_though_the_pores_do_not_span_it(tmp_path):
-    cell = UnitCell([1e-5] * 3, [Particle.slab([0, 0, 0], 4e-6)])
-    write_msh(tmp_path / "slab.msh", mesh_cell(cell, degree=2, resolution=8))
-    tensor = homogenise(tmp_path / "slab.msh").transport_tensor
-    np.testing.assert_allclose(tensor, np.diag([0, 0.6, 0.6]), atol=1e-9)
-
-
-def test_meshing_leaves_an_open_gmsh_session_alone():
-    gmsh.initialize(readConfigFiles=False, interruptible=False)
-    try:
-        gmsh.option.setNumber("Mesh.MeshSizeMax", 123)
-        mesh_cell(Lattice("square", solid_fraction=0.3, radius=1e-6), degree=2, resolution=8)
-        assert gmsh.option.getNumber("Mesh.MeshSizeMax") == 123
-    finally:
-        gmsh.finalize()
-
-
-def test_the_first_format_of_mesh_still_opens():
-    result = homogenise(DATA / "cell_v1.msh")  # circles at 0.3, coated to 0.432 at porosity 0.5
-    assert result.porosity == pytest.approx(1 - 0.432 + 0.5 * 0.132, abs=1e-3)
-
-
-def test_a_mesh_saved_again_by_an_editor_keeps_its_phases(tmp_path):
-    text = (DATA / "cell_v1.msh").read_text().replace("\n", " \r\n")
-    (tmp_path / "cell.msh").write_bytes(text.encode("utf-16"))
-    assert read_geometry(tmp_path / "cell.msh").phases == read_geometry(DATA / "cell_v1.msh").phases
-
-
 def test_the_first_format_of_saved_result_still_opens():
     result = homogenise(DATA / "properties_v1.json")
     assert result.transport_tensor[0, 0] == pytest.approx(0.4) and np.isnan(result.tortuosity[1])
     assert result.particles[0].shape == "slab"
     assert json.loads(result.to_json()) == json.loads((DATA / "properties_v1.json").read_text())
+
+
+def test_a_tortuosity_that_was_edited_is_not_ignored_in_silence(tmp_path):
+    record = json.loads((DATA / "properties_v1.json").read_text()) | {"tortuosity": [3, None]}
+    with pytest.warns(ModelWarning, match="tortuosity is ignored"):
+        homogenise(written(tmp_path, json.dumps(record), "saved.json"))
+
+
+def test_a_plot_beside_a_saved_result_does_not_make_its_folder_an_image(tmp_path):
+    written(tmp_path, (DATA / "properties_v1.json").read_text(), "properties.json")
+    written(tmp_path, "", "voltage.png")
+    assert homogenise(tmp_path).porosity == pytest.approx(0.4)
+
+
+def test_the_examples_in_the_manual_run(tmp_path, monkeypatch):
+    manual = (ROOT / "docs/geometry.md").read_text(encoding="utf-8")
+    blocks = re.findall(r"^```(\w+)\n(.*?)^```", manual, re.DOTALL | re.MULTILINE)
+    assert {language for language, _ in blocks} == {"python", "sh", "toml"}
+    (tmp_path / "meshes").symlink_to(ROOT / "meshes")
+    # The mesh that one example names: a cube of 20 µm, with a layer of "nmc".
+    layer = Particle.slab([1e-5] * 3, 8e-6, phase="nmc")
+    cube = mesh_cell(UnitCell([2e-5] * 3, [layer], phases=[Phase("nmc")]), degree=1, resolution=6)
+    in_microns = {key: 1e6 * getattr(cube, key) for key in ("points", "origin", "size")}
+    write_msh(tmp_path / "cathode.msh", replace(cube, **in_microns))
+    monkeypatch.chdir(tmp_path)
+    for language, code in blocks:
+        if language == "python":
+            exec(code, {})
+        elif language == "toml":
+            assert len(read_geometry(written(tmp_path, code)).phases) > 1
+        else:
+            coarse = code.replace(".toml", ".toml --degree 2 --resolution 8")  # to be quick
+            assert not any(main(shlex.split(line)[1:]) for line in coarse.splitlines())
 
 
 @pytest.mark.parametrize(
@@ -267,6 +216,7 @@ def test_the_first_format_of_saved_result_still_opens():
         ({"porosity": 40}, "porosity is 40"),
         ({"transport_tensor": [[1, 0], [0]]}, "2 rows of 2"),
         ({"transport_tensor": [[0.1, 0.3], [0.3, 0.1]]}, "no negative principal value"),
+        ({"porosity": 0.9}, "together they must be at most 1"),
         ({"porosty": 0.3}, "Did you mean 'porosity'"),
     ],
 )

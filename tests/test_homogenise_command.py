@@ -91,6 +91,12 @@ def test_an_output_folder_holds_one_run_and_loses_nothing_else(tmp_path):
     assert files()["report.old.html"] == b"a simulation's"
 
 
+def test_a_run_that_fails_leaves_no_new_folder(tmp_path):
+    with pytest.raises(InputError):
+        homogenise(np.zeros((4, 4)), pore=7, output=tmp_path / "new" / "out")
+    assert not any(tmp_path.iterdir())
+
+
 def test_a_mesh_is_not_replaced_in_silence_or_by_itself(tmp_path, capsys):
     path = str(tmp_path / "cell.msh")
     for is_there in (False, True):

@@ -7,14 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery._reading import check_length, check_number
 from fem_battery.errors import InputError, suggest
 from fem_battery.geometry.phases import PORE, Phase, with_defaults
-from fem_battery.geometry.shapes import Array, Particle
+from fem_battery.geometry.shapes import Array, Particle, check_extent
 
 MAX_PARTICLES = 1000
-MIN_LENGTH, MAX_LENGTH = 1e-11, 1e9  # m: past any real cell, and short of overflow
 _MAX_WRAPS = 3  # how many cells one particle may reach across, each way
+_MAX_COPIES = 10_000  # of all the particles together, that reach into one cell
 _MAX_SCALE_RATIO = 1e4
 
 
@@ -41,13 +40,11 @@ class UnitCell:
     ) -> None:
         if np.ndim(size) != 1 or len(size) not in (2, 3):
             raise InputError(f"size is {size!r:.60}; expected a list of 2 or 3 lengths.")
-        box = np.array([check_length("size", length) for length in size])
-        check_number("size", box.min(), least=MIN_LENGTH, most=MAX_LENGTH)
+        box = np.array([check_extent("size", length) for length in size])
         if box.max() > 100 * box.min():
             raise InputError(f"size is {box.tolist()}; its sides may differ by 100 times at most.")
         particles, phases = tuple(particles), tuple(phases)
-        if len(particles) > MAX_PARTICLES:
-            raise InputError(f"there are {len(particles)} particles; the limit is {MAX_PARTICLES}.")
+        check_count(len(particles))
         known = with_defaults(phases)
         if matrix not in known:
             raise InputError(f"matrix is {matrix!r}. {suggest(matrix, known)}")
@@ -61,6 +58,14 @@ class UnitCell:
                     f"particle {number}: phase is {matrix!r}, which is also the matrix around it. "
                     "Change one of them."
                 )
+        spans = np.nan_to_num([2 * p.reach() / box for p in particles], posinf=0).reshape(
+            -1, len(box)
+        )
+        if (copies := (1 + spans).prod(axis=1).sum()) > _MAX_COPIES:
+            raise InputError(
+                f"about {copies:,.0f} periodic copies of the particles reach into a cell of size "
+                f"{box.tolist()} m; the limit is {_MAX_COPIES:,}. Check their sizes."
+            )
         names = list(dict.fromkeys(particle.phase for particle in particles))
         names = [*sorted(names, key=lambda name: not known[name].active), matrix]
         for phase in phases:
@@ -115,6 +120,11 @@ class UnitCell:
             ends = particle.centre[0] + particle.reach()[0] * np.array([-growth, growth])
             near = order[slice(*np.searchsorted(x, ends))]
             yield particle, near[particle.gauge(points[near]) < growth]
+
+
+def check_count(particles: int) -> None:
+    if particles > MAX_PARTICLES:
+        raise InputError(f"there are {particles} particles; the limit is {MAX_PARTICLES}.")
 
 
 def sample_points(size: Array, count: int) -> Array:

@@ -1,20 +1,19 @@
 """Read a geometry file: particles, a lattice, a packing or a mesh, and their phases."""
 
-import contextlib
-from collections.abc import Iterator
+import warnings
 from pathlib import Path
 from typing import Any
 
-from fem_battery._reading import Fields, check_length, read_toml
-from fem_battery.errors import InputError
+from fem_battery._reading import Fields, naming, read_toml
+from fem_battery.errors import InputError, ModelWarning, warn
 from fem_battery.geometry.binder import with_bridges, with_coating
-from fem_battery.geometry.cell import UnitCell
+from fem_battery.geometry.cell import UnitCell, check_count
 from fem_battery.geometry.cellmesh import CellMesh
 from fem_battery.geometry.lattices import Lattice
 from fem_battery.geometry.msh import read_msh
 from fem_battery.geometry.packing import Packing
 from fem_battery.geometry.phases import ACTIVE, BINDER, PORE, Phase, read_phases
-from fem_battery.geometry.shapes import Particle
+from fem_battery.geometry.shapes import Particle, check_extent
 
 FORMAT_VERSION = 1
 
@@ -37,12 +36,21 @@ def read_geometry(path: Path) -> UnitCell | CellMesh:
         return read_msh(path)
     if path.suffix.lower() != ".toml":
         raise InputError(f"{path}: expected a geometry .toml or a gmsh .msh.")
+    # If one length is in the wrong unit, so are the hundred others.
+    with warnings.catch_warnings(record=True, action="always", category=ModelWarning) as caught:
+        geometry = _from_toml(path)
+    for first in caught[:1]:
+        warn(f"{path}: {str(first.message).removeprefix(f'{path}: ')}")
+    return geometry
+
+
+def _from_toml(path: Path) -> UnitCell | CellMesh:
     fields = read_toml(path)
     fields.check_version(FORMAT_VERSION, default=1)
     kinds = [key for key in ("mesh", "lattice", "packing", "size") if key in fields]
     if len(kinds) > 1 and kinds != ["mesh", "size"]:
         raise InputError(f"{path}: {kinds[0]} and {kinds[1]} both describe the cell. Keep one.")
-    if kinds and kinds != ["size"] and "particle" in fields.keys():  # noqa: SIM118
+    if kinds and kinds != ["size"] and "particle" in list(fields):
         raise InputError(f"{path}: {kinds[0]} and [[particle]] both describe the cell. Keep one.")
     phases = read_phases(fields.table("phase", {}))
     if "mesh" in kinds:
@@ -64,7 +72,7 @@ def read_geometry(path: Path) -> UnitCell | CellMesh:
     common = {"phases": [phase for phase in phases if phase not in later], "matrix": matrix}
     cell = _cell(fields, common)
     for add, length, name in additions:
-        with _naming(fields):
+        with naming(fields.where):
             cell = add(cell, length, next((p for p in later if p.name == name), name))
     return cell
 
@@ -86,10 +94,13 @@ def _cell(fields: Fields, common: dict[str, Any]) -> UnitCell:
         size = fields.numbers("size")
         if len(size) not in (2, 3):
             raise InputError(f"{fields.name('size')} has {len(size)} numbers; expected 2 or 3.")
-        particles = [_particle(table, len(size)) for table in fields.tables("particle")]
+        tables = fields.tables("particle")
+        with naming(fields.where):
+            check_count(len(tables))
+        particles = [_particle(table, len(size)) for table in tables]
         make, arguments = UnitCell, {"size": size, "particles": particles}
     fields.finish()
-    with _naming(fields):
+    with naming(fields.where):
         return make(**arguments, **common)
 
 
@@ -103,21 +114,21 @@ def _particle(fields: Fields, dim: int) -> Particle:
     arguments = _take(fields, required, optional)
     phase = fields.text("phase", ACTIVE)
     fields.finish()
-    with _naming(fields):
+    with naming(fields.where):
         return make(centre, **arguments, phase=phase)
 
 
 def _mesh(path: Path, fields: Fields, phases: list[Phase]) -> CellMesh:
     file = path.parent / fields.text("mesh")
     unit = fields.number("unit", 1.0, least=1e-12, most=1)
-    size = fields.numbers("size", default=None)
+    size = fields.numbers("size", default=None, above=0)
     fields.finish()
-    size = size and [check_length(fields.name("size"), side) for side in size]
-    return read_msh(file, phases=phases, unit=unit, size=size)
+    return read_msh(file, phases=phases, unit=unit, size=size and list(size))
 
 
 def _addition(fields: Fields, add: Any, length: str) -> tuple[Any, float, str]:
-    addition = add, fields.length(length), fields.text("phase", BINDER)
+    extent = check_extent(fields.name(length), fields.get(length))
+    addition = add, extent, fields.text("phase", BINDER)
     fields.finish()
     return addition
 
@@ -125,12 +136,3 @@ def _addition(fields: Fields, add: Any, length: str) -> tuple[Any, float, str]:
 def _take(fields: Fields, required: tuple[str, ...], optional: tuple[str, ...] = ()) -> dict:
     """Raw values, which the classes that take them check."""
     return {key: fields.get(key) for key in (*required, *(k for k in optional if k in fields))}
-
-
-@contextlib.contextmanager
-def _naming(fields: Fields) -> Iterator[None]:
-    """Put the file and table in front of a message that names only the key."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{fields.where}: {error}") from None

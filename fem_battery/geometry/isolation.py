@@ -1,20 +1,25 @@
-"""Run gmsh in a process of its own.
+"""Use gmsh without harm to the process that calls it.
 
 On a damaged file or an awkward intersection, gmsh and OpenCASCADE can crash or loop for ever, and
-they do not heed Ctrl-C. A child can be timed out and tried again. It also leaves alone the options
-of a gmsh session that the user has open.
+they do not heed Ctrl-C. A child process can be timed out and tried again. It also leaves alone a
+gmsh session that the user has open, for a process has only one.
 """
 
+import contextlib
+import locale
 import os
 import pickle
+import resource
+import signal
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from fem_battery.geometry.solids import MeshingError
+import gmsh
 
 _CHILD = """
 import pickle, sys
@@ -27,6 +32,50 @@ except Exception as error:
 with open(sys.argv[1], "wb") as file:
     pickle.dump(outcome, file)
 """
+
+
+class MeshingError(Exception):
+    """gmsh failed. If it was making a mesh, another cut of the cell may do."""
+
+
+def gmsh_is_free() -> bool:
+    """Whether this process can open a ``gmsh_model``. If not, use ``isolated``."""
+    return threading.current_thread() is threading.main_thread() and not gmsh.isInitialized()
+
+
+@contextlib.contextmanager
+def gmsh_model() -> Iterator[None]:
+    """A quiet session with an empty model. What gmsh raises in it becomes a MeshingError."""
+    with _process_restored():
+        gmsh.initialize(readConfigFiles=False, interruptible=False)
+        try:
+            gmsh.option.setNumber("General.Terminal", 0)
+            gmsh.model.add("fem_battery")
+            yield
+        except Exception as error:
+            if type(error) is not Exception:  # gmsh raises the bare class
+                raise
+            raise MeshingError(str(error) or "gmsh gave no reason") from None
+        finally:
+            gmsh.finalize()
+
+
+@contextlib.contextmanager
+def _process_restored() -> Iterator[None]:
+    """Starting gmsh resets signal handlers, sets the locale and adds to the search paths."""
+    language = locale.setlocale(locale.LC_ALL)
+    stack = resource.getrlimit(resource.RLIMIT_STACK)
+    try:
+        yield
+    finally:
+        locale.setlocale(locale.LC_ALL, language)
+        resource.setrlimit(resource.RLIMIT_STACK, stack)
+        # Python's own records of the rest have not changed.
+        for name in ("PATH", "PYTHONPATH"):
+            os.putenv(name, os.environ[name]) if name in os.environ else os.unsetenv(name)
+        for number in signal.valid_signals():
+            if (handler := signal.getsignal(number)) not in (None, signal.SIG_DFL):
+                signal.signal(number, handler)
 
 
 def isolated[T](function: Callable[..., T], *arguments: Any, seconds: float) -> T:
@@ -47,6 +96,8 @@ def isolated[T](function: Callable[..., T], *arguments: Any, seconds: float) -> 
             last = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
             raise MeshingError(f"gmsh stopped with status {child.returncode} {last}".strip())
         outcome = pickle.loads(result.read_bytes())
+    if isinstance(outcome, MemoryError):
+        raise MeshingError("gmsh ran out of memory")
     if isinstance(outcome, Exception):
         raise outcome
     return outcome

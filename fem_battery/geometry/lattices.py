@@ -6,10 +6,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from fem_battery._reading import check_choice, check_length, check_number
+from fem_battery._reading import check_choice, check_number
 from fem_battery.geometry.cell import UnitCell
 from fem_battery.geometry.phases import PORE, Phase
-from fem_battery.geometry.shapes import Array, Particle
+from fem_battery.geometry.shapes import Array, Particle, check_extent
 
 # The cell's sides in units of the first, and the sites as fractions of the sides.
 LATTICES: dict[str, tuple[list[float], list[list[float]]]] = {
@@ -42,7 +42,7 @@ class Lattice(UnitCell):
     ) -> None:
         sides, fractions = map(np.array, LATTICES[check_choice("lattice", lattice, list(LATTICES))])
         target = check_number("solid_fraction", solid_fraction, least=1e-6, most=MAX_SOLID_FRACTION)
-        radius = check_length("radius", radius)
+        radius = check_extent("radius", radius)
         sites = fractions * sides
         shifts = np.array(list(itertools.product((-1, 0, 1), repeat=len(sides)))) * sides
         distances = np.sort(np.linalg.norm(sites[:, None] + shifts - sites[0], axis=-1), None)[1:]

@@ -6,29 +6,16 @@ from dataclasses import replace
 import gmsh
 import numpy as np
 
-from fem_battery._reading import check_number
+from fem_battery._reading import check_number, check_whole
 from fem_battery.errors import InputError, SolverError
 from fem_battery.geometry.cell import UnitCell, sample_points
-from fem_battery.geometry.cellmesh import (
-    UNMATCHED,
-    CellMesh,
-    Indices,
-    lagrange,
-    max_elements,
-)
+from fem_battery.geometry.cellmesh import UNMATCHED, CellMesh, Indices, lagrange
 from fem_battery.geometry.contacts import TOUCHING, has_point_contacts
 from fem_battery.geometry.curving import LEAST_JACOBIAN, balance_walls, unfold
-from fem_battery.geometry.isolation import isolated
+from fem_battery.geometry.isolation import MeshingError, gmsh_is_free, isolated
 from fem_battery.geometry.shapes import Array
-from fem_battery.geometry.sizing import check_mesh_size, set_sizes
-from fem_battery.geometry.solids import (
-    MeshingError,
-    Solids,
-    build_solids,
-    gmsh_model,
-    make_periodic,
-    rounding_frame,
-)
+from fem_battery.geometry.sizing import check_element_count, check_mesh_size, set_sizes
+from fem_battery.geometry.solids import periodic_solids, rounding_frame
 from fem_battery.geometry.window import ranked_origins
 
 _ATTEMPTS = 8
@@ -50,17 +37,11 @@ def discretisation(
         stretched = int(np.linalg.cond(rounding_frame(geometry)) > 2)
         few = len(geometry.particles) <= _FEW_PARTICLES
         least, usual = 1, ((4, 11) if stretched else (3, 14)) if few else (2 + stretched, 12)
-    if degree is not None and check_number("degree", degree, least=least, most=4) % 1:
-        raise InputError(f"degree is {degree}; expected a whole number.")
+    degree = usual[0] if degree is None else check_whole("degree", degree, least=least, most=4)
     if resolution is not None:
         resolution = check_number("resolution", resolution, least=6)
-    degree = int(degree or usual[0])
     if isinstance(geometry, CellMesh):
-        count, limit = len(geometry.elements), max_elements(geometry.dim, degree)
-        if count > limit:
-            raise InputError(
-                f"the mesh has {count:,} elements; at degree {degree} the limit is {limit:,}."
-            )
+        check_element_count(len(geometry.elements), geometry.dim, degree)
     return degree, resolution or usual[1]
 
 
@@ -91,7 +72,7 @@ def mesh_cell(
         job = cell, origin, attempt, degree, resolution, solid
         try:
             # Starting a process would double the time of a small cell.
-            if len(cell.particles) <= _FEW_PARTICLES and not gmsh.isInitialized():
+            if len(cell.particles) <= _FEW_PARTICLES and gmsh_is_free():
                 return _attempt(*job)
             patience = 60 * (10 + len(cell.particles)) * max(resolution / 14, 1) ** cell.dim
             return isolated(_attempt, *job, seconds=patience)
@@ -106,12 +87,20 @@ def mesh_cell(
 def _attempt(
     cell: UnitCell, origin: Array, seed: int, degree: int, resolution: float, solid: bool
 ) -> CellMesh:
-    with gmsh_model():
-        frame = rounding_frame(cell)
-        solids = build_solids(cell, origin, origin + cell.size, frame, solid=solid, seed=seed)
-        make_periodic(solids, range(cell.dim))
-        mesh = mesh_solids(cell, solids, degree=degree, resolution=resolution)
-    _verify(mesh, cell)
+    names = [phase.name for phase in cell.phases]
+    with periodic_solids(cell, origin, solid=solid, seed=seed) as solids:
+        set_sizes(cell, solids, resolution)
+        gmsh.model.mesh.generate(cell.dim)
+        count = sum(map(len, gmsh.model.mesh.getElements(cell.dim)[1]))
+        check_element_count(count, cell.dim, degree)
+        gmsh.model.mesh.setOrder(degree)
+        regions = {names.index(name): tags for name, tags in solids.regions.items()}
+        points, elements, labels = extract_elements(cell.dim, degree, regions)
+    points = points[:, : cell.dim] @ np.linalg.inv(solids.frame).T
+    size = solids.high - solids.low
+    mesh = CellMesh(points, elements, degree, labels, cell.phases, 0, solids.low, size)
+    mesh = unfold(balance_walls(mesh, cell))
+    _verify(mesh, cell, resolution)
     return mesh
 
 
@@ -125,20 +114,6 @@ def _untouched(cell: UnitCell, share: float) -> UnitCell:
             widths[-1] = particle.half_widths[-1]
         particles.append(replace(particle, half_widths=widths))
     return UnitCell(list(cell.size), particles, phases=cell.phases, matrix=cell.phases[-1].name)
-
-
-def mesh_solids(cell: UnitCell, solids: Solids, *, degree: int, resolution: float) -> CellMesh:
-    """Mesh the current gmsh model, which holds ``solids``."""
-    set_sizes(cell, solids, resolution)
-    gmsh.model.mesh.generate(cell.dim)
-    gmsh.model.mesh.setOrder(degree)
-    names = [phase.name for phase in cell.phases]
-    regions = {names.index(name): tags for name, tags in solids.regions.items()}
-    points, elements, labels = extract_elements(cell.dim, degree, regions)
-    points = points[:, : cell.dim] @ np.linalg.inv(solids.frame).T
-    size = solids.high - solids.low
-    mesh = CellMesh(points, elements, degree, labels, cell.phases, 0, solids.low, size)
-    return unfold(balance_walls(mesh, cell))
 
 
 def gmsh_simplex(dim: int, degree: int) -> tuple[int, Indices]:
@@ -172,7 +147,7 @@ def extract_elements(
     return points, elements, np.concatenate(labels)
 
 
-def _verify(mesh: CellMesh, cell: UnitCell) -> None:
+def _verify(mesh: CellMesh, cell: UnitCell, resolution: float) -> None:
     """OpenCASCADE can lose a particle or a pore without a word, so compare with the formulas."""
     if (mesh.across == UNMATCHED).any():
         raise MeshingError("the meshes of opposite faces differ")
@@ -183,5 +158,7 @@ def _verify(mesh: CellMesh, cell: UnitCell) -> None:
         raise MeshingError("a particle is missing")
     found = cell.phase_at(sample_points(cell.size, 2**15))
     expected = np.bincount(found, minlength=len(cell.phases)) / len(found)
-    if abs(mesh.phase_fractions() - expected).max() > 0.02:
+    # Flat facets of side h take about (h / R)^2 / 2 from a sphere's volume.
+    cut_off = (2 * np.pi / resolution) ** 2 / 2 if mesh.degree == 1 else 0
+    if abs(mesh.phase_fractions() - expected).max() > 0.02 + cut_off:
         raise MeshingError("the phases have the wrong volumes")

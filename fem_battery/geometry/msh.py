@@ -5,7 +5,6 @@ that gmsh skips, which holds what a mesh cannot: the box and the phases' propert
 """
 
 import json
-import re
 import tempfile
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -15,8 +14,8 @@ import gmsh
 import numpy as np
 from scipy.spatial import KDTree
 
-from fem_battery._reading import Fields, check_length, read_text
-from fem_battery.errors import InputError, suggest
+from fem_battery._reading import Fields
+from fem_battery.errors import InputError, suggest, warn
 from fem_battery.geometry.cellmesh import (
     HOLE,
     MAX_ELEMENTS,
@@ -24,21 +23,32 @@ from fem_battery.geometry.cellmesh import (
     CellMesh,
     Indices,
     lagrange,
+    on_faces,
     on_facet,
 )
-from fem_battery.geometry.isolation import isolated
+from fem_battery.geometry.isolation import MeshingError, gmsh_model, isolated
 from fem_battery.geometry.meshing import extract_elements, gmsh_simplex
-from fem_battery.geometry.phases import ACTIVE, PORE, Phase, read_phases, with_defaults
-from fem_battery.geometry.shapes import Array
-from fem_battery.geometry.solids import MeshingError, gmsh_model
+from fem_battery.geometry.msh_bytes import opened_mesh, read_mesh_bytes
+from fem_battery.geometry.phases import ACTIVE, PORE, Phase, built_in, read_phases, with_defaults
+from fem_battery.geometry.shapes import MAX_LENGTH, MIN_LENGTH, Array
 
 FORMAT_VERSION = 1
-MAX_BYTES = 2**30
-_BINARY = re.compile(rb"\$MeshFormat\s+[\d.]+ 1 ")
 
 
 def write_msh(path: Path, mesh: CellMesh) -> None:
     """Write MSH 4.1, in metres. The reacting surface is the physical group "reacting"."""
+    record = {
+        "format_version": FORMAT_VERSION,
+        "origin": mesh.origin.tolist(),
+        "size": mesh.size.tolist(),
+        "holes": mesh.phases[mesh.holes].name,
+        "phase": {p.name: {k: v for k, v in asdict(p).items() if k != "name"} for p in mesh.phases},
+    }
+    text = isolated(_gmsh_sections, mesh, seconds=3600)
+    path.write_bytes(text + f"$FemBattery\n{json.dumps(record)}\n$EndFemBattery\n".encode())
+
+
+def _gmsh_sections(mesh: CellMesh) -> bytes:
     dim, used = mesh.dim, np.unique(mesh.labels).tolist()
     with gmsh_model(), tempfile.TemporaryDirectory() as folder:
 
@@ -60,16 +70,7 @@ def write_msh(path: Path, mesh: CellMesh) -> None:
                 dim - 1, tag, "reacting", mesh.elements[element[:, None], _facet_nodes(mesh)[facet]]
             )
         gmsh.write(f"{folder}/cell.msh")
-        text = Path(folder, "cell.msh").read_bytes()
-
-    record = {
-        "format_version": FORMAT_VERSION,
-        "origin": mesh.origin.tolist(),
-        "size": mesh.size.tolist(),
-        "holes": mesh.phases[mesh.holes].name,
-        "phase": {p.name: {k: v for k, v in asdict(p).items() if k != "name"} for p in mesh.phases},
-    }
-    path.write_bytes(text + f"$FemBattery\n{json.dumps(record)}\n$EndFemBattery\n".encode())
+        return Path(folder, "cell.msh").read_bytes()
 
 
 def read_msh(
@@ -79,14 +80,16 @@ def read_msh(
 
     The box is the mesh's bounding box, unless ``size`` (m) is larger. Holes are active material.
     """
-    raw = read_mesh_bytes(path)
+    raw = read_mesh_bytes(path, max_elements=3 * MAX_ELEMENTS // 2)
     try:
-        points, elements, degree, labels, names = isolated(_parse, raw, seconds=600)
+        points, elements, degree, regions, names = isolated(
+            _parse, raw, seconds=60 + len(raw) / 2e6
+        )
     except MeshingError as error:
         raise InputError(f"{path}: cannot be used as a mesh: {error}.") from None
     dim = 3 if elements.shape[1] == lagrange(3, degree).dim else 2
-    if not np.isfinite(points).all():
-        raise InputError(f"{path}: some coordinates are not finite numbers.")
+    if not (abs(points) < 1e30).all():
+        raise InputError(f"{path}: some coordinates are huge, or are not numbers.")
     if dim == 2 and np.ptp(points[:, 2]) > 1e-9 * np.ptp(points):
         raise InputError(
             f"{path}: the mesh has only surfaces, and they are not in the x-y plane. Mesh the "
@@ -104,46 +107,31 @@ def read_msh(
         origin, box = unit * origin, unit * box
     if size is not None:
         origin, box = low + (extent - size) / 2, np.array(size)
-    check_length(f"{path}: the cell's shortest side", box.min())
+    _check_size(path, box)
     known = with_defaults([*stored, *phases])
-    names = [_phase_name(path, name, known, alone=len(names) == 1) for name in names]
+    unnamed = not any(names)
+    names = [_phase_name(path, name, known, alone=len(set(names)) == 1) for name in names]
     used = list(dict.fromkeys([*names, _phase_name(path, holes, known, alone=False)]))
     for phase in phases:
         if phase.name not in used:
             raise InputError(
                 f"{path}: no group is named {phase.name!r}. {suggest(phase.name, used)}"
             )
-    labels = np.array([used.index(name) for name in names])[labels]
+    labels = np.array([used.index(name) for name in names])[regions]
     chosen = tuple(known[name] for name in used)
     mesh = CellMesh(points, elements, degree, labels, chosen, used.index(holes), origin, box)
     _check(path, mesh)
+    if unnamed and _regions_meet(mesh, regions):
+        raise InputError(
+            f"{path}: regions that meet are in no physical group, so have no phases. Give each a "
+            "group. In MSH 2.2, Mesh.SaveAll = 1 drops the groups."
+        )
     return mesh
 
 
-def read_mesh_bytes(path: Path) -> bytes:
-    try:
-        raw = path.read_bytes() if path.stat().st_size <= MAX_BYTES else None
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
-    except ValueError:
-        raise InputError(f"{str(path)!r} is not a valid file name.") from None
-    if raw is None:
-        raise InputError(f"{path}: the file is larger than the limit of {MAX_BYTES >> 30} GiB.")
-    if not _BINARY.match(raw):  # an editor may have changed the encoding or the line ends
-        raw = re.sub(r"[ \t]+\n", "\n", read_text(path, MAX_BYTES).lstrip()).encode()
-    # gmsh would run anything else as a script.
-    if not raw.startswith(b"$MeshFormat"):
-        raise InputError(f"{path}: this is not a gmsh mesh, which starts with $MeshFormat.")
-    if b"$EndElements" not in raw:
-        raise InputError(f"{path}: the file is cut short, or holds no elements.")
-    return raw
-
-
 def _parse(raw: bytes) -> tuple[Array, Indices, int, Indices, list[str]]:
-    # A copy, because gmsh also runs any option script that lies beside the file.
-    with gmsh_model(), tempfile.TemporaryDirectory() as folder:
-        Path(folder, "cell.msh").write_bytes(raw)
-        gmsh.merge(f"{folder}/cell.msh")
+    """The points, the elements, their degree and regions, and each region's physical group."""
+    with opened_mesh(raw):
         dim = 3 if len(gmsh.model.mesh.getElementTypes(3)) else 2
         kinds = gmsh.model.mesh.getElementTypes(dim)
         found = [gmsh.model.mesh.getElementProperties(kind) for kind in kinds]
@@ -152,19 +140,20 @@ def _parse(raw: bytes) -> tuple[Array, Indices, int, Indices, list[str]]:
             raise MeshingError(
                 f"it holds {held}, where triangles or tetrahedra of one order, 1 to 4, are needed"
             )
-        groups: dict[str, list[int]] = {}
+        groups: dict[int, str] = {}
         for _, entity in gmsh.model.getEntities(dim):
             tags = gmsh.model.getPhysicalGroupsForEntity(dim, entity)
             names = [gmsh.model.getPhysicalName(dim, tag) or str(tag) for tag in tags]
             if len(names) > 1:
                 raise MeshingError(f"a region is in both {names[0]!r} and {names[1]!r}")
             if len(gmsh.model.mesh.getElementTypes(dim, entity)):
-                groups.setdefault(names[0] if names else "", []).append(entity)
+                groups[entity] = "".join(names)
         degree = found[0][2]
-        points, elements, labels = extract_elements(dim, degree, dict(enumerate(groups.values())))
+        regions = {number: [entity] for number, entity in enumerate(groups)}
+        points, elements, labels = extract_elements(dim, degree, regions)
     if len(elements) > MAX_ELEMENTS:
         raise MeshingError(f"it has {len(elements):,} elements; the limit is {MAX_ELEMENTS:,}")
-    return points, elements, degree, labels, list(groups)
+    return points, elements, degree, labels, list(groups.values())
 
 
 def _stored(path: Path, text: bytes, dim: int) -> tuple[Array, Array, str, list[Phase]]:
@@ -174,14 +163,17 @@ def _stored(path: Path, text: bytes, dim: int) -> tuple[Array, Array, str, list[
         raise InputError(f"{path}: the $FemBattery section is damaged.") from None
     fields = Fields(record, f"{path}: $FemBattery")
     fields.check_version(FORMAT_VERSION, default=1)
-    origin, size = fields.numbers("origin", dim), fields.numbers("size", dim, above=0)
+    origin, size = (
+        fields.numbers("origin", dim, least=-1e30, most=1e30),
+        fields.numbers("size", dim),
+    )
     holes, phases = fields.text("holes"), read_phases(fields.table("phase"))
     fields.finish()
     return np.array(origin), np.array(size), holes, phases
 
 
 def _phase_name(path: Path, name: str, known: dict[str, Phase], *, alone: bool) -> str:
-    for spelling in (name, name.lower(), {"electrolyte": PORE}.get(name.lower())):
+    for spelling in (name, name.lower(), built_in(name)):
         if spelling in known:
             return spelling
     if alone and (not name or name.isdigit()):
@@ -194,6 +186,24 @@ def _phase_name(path: Path, name: str, known: dict[str, Phase], *, alone: bool) 
     )
 
 
+def _check_size(path: Path, box: Array) -> None:
+    remedy = f'give a geometry file with mesh = "{path.name}" and unit = 1e-6'
+    if not MIN_LENGTH <= box.min() <= box.max() <= MAX_LENGTH:
+        raise InputError(
+            f"{path}: the cell's sides are {box.tolist()} m; they must be from {MIN_LENGTH:g} to "
+            f"{MAX_LENGTH:g}. Check the unit."
+        )
+    if box.min() >= 0.01:
+        warn(
+            f"{path}: the cell is {box.min():g} m across. Lengths are in metres: for µm, {remedy}."
+        )
+
+
+def _regions_meet(mesh: CellMesh, regions: Indices) -> bool:
+    inner = (mesh.across >= 0) & ~on_faces(mesh.facet_centres)
+    return bool((regions[mesh.across // (mesh.dim + 1)] != regions[:, None])[inner].any())
+
+
 def _check(path: Path, mesh: CellMesh) -> None:
     if abs(mesh.fractions - 0.5).max() > 0.5 + 1e-3:
         raise InputError(f"{path}: the mesh reaches outside the box in its $FemBattery section.")
@@ -203,7 +213,8 @@ def _check(path: Path, mesh: CellMesh) -> None:
             "gmsh's Mesh.HighOrderOptimize."
         )
     vertices = mesh.fractions[np.unique(mesh.elements[:, : mesh.dim + 1])]
-    if KDTree(vertices).query_pairs(1e-10) or mesh.volumes.sum() > 1.001 * mesh.size.prod():
+    nearest = KDTree(vertices).query(vertices, k=[2], distance_upper_bound=1e-10)[0]
+    if np.isfinite(nearest).any() or mesh.volumes.sum() > 1.001 * mesh.size.prod():
         raise InputError(
             f"{path}: regions overlap, or do not share the nodes where they meet. Join them with "
             "gmsh's BooleanFragments."
@@ -214,9 +225,9 @@ def _check(path: Path, mesh: CellMesh) -> None:
             f"{path}: the mesh is not periodic: its two faces across {axis} do not match. Pair "
             "them with gmsh's Periodic command, and mesh any solid that lies flat against a face."
         )
-    for phase in (mesh.phases[mesh.holes],) if (mesh.across == HOLE).any() else ():
-        if phase.conductivity or phase.porosity:
-            raise InputError(f"{path}: phase {phase.name!r} conducts, but it is not meshed.")
+    holes = mesh.phases[mesh.holes]
+    if (holes.conductivity or holes.porosity) and (mesh.across == HOLE).any():
+        raise InputError(f"{path}: phase {holes.name!r} conducts, but it is not meshed.")
 
 
 def _facet_nodes(mesh: CellMesh) -> Indices:

@@ -1,6 +1,7 @@
 """Seeded random periodic packings of spheres or spheroids."""
 
 import itertools
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
@@ -8,11 +9,12 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import ndtri
 
-from fem_battery._reading import check_length, check_number, check_whole
-from fem_battery.geometry.cell import MAX_LENGTH, MAX_PARTICLES, MIN_LENGTH, UnitCell, sample_points
+from fem_battery._reading import check_number, check_whole
+from fem_battery.errors import ModelWarning
+from fem_battery.geometry.cell import MAX_PARTICLES, UnitCell, sample_points
 from fem_battery.geometry.contacts import close_pairs, contact_metric
 from fem_battery.geometry.phases import PORE, Phase
-from fem_battery.geometry.shapes import Array, Particle, axes_ending_in, unit_vector
+from fem_battery.geometry.shapes import Array, Particle, axes_ending_in, check_extent, unit_vector
 
 # Pairs end up this far from just touching, as a share of their distance, where the packing allows.
 # Hairline gaps and pinpoint necks are what meshing fails on.
@@ -48,9 +50,7 @@ class Packing(UnitCell):
         dim = check_whole("dimension", dimension, least=2, most=3)
         random = np.random.default_rng(check_whole("seed", seed, least=0, most=2**53))
         solid = 1 - check_number("porosity", porosity, least=0.15, most=0.99)
-        radius = check_length(
-            "radius", check_number("radius", radius, least=MIN_LENGTH, most=MAX_LENGTH)
-        )
+        radius = check_extent("radius", radius)
         spread = check_number("spread", spread, least=0, most=0.7)
         aspect_ratio = check_number("aspect_ratio", aspect_ratio, least=0.1, most=10)
         alignment = check_number("alignment", alignment, least=0, most=1)
@@ -74,15 +74,26 @@ class Packing(UnitCell):
         size = np.mean([p.reach() / r for p, r in zip(particles, radii, strict=True)], axis=0)
         volume = sum(particle.volume for particle in particles)
         size *= (volume / solid / size.prod()) ** (1 / dim)
-        centres = size * random.random((count, dim))
-        for stage in range(14):
-            centres = _relax(particles, centres, size, radius, settle=stage >= 8)
-            particles = [replace(p, centre=c) for p, c in zip(particles, centres, strict=True)]
-            if stage >= 5:
-                growth = _growth_to_fill(UnitCell(list(size), particles), solid)
-                size, centres = size / growth, centres / growth
-        particles = [replace(p, centre=c) for p, c in zip(particles, centres, strict=True)]
+        phases = tuple(phases)
+        with warnings.catch_warnings(action="ignore", category=ModelWarning):  # of each trial size
+            UnitCell(list(size), particles, phases=phases, matrix=matrix)  # refuse before the work
+            particles, size = _pack(
+                particles, size * random.random((count, dim)), size, radius, solid
+            )
         super().__init__(list(size), particles, phases=phases, matrix=matrix)
+
+
+def _pack(
+    particles: list[Particle], centres: Array, size: Array, radius: float, solid: float
+) -> tuple[list[Particle], Array]:
+    """Push the particles apart, while shrinking the cell to make up for their overlaps."""
+    for stage in range(14):
+        centres = _relax(particles, centres, size, radius, settle=stage >= 8)
+        particles = [replace(p, centre=c) for p, c in zip(particles, centres, strict=True)]
+        if stage >= 5:
+            growth = _growth_to_fill(UnitCell(list(size), particles), solid)
+            size, centres = size / growth, centres / growth
+    return [replace(p, centre=c) for p, c in zip(particles, centres, strict=True)], size
 
 
 def _pairs(particles: list[Particle], centres: Array, size: Array, slack: float) -> tuple:

@@ -3,10 +3,16 @@
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
 
-from fem_battery._reading import Fields, check_number
+from fem_battery._reading import Fields, check_number, naming
 from fem_battery.errors import InputError
 
 PORE, ACTIVE, BINDER = "pore", "active", "binder"
+MAX_NAME = 100  # characters, which a mesh file's physical group can hold
+
+
+def built_in(name: str) -> str:
+    """The built-in phase that a name would stand for. Meshes often have "Electrolyte"."""
+    return PORE if name.lower() == "electrolyte" else name.lower()
 
 
 @dataclass(frozen=True, init=False)
@@ -36,13 +42,19 @@ class Phase:
         conductivity: float = 0.0,
         active: bool | None = None,
     ) -> None:
+        usable = isinstance(name, str) and name.isprintable() and '"' not in name
+        if not (usable and 0 < len(name.encode()) <= MAX_NAME):
+            raise InputError(
+                f"a phase is named {name!r:.60}; expected 1 to {MAX_NAME} characters, with no "
+                "double quotes or line breaks."
+            )
         where = f"phase {name!r}:"
-        porosity = float(name == PORE) if porosity is None else porosity
+        porosity = float(built_in(name) == PORE) if porosity is None else porosity
         porosity = check_number(f"{where} porosity", porosity, least=0, most=1)
         transport = porosity**1.5 if transport is None else transport
         transport = check_number(f"{where} transport", transport, least=0, most=1e6)
         conductivity = check_number(f"{where} conductivity", conductivity, least=0, most=1e12)
-        active = name == ACTIVE if active is None else bool(active)
+        active = built_in(name) == ACTIVE if active is None else bool(active)
         if transport > 0 and porosity == 0:
             raise InputError(
                 f"{where} transport is {transport:g}, but the phase holds no electrolyte. "
@@ -70,13 +82,11 @@ def with_defaults(phases: Iterable[Phase]) -> dict[str, Phase]:
 def read_phases(table: Fields) -> list[Phase]:
     """The phases of a table that holds one sub-table for each, by name."""
     phases = []
-    for name in table.keys():  # noqa: SIM118
+    for name in table:
         fields = table.table(name)
         given = {k: fields.get(k) for k in ("porosity", "transport", "conductivity") if k in fields}
         active = fields.flag("active", None)
         fields.finish()
-        try:
+        with naming(table.where.removesuffix(": phase")):
             phases.append(Phase(name, **given, active=active))
-        except InputError as error:
-            raise InputError(f"{table.where.removesuffix(' phase')} {error}") from None
     return phases

@@ -1,28 +1,14 @@
 """A shaded picture of a unit cell's particles, by casting rays at their formulas."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from matplotlib.colors import to_rgb
 
 from fem_battery.geometry.cell import UnitCell
-from fem_battery.geometry.phases import Phase
+from fem_battery.geometry.colours import phase_colours
 from fem_battery.geometry.shapes import Array
 
 _EYE = np.array([0.55, -0.72, 0.42]) / np.linalg.norm([0.55, -0.72, 0.42])
 _LIGHT = np.array([0.2, -0.6, 0.77])
-_COLOURS = {
-    "pore": ("#dcecf7", "#b5d6ee"),
-    "active": ("#7d8797", "#4a5363", "#a3abb8"),
-    "porous": ("#58b09c", "#9ad4c6"),
-    "inert": ("#e0a030", "#b86f1b", "#f0cc80"),
-}
-
-
-def phase_colours(phases: Sequence[Phase]) -> list[str]:
-    wet = {0.0: "inert", 1.0: "pore"}
-    roles = ["active" if phase.active else wet.get(phase.porosity, "porous") for phase in phases]
-    return [_COLOURS[r][roles[:i].count(r) % len(_COLOURS[r])] for i, r in enumerate(roles)]
 
 
 def render(cell: UnitCell, pixels: int = 480) -> Array:

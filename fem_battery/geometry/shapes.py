@@ -18,6 +18,7 @@ from fem_battery.geometry.phases import ACTIVE
 type Array = NDArray[np.float64]
 
 MAX_ASPECT_RATIO = 100.0
+MIN_LENGTH, MAX_LENGTH = 1e-11, 1e9  # m: past any real cell, and short of overflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,7 @@ class Particle:
     def sphere(centre: Sequence[float], radius: float, *, phase: str = ACTIVE) -> "Particle":
         """A sphere, or a circle if ``centre`` has two numbers."""
         point = _point("centre", centre)
-        radii = np.full(len(point), check_length("radius", radius))
+        radii = np.full(len(point), check_extent("radius", radius))
         return Particle(point, radii, np.eye(len(point)), phase=phase)
 
     @staticmethod
@@ -51,7 +52,7 @@ class Particle:
     ) -> "Particle":
         """An ellipsoid turned by ``rotation`` degrees about x, then y, then z; in 2D, about z."""
         point = _point("centre", centre)
-        widths = [check_length("semi_axes", a) for a in _point("semi_axes", semi_axes, len(point))]
+        widths = [check_extent("semi_axes", a) for a in _point("semi_axes", semi_axes, len(point))]
         return Particle(point, _not_too_thin(widths), _turn(rotation, len(point)), phase=phase)
 
     @staticmethod
@@ -64,8 +65,8 @@ class Particle:
         phase: str = ACTIVE,
     ) -> "Particle":
         """A circular cylinder. With no ``length`` it is a fibre that runs through every cell."""
-        radius = check_length("radius", radius)
-        half = math.inf if length is None else check_length("length", length) / 2
+        radius = check_extent("radius", radius)
+        half = math.inf if length is None else check_extent("length", length) / 2
         widths = _not_too_thin([radius, radius, half])
         return Particle(_point("centre", centre, 3), widths, _along("axis", axis, 3), True, phase)
 
@@ -79,8 +80,8 @@ class Particle:
         phase: str = ACTIVE,
     ) -> "Particle":
         """A flat disc."""
-        radius = check_length("radius", radius)
-        widths = _not_too_thin([radius, radius, check_length("thickness", thickness) / 2])
+        radius = check_extent("radius", radius)
+        widths = _not_too_thin([radius, radius, check_extent("thickness", thickness) / 2])
         axes = _along("normal", normal, 3)
         return Particle(_point("centre", centre, 3), widths, axes, True, phase)
 
@@ -95,7 +96,7 @@ class Particle:
         """An endless flat layer."""
         point = _point("centre", centre)
         widths = np.full(len(point), math.inf)
-        widths[-1] = check_length("thickness", thickness) / 2
+        widths[-1] = check_extent("thickness", thickness) / 2
         return Particle(point, widths, _along("normal", normal, len(point)), True, phase)
 
     @property
@@ -132,12 +133,18 @@ class Particle:
         return np.linalg.norm(arms, axis=1)
 
 
+def check_extent(name: str, value: Any) -> float:
+    return check_length(name, check_number(name, value, least=MIN_LENGTH, most=MAX_LENGTH))
+
+
 def _point(name: str, values: Any, count: int | None = None) -> Array:
     counts = (2, 3) if count is None else (count,)
     if not isinstance(values, list | tuple | np.ndarray) or len(values) not in counts:
         wanted = " or ".join(map(str, counts))
         raise InputError(f"{name} is {values!r:.60}; expected a list of {wanted} numbers.")
-    return np.array([check_number(name, value, least=-1e9, most=1e9) for value in values])
+    return np.array(
+        [check_number(name, value, least=-MAX_LENGTH, most=MAX_LENGTH) for value in values]
+    )
 
 
 def _not_too_thin(half_widths: Sequence[float]) -> Array:

@@ -14,15 +14,23 @@ from fem_battery.geometry.solids import Solids, rounding_frame
 
 
 def check_mesh_size(cell: UnitCell, degree: int, resolution: float) -> None:
-    """Refuse a mesh that is sure to pass the limit, before any of it is made."""
+    """Refuse a mesh whose estimated size passes the limit, before any of it is made."""
     dim, largest = cell.dim, _largest(cell, rounding_frame(cell), resolution)
     with np.errstate(all="ignore"):  # measured counts per volume and per particle, rounded down
         on_walls = len(cell.particles) * 2 * np.float64(resolution) ** (dim - 1)
         estimate = 2 * (dim - 1) / largest**dim + on_walls
     if estimate > (limit := max_elements(dim, degree)):
         raise InputError(
-            f"at resolution {resolution:g} the mesh would have over {estimate:.2g} elements; the "
+            f"at resolution {resolution:g} the mesh would have about {estimate:.2g} elements; the "
             f"limit at degree {degree} is {limit:,}. Lower either, or use a smaller cell."
+        )
+
+
+def check_element_count(count: int, dim: int, degree: int) -> None:
+    if count > (limit := max_elements(dim, degree)):
+        raise InputError(
+            f"the mesh has {count:,} elements; the limit at degree {degree} is {limit:,}. Lower "
+            "the degree, or use a coarser mesh."
         )
 
 

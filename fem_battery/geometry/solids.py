@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import gmsh
@@ -10,29 +10,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from fem_battery.geometry.cell import UnitCell
+from fem_battery.geometry.isolation import MeshingError, gmsh_model
 from fem_battery.geometry.shapes import Array, Particle
-
-
-class MeshingError(Exception):
-    """This cut of the cell could not be meshed. Another may do."""
-
-
-@contextlib.contextmanager
-def gmsh_model() -> Iterator[None]:
-    """A quiet, empty gmsh model. What gmsh raises in the block becomes a MeshingError."""
-    ours = not gmsh.isInitialized()
-    if ours:
-        gmsh.initialize(readConfigFiles=False, interruptible=False)
-    gmsh.option.setNumber("General.Terminal", 0)
-    gmsh.model.add("fem_battery")
-    try:
-        yield
-    except Exception as error:
-        if type(error) is not Exception:  # gmsh raises the bare class
-            raise
-        raise MeshingError(str(error)) from None
-    finally:
-        gmsh.finalize() if ours else gmsh.model.remove()
 
 
 @dataclass(frozen=True)
@@ -49,33 +28,37 @@ class Solids:
     frame: Array
 
 
-def plain_frame(cell: UnitCell) -> Array:
-    """A change of unit that makes the cell about 1 across, as OpenCASCADE's tolerances assume."""
-    return np.eye(cell.dim) / cell.size.prod() ** (1 / cell.dim)
-
-
 def rounding_frame(cell: UnitCell) -> Array:
-    """The linear map that turns every particle into a sphere, or else ``plain_frame``.
+    """The linear map to gmsh's coordinates. If it can, it turns every particle into a sphere.
 
     Spheres intersect in closed form, where ellipsoids need spline fits that are slow and frail.
+    It also makes the cell about 1 across, as OpenCASCADE's tolerances assume.
     """
+    scaling = np.eye(cell.dim) / cell.size.prod() ** (1 / cell.dim)
     if cell.dim == 3 and cell.particles and not any(p.flat_ended for p in cell.particles):
         first = cell.particles[0]
         widths = first.half_widths / first.half_widths.prod() ** (1 / 3)
-        frame = plain_frame(cell) @ (first.axes / widths) @ first.axes.T
+        frame = scaling @ (first.axes / widths) @ first.axes.T
         if all(_is_round(frame @ p.axes * p.half_widths) for p in cell.particles):
             return frame
-    return plain_frame(cell)
+    return scaling
 
 
-def build_solids(
-    cell: UnitCell, low: Array, high: Array, frame: Array, *, solid: bool, seed: int = 0
-) -> Solids:
-    """Cut the box from ``low`` to ``high``, which may span several cells, into its phases.
+@contextlib.contextmanager
+def periodic_solids(cell: UnitCell, origin: Array, *, solid: bool, seed: int) -> Iterator[Solids]:
+    """A gmsh model of the period that starts at ``origin``, cut into its phases.
 
-    Without ``solid``, the first of ``cell.phases`` is left out as holes. ``frame`` is one of the
-    two above. ``seed`` turns the particles' seams, on which success can depend.
+    Without ``solid``, the first of ``cell.phases`` is left out as holes. ``seed`` turns the
+    particles' seams, on which success can depend.
     """
+    with gmsh_model():
+        solids = _build(cell, origin, solid, seed)
+        _make_periodic(solids)
+        yield solids
+
+
+def _build(cell: UnitCell, low: Array, solid: bool, seed: int) -> Solids:
+    high, frame = low + cell.size, rounding_frame(cell)
     occ, dim = gmsh.model.occ, cell.dim
     images = list(cell.images(low, high))
     seam = _clear_seam(images, low, high, frame, np.random.default_rng(seed))
@@ -107,8 +90,8 @@ def build_solids(
     return Solids(regions, low, high, frame)
 
 
-def make_periodic(solids: Solids, axes: Sequence[int]) -> None:
-    """Tell gmsh to copy the mesh of the box's low face to its high face, along each of ``axes``."""
+def _make_periodic(solids: Solids) -> None:
+    """Tell gmsh to copy the mesh of the box's low faces to its high ones."""
     dim = len(solids.low)
     inverse = np.linalg.inv(solids.frame)
     faces = [tag for _, tag in gmsh.model.getEntities(dim - 1)]
@@ -117,7 +100,7 @@ def make_periodic(solids: Solids, axes: Sequence[int]) -> None:
         if dim == 2 or gmsh.model.getType(2, tag) == "Plane":
             corners[tag] = _outline(dim - 1, tag)[:, :dim] @ inverse.T
     size = solids.high - solids.low
-    for axis in axes:
+    for axis in range(dim):
         lows, highs = (
             [tag for tag, x in corners.items() if abs(x[:, axis] - at).max() < 1e-5 * size[axis]]
             for at in (solids.low[axis], solids.high[axis])
@@ -168,8 +151,7 @@ def _add_box(low: Array, high: Array, frame: Array) -> int:
         opposite = occ.copy([face])
         occ.translate(opposite, *sides[i])
         faces += [face, *opposite]
-    box = occ.addVolume([occ.addSurfaceLoop([tag for _, tag in faces], sewing=True)])
-    return box
+    return occ.addVolume([occ.addSurfaceLoop([tag for _, tag in faces], sewing=True)])
 
 
 def _add_particle(particle: Particle, low: Array, high: Array, frame: Array, seam: Rotation) -> int:

@@ -45,6 +45,7 @@ def homogenise(
     folder = None if output is None else Path(output)
     kind = on_root(comm, lambda: _kind(geometry, path))
     meshing = {"degree": degree, "resolution": resolution}
+    _check_names(image_options)
     if kind != "image":
         _refuse(image_options, "images", path)
     if kind != "mesh":
@@ -60,8 +61,10 @@ def homogenise(
 
     with staged(folder, comm) if folder else contextlib.nullcontext() as stage:
         if kind == "image":
-            properties = _imaged(
-                source, comm, bounds=bounds, gap=gap, output=stage, **image_options
+            from fem_battery.homogenisation.images import homogenise_image
+
+            properties = homogenise_image(
+                source, bounds=bounds, gap=gap, output=stage, comm=comm, **image_options
             )
         elif kind == "mesh":
             properties = _meshed(source, bounds, gap, degree, resolution, stage, comm)
@@ -91,9 +94,18 @@ def _kind(geometry: Geometry, path: Path | None) -> str:
     if path.suffix.lower() in (".toml", ".msh"):
         return "mesh"
     raise InputError(
-        f"{path}: expected a geometry .toml, a gmsh .msh, an image (.tif, .npy, .raw or a folder "
-        f"of slices) or a saved result (.json, or a folder that holds {FILE_NAME})."
+        f"{path}: expected a geometry .toml, a gmsh .msh, an image (.tif, .png, .npy, .raw or a "
+        f"folder of numbered slices) or a saved result (.json, or a folder with {FILE_NAME})."
     )
+
+
+def _check_names(image_options: dict[str, Any]) -> None:
+    if image_options:
+        from fem_battery.homogenisation.images import homogenise_image
+
+        known = {**(homogenise_image.__kwdefaults__ or {}), **(homogenise.__kwdefaults__ or {})}
+        for name in image_options.keys() - known.keys():
+            raise InputError(f"{name!r} is not an option. {suggest(name, known)}")
 
 
 def _refuse(options: dict[str, Any], kind: str, path: Path | None) -> None:
@@ -102,15 +114,6 @@ def _refuse(options: dict[str, Any], kind: str, path: Path | None) -> None:
             raise InputError(
                 f"{path or 'This geometry'} takes no option {name!r}, which can only be for {kind}."
             )
-
-
-def _imaged(source: Any, comm: MPI.Intracomm, **options: Any) -> EffectiveProperties:
-    from fem_battery.homogenisation.images import homogenise_image
-
-    known = homogenise_image.__kwdefaults__ or {}
-    for name in options.keys() - known.keys():
-        raise InputError(f"{name!r} is not an option. {suggest(name, known)}")
-    return homogenise_image(source, comm=comm, **options)
 
 
 def _meshed(
@@ -123,10 +126,11 @@ def _meshed(
     comm: MPI.Intracomm,
 ) -> EffectiveProperties:
     from fem_battery.geometry.files import read_geometry
-    from fem_battery.homogenisation.meshed import analyse
 
     is_file = isinstance(source, Path)
     geometry = on_root(comm, lambda: read_geometry(source)) if is_file else source
+    from fem_battery.homogenisation.meshed import analyse  # only now, so a bad file is told sooner
+
     analysis = analyse(
         geometry, bounds=bounds, gap=gap, degree=degree, resolution=resolution, comm=comm
     )

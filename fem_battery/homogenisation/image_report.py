@@ -10,6 +10,7 @@ from fem_battery._parallel import on_root
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery.geometry.colours import role_colours
 from fem_battery.geometry.images import Image
 from fem_battery.geometry.voxel_slab import Slab
 from fem_battery.homogenisation.image_fields import write_fields
@@ -19,13 +20,6 @@ from fem_battery.homogenisation.properties import EffectiveProperties
 from fem_battery.homogenisation.report import summary
 from fem_battery.homogenisation.voxel_stencil import Field, Stencil
 from fem_battery.results import page
-
-_COLOURS = {
-    "pore": ("#dcecf7", "#b5d6ee"),
-    "active": ("#4a5363", "#7d8797", "#262c36", "#a3abb8"),
-    "porous": ("#58b09c", "#9ad4c6"),
-    "inert": ("#e0a030", "#b86f1b", "#f0cc80"),
-}
 
 
 class Recorder:
@@ -118,10 +112,7 @@ class Recorder:
         from matplotlib.patches import Patch
 
         roles = [phases.role(label) for label in fractions]
-        colours = [
-            _COLOURS[role][roles[:n].count(role) % len(_COLOURS[role])]
-            for n, role in enumerate(roles)
-        ]
+        colours = role_colours(roles)
         figure = page.new_figure(10, 3.8)
         style = {"cmap": ListedColormap(colours), "vmin": -0.5, "vmax": len(colours) - 0.5}
         for axis, panel in enumerate(figure.subplots(1, len(sections), squeeze=False)[0]):

@@ -11,7 +11,8 @@ from matplotlib.patches import Patch
 
 from fem_battery.geometry.cell import UnitCell
 from fem_battery.geometry.cellmesh import CellMesh, Indices, jacobians, lagrange
-from fem_battery.geometry.rendering import phase_colours, render
+from fem_battery.geometry.colours import phase_colours
+from fem_battery.geometry.rendering import render
 from fem_battery.geometry.shapes import Array
 from fem_battery.geometry.vtu import write_vtu
 from fem_battery.homogenisation.meshed import Analysis, Conduction
@@ -41,7 +42,7 @@ def write_outputs(
         page.table(("Phase", "Volume fraction", "Porosity", "B", "Conductivity [S/m]"), rows),
     ]
     networks = (
-        (analysis.ionic, "fields.vtu", "Flux in the electrolyte", "Flux"),
+        (analysis.ionic, "fields.vtu", "Flux in the electrolyte", "Flux / free flux"),
         (analysis.electronic, "solid_fields.vtu", "Current in the solid", "Current [S/m]"),
     )
     for network, file, title, label in networks:

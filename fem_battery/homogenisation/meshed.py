@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_battery._progress import progress_bar
+from fem_battery.errors import InputError
 from fem_battery.geometry.cell import UnitCell
 from fem_battery.geometry.cellmesh import CellMesh
 from fem_battery.geometry.contacts import has_point_contacts
@@ -81,11 +82,17 @@ def analyse(
             return geometry
         return on_root(comm, lambda: mesh_cell(geometry, degree=degree, resolution=resolution))
 
-    notes = []
+    notes, ionic = [], None
     while True:
         label = f"degree {degree}" + (f", resolution {resolution:.3g}" if cell else "")
         with _stages(f"mesh and solve at {label}", 2, comm) as stage_done:
-            mesh = make_mesh()
+            try:
+                mesh = make_mesh()
+            except InputError as error:
+                if ionic is None:
+                    raise
+                notes.append(f"The gap between the bounds stays at {ionic.gap:.2g}: {error}")
+                break
             stage_done()
             ionic = conduct(mesh, transport, degree, comm, bounds=bounds or gap is not None)
         if gap is None or ionic.gap <= gap:

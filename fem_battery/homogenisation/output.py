@@ -23,11 +23,14 @@ _TABLES_AND_FIELDS = re.compile(
 def staged(folder: Path, comm: MPI.Comm) -> Iterator[Path]:
     """An empty folder to write in, whose files move to ``folder`` if the block succeeds.
 
-    They replace all of an earlier result. Any other file that is in the way is renamed.
+    They replace all of an earlier result. Any other file that is in the way is renamed. If the
+    block fails, no new folder is left.
     """
+    made: list[Path] = []
 
     def begin() -> Path:
         check_writable(folder)
+        made.extend(each for each in (folder, *folder.parents) if not each.exists())
         folder.mkdir(parents=True, exist_ok=True)
         return Path(tempfile.mkdtemp(prefix=".unfinished-", dir=folder))
 
@@ -38,6 +41,9 @@ def staged(folder: Path, comm: MPI.Comm) -> Iterator[Path]:
     finally:
         if comm.rank == 0:
             shutil.rmtree(stage, ignore_errors=True)
+            with contextlib.suppress(OSError):  # they stay if they hold the result
+                for each in made:
+                    each.rmdir()
 
 
 def result_in(folder: Path) -> EffectiveProperties | None:

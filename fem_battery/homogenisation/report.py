@@ -10,9 +10,9 @@ def summary(properties: EffectiveProperties) -> list[page.Html]:
     """The notes, the scalars, B beside Bruggeman's estimate, and its principal axes."""
     parts = [
         *map(page.note, properties.notes),
-        page.table((), scalar_rows(properties)),
+        page.table((), _scalar_rows(properties)),
         page.heading("Transport"),
-        page.table(*direction_rows(properties)),
+        page.table(*_direction_rows(properties)),
         _beside_bruggeman(properties),
     ]
     tensor = properties.transport_tensor
@@ -24,13 +24,13 @@ def summary(properties: EffectiveProperties) -> list[page.Html]:
         ]
         parts += [
             page.heading("The tensor B and its principal axes"),
-            page.table((), tensor_rows(tensor)),
+            page.table((), _tensor_rows(tensor)),
             page.table(("Principal value", "Direction"), rows),
         ]
     if properties.electronic_conductivity is not None:
         parts += [
             page.heading("Effective electronic conductivity [S/m]"),
-            page.table((), tensor_rows(properties.electronic_conductivity)),
+            page.table((), _tensor_rows(properties.electronic_conductivity)),
         ]
     if properties.particles:
         classes = [
@@ -47,19 +47,19 @@ def summary(properties: EffectiveProperties) -> list[page.Html]:
 
 def plain_summary(properties: EffectiveProperties) -> str:
     """The same figures as text, for a terminal."""
-    header, rows = direction_rows(properties)
-    blocks = [_aligned(scalar_rows(properties)), _aligned([header, *rows])]
+    header, rows = _direction_rows(properties)
+    blocks = [_aligned(_scalar_rows(properties)), _aligned([header, *rows])]
     if not np.isnan(properties.transport_tensor).any():
-        blocks.append("Transport tensor B\n" + _aligned(tensor_rows(properties.transport_tensor)))
+        blocks.append("Transport tensor B\n" + _aligned(_tensor_rows(properties.transport_tensor)))
     if properties.electronic_conductivity is not None:
-        table = _aligned(tensor_rows(properties.electronic_conductivity))
+        table = _aligned(_tensor_rows(properties.electronic_conductivity))
         blocks.append("Effective electronic conductivity [S/m]\n" + table)
     if properties.notes:
         blocks.append("\n".join(f"Note: {note}" for note in properties.notes))
     return "\n\n".join(blocks)
 
 
-def scalar_rows(properties: EffectiveProperties) -> list[list[str]]:
+def _scalar_rows(properties: EffectiveProperties) -> list[list[str]]:
     area = properties.surface_area
     return [
         ["Porosity", _figure(properties.porosity)],
@@ -69,7 +69,7 @@ def scalar_rows(properties: EffectiveProperties) -> list[list[str]]:
     ]
 
 
-def direction_rows(properties: EffectiveProperties) -> tuple[list[str], list[list[str]]]:
+def _direction_rows(properties: EffectiveProperties) -> tuple[list[str], list[list[str]]]:
     """A header, and a row for each axis that was solved."""
     diagonal = np.diag(properties.transport_tensor)
     columns = {"Axis": list(map(str, range(len(diagonal)))), "B": list(map(_figure, diagonal))}
@@ -87,7 +87,7 @@ def direction_rows(properties: EffectiveProperties) -> tuple[list[str], list[lis
     return list(columns), rows
 
 
-def tensor_rows(tensor: np.ndarray) -> list[list[str]]:
+def _tensor_rows(tensor: np.ndarray) -> list[list[str]]:
     """The components to the same decimal place, so that rounding noise shows as zero."""
     largest = np.nanmax(abs(tensor))
     places = max(4 - int(np.floor(np.log10(largest))), 0) if largest > 0 else 5

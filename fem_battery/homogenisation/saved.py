@@ -2,15 +2,17 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery._reading import Fields, check_number, read_text
-from fem_battery.errors import InputError
+from fem_battery._reading import Fields, check_number, parsing, read_text
+from fem_battery.errors import InputError, warn
 from fem_battery.homogenisation.properties import FORMAT_VERSION, EffectiveProperties, SizeClass
 
 FILE_NAME = "properties.json"
+_ROUNDING = 1e-2  # of figures that were typed
 
 
 def is_saved(path: Path) -> bool:
@@ -20,12 +22,9 @@ def is_saved(path: Path) -> bool:
 def read_saved(path: Path) -> EffectiveProperties:
     """The result in a JSON file, or in the folder that holds it."""
     path = path / FILE_NAME if path.is_dir() else path
-    try:
-        fields = Fields(json.loads(read_text(path, limit=2**20)), str(path))
-    except InputError:
-        raise
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not valid JSON: {error}.") from None
+    text = read_text(path, limit=2**20)
+    with parsing(path, text, "JSON"):
+        fields = Fields(json.loads(text), str(path))
     if "transport_tensor" not in fields:
         raise InputError(
             f"{path}: transport_tensor is missing, so this is no result of homogenise."
@@ -52,9 +51,29 @@ def read_saved(path: Path) -> EffectiveProperties:
         electronic_conductivity=_tensor(fields, "electronic_conductivity", len(tensor)),
         notes=tuple(notes),
     )
-    fields.get("tortuosity", None)  # written for people; it follows from the rest
+    stated = fields.get("tortuosity", None)
     fields.finish()
+    _check_agreement(path, properties, stated)
     return properties
+
+
+def _check_agreement(path: Path, saved: EffectiveProperties, tortuosity: Any) -> None:
+    """The file may have been edited. Its ``tortuosity`` is only for people to read."""
+    if saved.porosity + saved.active_fraction > 1 + _ROUNDING:
+        raise InputError(
+            f"{path}: porosity is {saved.porosity:g} and active_fraction is "
+            f"{saved.active_fraction:g}; together they must be at most 1."
+        )
+    try:
+        stated = saved.tortuosity if tortuosity is None else np.array(tortuosity, float)
+        agrees = np.allclose(stated, saved.tortuosity, rtol=_ROUNDING, equal_nan=True)
+    except (TypeError, ValueError, OverflowError):
+        agrees = False
+    if not agrees:
+        warn(
+            f"{path}: tortuosity is ignored. It follows from porosity and transport_tensor, which "
+            f"give {saved.tortuosity.round(4).tolist()}."
+        )
 
 
 def _size_class(fields: Fields) -> SizeClass:
@@ -78,7 +97,10 @@ def _tensor(fields: Fields, key: str, dim: int | None = None) -> NDArray[np.floa
     if not square or len(rows) not in sizes:
         wanted = " or ".join(f"{n} rows of {n}" for n in sizes)
         raise InputError(f"{name} is {rows!r:.60}; expected {wanted} numbers.")
-    tensor = np.array([[np.nan if x is None else check_number(name, x) for x in r] for r in rows])
+    limits = {"least": -1e15, "most": 1e15}
+    tensor = np.array(
+        [[np.nan if x is None else check_number(name, x, **limits) for x in row] for row in rows]
+    )
     if (np.diag(tensor) < 0).any() or np.isnan(np.diag(tensor)).all():
         raise InputError(f"{name} has the diagonal {np.diag(tensor)}; expected numbers from 0 up.")
     if not np.isnan(tensor).any() and key != "lower_bound":
