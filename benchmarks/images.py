@@ -4,9 +4,10 @@
         --taufactor TAU_ENV/bin/python --openimpala IMPALA_ENV/bin/python
     python benchmarks/images.py scaling DATA/images/electrode_256.tif
     python benchmarks/images.py memory DATA/images/electrode_256.tif
+    python benchmarks/images.py areas
 
-Every case is a process of its own that reads the file and finds B_00, with label 0 as pore and
-mirror boundaries. "Work" is the time after the imports; "process" is the whole wall time. Trust
+Every timed case is a process of its own that reads the file and finds B_00, with label 0 as pore
+and mirror boundaries. "Work" is the time after the imports; "process" is the whole wall time. Trust
 wall times only where "other load" is near zero.
 """
 
@@ -153,6 +154,8 @@ def scale(arguments, labels, scratch):
 
 def weigh_options(arguments, labels, scratch):
     cases = {
+        "one axis": {"axis": 0},
+        "one axis, flat voxels": {"axis": 0, "voxel_size": [1e-6, 1e-6, 0.3e-6]},
         "three axes, area and sizes": {"voxel_size": 1e-6},
         "periodic": {"boundary": "periodic"},
         "one axis, report and fields": {"axis": 0, "output": str(scratch)},
@@ -162,20 +165,49 @@ def weigh_options(arguments, labels, scratch):
         show(name, measure(ours, arguments.image, options, ranks=2), (labels == 0).sum())
 
 
+def compare_areas():
+    """The reacting area of shapes whose own is known, in a periodic box of 96 voxels a side."""
+    import numpy as np
+
+    import fem_battery
+
+    x = np.indices((96,) * 3)
+
+    sphere = ((x.T - [46.8, 47.6, 47.3]) ** 2).sum(axis=-1) < 20**2
+    shapes = {
+        "sphere of radius 20": (sphere, 4 * np.pi * 20**2),
+        "spheres of radius 10, 16 apart": (  # each loses six caps 2 high
+            ((x % 16 - 7.5) ** 2).sum(axis=0) < 10**2,
+            6**3 * (4 * np.pi * 10**2 - 6 * 2 * np.pi * 10 * 2),
+        ),
+        "cube of side 40": (((x >= 20) & (x < 60)).all(axis=0), 6 * 40**2),
+    }
+    for normal in (1, 0, 0), (1, 1, 0), (1, 1, 1), (2, 1, 0), (1, 2, 3), (5, 1, 0):
+        solid = np.tensordot(normal, x, 1) % 96 < 48
+        shapes[f"planes across {normal}"] = solid, 2 * 96**2 * np.linalg.norm(normal)
+    for name, (solid, exact) in shapes.items():
+        result = fem_battery.homogenise(solid, voxel_size=1e-6, boundary="periodic", axis=0)
+        print(f"{name:<32} {result.surface_area * 1e-6 * solid.size / exact - 1:+.2%}")
+
+
 def main():
     studies = {"peers": compare_with_peers, "scaling": scale, "memory": weigh_options}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("study", choices=studies)
-    parser.add_argument("image", type=Path)
+    parser.add_argument("study", choices=[*studies, "areas"])
+    parser.add_argument("image", type=Path, nargs="?")
     parser.add_argument("--taufactor", metavar="PYTHON")
     parser.add_argument("--openimpala", metavar="PYTHON")
     parser.add_argument("--cap", type=float, default=300, help="seconds allowed to a peer")
     parser.add_argument("--sides", type=int, nargs="+", default=[128, 256, 384, 512])
     arguments = parser.parse_args()
+    if arguments.study == "areas":
+        return compare_areas()
+    if arguments.image is None:
+        parser.error("this study needs an image")
 
-    from fem_battery.geometry.images import read_image
+    from fem_battery.geometry.images import open_image
 
-    labels, _ = read_image(arguments.image)
+    labels = open_image(arguments.image).read()
     measure(ours, arguments.image, {"crop": "0:64,0:64,0:64", "bounds": True, "voxel_size": 1e-6})
     with tempfile.TemporaryDirectory() as scratch:  # the line above has compiled the kernels
         studies[arguments.study](arguments, labels, Path(scratch))

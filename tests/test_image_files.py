@@ -14,10 +14,15 @@ from PIL import Image
 
 from fem_battery.cli.main import main
 from fem_battery.errors import InputError, ModelWarning
-from fem_battery.geometry.images import is_image, read_image
+from fem_battery.geometry.images import is_image, open_image
 from fem_battery.homogenisation.images import homogenise_image
 
 LABELS = (np.random.default_rng(1).random((12, 9, 10)) > 0.7).astype(np.uint8)
+
+
+def read_image(source, **options):
+    image = open_image(source, **options)
+    return image.read(), image.voxel_size
 
 
 def page_by_page(path):
@@ -40,6 +45,8 @@ WRITERS = {
     "signed.tif": tiff(LABELS.astype(np.int16), byteorder=">"),
     "float.tif": tiff(LABELS.astype(np.float32), imagej=True),
     "lzw.tif": tiff(compression="lzw", bigtiff=True),
+    "packbits.btf": tiff(compression="packbits", bigtiff=True),
+    "stack.ome.tif": tiff(metadata={"axes": "ZYX"}),
     "tiled.tif": tiff(compression="zlib", tile=(16, 16)),
     "one header.tif": tiff(imagej=True, truncate=True),
     "grey as rgb.tif": tiff(np.stack([LABELS] * 3, -1), photometric="rgb"),
@@ -72,6 +79,96 @@ def test_slices_are_read_in_natural_order_and_a_missing_one_is_noticed(tmp_path,
         read_image(tmp_path)
 
 
+@pytest.mark.parametrize("names", [("z1_c1", "z1_c2", "z2_c1"), ("z0.5", "z0.25", "z1.0")])
+def test_two_series_in_a_folder_are_not_interleaved(tmp_path, names):
+    for name in names:
+        Image.fromarray(LABELS[0]).save(tmp_path / f"{name}.png")
+    with pytest.raises(InputError, match="the same place in the stack"):
+        read_image(tmp_path)
+
+
+def test_slices_whose_palettes_differ_are_refused(tmp_path):
+    for number, greys in enumerate([(0, 255), (255, 0)]):  # as an optimiser of PNGs leaves them
+        picture = Image.fromarray(LABELS[0])
+        picture.putpalette(np.repeat(greys, 3).tolist())
+        picture.save(tmp_path / f"{number}.png")
+    with pytest.raises(InputError, match="another palette"):
+        read_image(tmp_path)
+
+
+def test_a_folder_of_imagej_slices_has_their_pixel_size_and_warns_of_the_spacing(tmp_path):
+    for number, layer in enumerate(LABELS):
+        options = {"imagej": True, "resolution": (4, 2), "metadata": {"unit": "micron"}}
+        tiff(layer, **options)(tmp_path / f"scan{number:04}.TIF")
+    with pytest.warns(ModelWarning, match="spacing, which is taken as 0.25 µm"):
+        assert read_image(tmp_path)[1] == pytest.approx((0.25e-6, 0.5e-6, 0.25e-6))
+
+
+def ome_header(slices):
+    return (
+        '<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06">'
+        f'<Image><Pixels DimensionOrder="XYZCT" Type="uint8" SizeX="10" SizeY="9" SizeZ="{slices}" '
+        'SizeC="1" SizeT="1" PhysicalSizeX="0.5" PhysicalSizeXUnit="&#181;m" PhysicalSizeY="0.5" '
+        'PhysicalSizeZ="2"><TiffData/></Pixels></Image></OME>'
+    )
+
+
+def test_an_ome_stack_with_a_file_for_each_slice_is_read_from_its_folder(tmp_path):
+    for number, layer in enumerate(LABELS):
+        tiff(layer, description=ome_header(12), metadata=None)(tmp_path / f"z{number}.tif")
+    labels, voxel_size = read_image(tmp_path)
+    assert np.array_equal(labels, LABELS) and voxel_size == pytest.approx((2e-6, 5e-7, 5e-7))
+    with pytest.raises(InputError, match=r"promises 12 slices.*name their folder"):
+        read_image(tmp_path / "z0.tif")
+
+
+def test_a_small_file_that_declares_a_huge_image_is_refused_from_its_header(tmp_path):
+    tiff(description=ome_header(10**12), metadata=None)(tmp_path / "deep.tif")
+    tiff(LABELS[0], compression="zlib", metadata=None)(tmp_path / "wide.tif")
+    with tifffile.TiffFile(tmp_path / "wide.tif", mode="r+") as file:
+        for tag in ("ImageWidth", "ImageLength", "RowsPerStrip"):
+            file.pages[0].tags[tag].overwrite(50_000)
+    Image.fromarray(LABELS[0]).save(tmp_path / "wide.bmp")
+    with open(tmp_path / "wide.bmp", "r+b") as file:
+        file.seek(18)
+        file.write(np.array([50_000] * 2, "<i4").tobytes())
+    for name, message in ("deep.tif", "promises"), ("wide.tif", "limit"), ("wide.bmp", "limit"):
+        with pytest.raises(InputError, match=message):
+            open_image(tmp_path / name)
+
+
+def test_memory_that_is_in_use_counts_against_a_limit_on_the_process(python):
+    code = (
+        "import resource, numpy\n"
+        "from fem_battery.geometry.image_memory import available_memory\n"
+        "resource.setrlimit(resource.RLIMIT_DATA, (10**9, 10**9))\n"
+        "held = numpy.empty(4 * 10**8, 'u1')\n"
+        "print(available_memory())"
+    )
+    assert 0 < float(python("-c", code).stdout) < 6e8
+
+
+@pytest.mark.filterwarnings("ignore::fem_battery.ModelWarning")
+@given(st.sampled_from(sorted(WRITERS)), st.integers(0, 600), st.integers(0, 255))
+def test_any_damage_to_a_header_gives_an_image_or_a_message(tmp_path_factory, name, at, byte):
+    path = tmp_path_factory.mktemp("damaged") / name
+    WRITERS[name](path)
+    raw = bytearray(path.read_bytes())
+    raw[at] = byte
+    path.write_bytes(raw)
+    try:
+        image = open_image(path)
+        assert image.read([0]).shape == (1, *image.shape[1:])
+    except InputError as error:
+        assert name in str(error)
+
+
+def test_a_lossy_tiff_gets_a_warning(tmp_path):
+    tiff(compression="jpeg")(tmp_path / "a.tif")
+    with pytest.warns(ModelWarning, match="JPEG"):
+        open_image(tmp_path / "a.tif")
+
+
 def test_a_raw_file_needs_its_true_shape(tmp_path):
     path = tmp_path / "scan.raw"
     LABELS.astype(">u2").tofile(path)
@@ -93,7 +190,8 @@ def test_imagej_gives_its_voxel_size_in_the_order_of_the_axes(tmp_path, unit):
 def test_a_voxel_size_that_comes_from_the_file_is_reported(tmp_path):
     metadata = {"unit": "nanometer", "axes": "ZYX"}  # the slices' spacing was never set
     tiff(imagej=True, resolution=(1 / 50, 1 / 50), metadata=metadata)(tmp_path / "a.tif")
-    notes = homogenise_image(tmp_path / "a.tif", axis=1).notes
+    with pytest.warns(ModelWarning, match="spacing, which is taken as 0.001 µm"):
+        notes = homogenise_image(tmp_path / "a.tif", axis=1).notes
     assert any("0.001 × 0.05 × 0.05 µm, as the file says" in note for note in notes)
 
 
@@ -175,9 +273,10 @@ def test_any_labels_will_do():
         (LABELS, {"axis": 3}, "axis is 3"),
         (LABELS, {"boundary": "periodc"}, "Did you mean 'periodic'"),
         (LABELS, {"voxel_size": (1e-6, 1e-6)}, "takes 1 or 3"),
-        (LABELS, {"voxel_size": 0}, "above 0"),
+        (LABELS, {"voxel_size": 0}, "voxel size is 0"),
         (LABELS, {"voxel_size": 4e-13}, "at least 1e-11"),
         (LABELS, {"crop": "0:20,:,:"}, "axis 0 is 20.*at most 12"),
+        (LABELS, {"crop": 5}, "START:STOP for each axis"),
         (LABELS, {"subvolumes": True}, "output folder"),
         (LABELS[None], {}, r"shape \(1, 12, 9, 10\)"),
         (LABELS.astype(str), {}, "expected labels"),
@@ -192,8 +291,10 @@ def test_bad_input_names_its_cause(image, options, message):
 def test_colours_and_channels_are_refused(tmp_path):
     tiff(np.stack([LABELS, LABELS, 1 - LABELS], -1), photometric="rgb")(tmp_path / "colour.tif")
     tiff(np.stack([LABELS, LABELS], 1), imagej=True)(tmp_path / "channels.tif")
-    for name, message in (("colour.tif", "colour image"), ("channels.tif", "one channel")):
-        with pytest.raises(InputError, match=message):
+    tiff(LABELS[:2], imagej=True, metadata={"axes": "CYX"})(tmp_path / "flat channels.tif")
+    tiff(LABELS[:2], metadata={"axes": "CYX"})(tmp_path / "channels.ome.tif")
+    for name in ("colour.tif", "channels.tif", "flat channels.tif", "channels.ome.tif"):
+        with pytest.raises(InputError, match="colour image" if "colour" in name else "2 channels"):
             read_image(tmp_path / name)
 
 

@@ -1,6 +1,5 @@
 """Segmented images: one whole-number label for each voxel. Array axis i is coordinate x_i."""
 
-import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -10,22 +9,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery._reading import check_length, check_number, check_whole
-from fem_battery.errors import InputError
-from fem_battery.geometry.image_files import (
-    SUFFIXES,
-    Stack,
-    array_stack,
-    decoding,
-    open_stack,
-    slice_files,
-)
-from fem_battery.geometry.image_memory import require_memory
+from fem_battery._reading import check_whole
+from fem_battery.errors import InputError, warn
+from fem_battery.geometry.image_files import SUFFIXES, has_slices, open_stack
+from fem_battery.geometry.image_stack import Stack, array_stack, decoding
+from fem_battery.geometry.shapes import check_extent
 
 MAX_LABELS = 32
 MAX_SIDE = 2**20
 MAX_ASPECT = 1000
-MIN_VOXEL_SIZE = 1e-11  # m, well under an atom: the unit was applied twice
 
 type Source = str | Path | NDArray
 type Crop = str | Sequence[slice | tuple[int | None, int | None]]
@@ -63,7 +55,7 @@ class Image:
 def is_image(path: str | Path) -> bool:
     """Whether ``path`` is named like an image file, or is a folder of slices."""
     path = Path(path)
-    return bool(slice_files(path)) if path.is_dir() else path.suffix.lower() in SUFFIXES
+    return has_slices(path) if path.is_dir() else path.suffix.lower() in SUFFIXES
 
 
 def open_image(
@@ -76,7 +68,7 @@ def open_image(
 ) -> Image:
     """Describe an image from its header alone. ``voxel_size`` replaces the file's own."""
     if shape is not None:
-        shape = [whole_number("shape", n, least=1) for n in shape]
+        shape = [whole_number("shape", n, least=1) for n in listed(shape)]
     if not isinstance(source, np.ndarray):
         name, stack = str(source), open_stack(Path(source), shape, dtype)
     elif shape is None and dtype is None:
@@ -87,20 +79,20 @@ def open_image(
         raise InputError(
             f"{name}: found shape {stack.shape}; expected 2 or 3 axes of 1 to {MAX_SIDE:,} voxels."
         )
-    sizes = stack.voxel_size if voxel_size is None else voxel_size
-    image = Image(
-        name, stack, tuple(map(range, stack.shape)), _check_voxel_size(sizes, len(stack.shape))
-    )
+    dimension = len(stack.shape)
+    sizes = None
+    if voxel_size is not None:
+        sizes = _check_voxel_size("voxel size", voxel_size, dimension)
+    elif stack.calibration:
+        sizes = _check_voxel_size(f"{name}: the voxel size", stack.voxel_size, dimension)
+        if dimension == 3 and not stack.calibration.has_spacing:
+            warn(
+                f"{name} gives its pixels' width, {1e6 * sizes[2]:.4g} µm, but not its slices' "
+                f"spacing, which is taken as {1e6 * sizes[0]:.4g} µm. If that is wrong, give "
+                "--voxel-size."
+            )
+    image = Image(name, stack, tuple(map(range, stack.shape)), sizes)
     return image if crop is None else image.cropped(_check_crop(crop, stack.shape))
-
-
-def read_image(source: Source, **options: Any) -> tuple[NDArray, tuple[float, ...] | None]:
-    """The whole array of labels, and the voxel size if it is known. See ``open_image``."""
-    image = open_image(source, **options)
-    require_memory(image.name, image.shape, 16 * math.prod(image.shape))
-    labels = image.read()
-    check_labels(image.name, find_labels(labels))
-    return labels, image.voxel_size
 
 
 def find_labels(values: NDArray) -> set[float]:
@@ -119,11 +111,11 @@ def check_labels(name: str, found: set[float]) -> tuple[int, ...]:
     """The labels in rising order, or an error that lists the values of an unsegmented image."""
     values = np.unique(list(found))
     if len(values) > MAX_LABELS or not all(float(value).is_integer() for value in values):
-        listed = [f"{value:g}" for value in values]
-        listed = listed if len(listed) <= 8 else [*listed[:5], "...", listed[-1]]
+        shown = [f"{value:g}" for value in values]
+        shown = shown if len(shown) <= 8 else [*shown[:5], "...", shown[-1]]
         raise InputError(
             f"{name}: this looks like a greyscale image: found at least {len(values)} distinct "
-            f"values ({', '.join(listed)}). Segment it first, into at most {MAX_LABELS} "
+            f"values ({', '.join(shown)}). Segment it first, into at most {MAX_LABELS} "
             "whole-number labels."
         )
     return tuple(int(value) for value in values)
@@ -134,26 +126,29 @@ def whole_number(name: str, value: Any, **limits: float) -> int:
     return check_whole(name, int(value) if isinstance(value, bool) else value, **limits)
 
 
-def _check_voxel_size(value: Any, dimension: int) -> tuple[float, ...] | None:
-    if value is None:
-        return None
-    sizes = [check_length("voxel size", size) for size in (value if np.ndim(value) else [value])]
+def listed(value: Any) -> list[Any]:
+    """An option that takes one value or several."""
+    several = isinstance(value, list | tuple) or np.ndim(value)
+    return list(value) if several else [value]
+
+
+def _check_voxel_size(name: str, value: Any, dimension: int) -> tuple[float, ...]:
+    sizes = [check_extent(name, size) for size in listed(value)]
     if len(sizes) not in (1, dimension):
         raise InputError(
-            f"voxel size has {len(sizes)} numbers; a {dimension}D image takes 1 or {dimension}."
+            f"{name} has {len(sizes)} numbers; a {dimension}D image takes 1 or {dimension}."
         )
-    check_number("voxel size", min(sizes), least=MIN_VOXEL_SIZE)
     if max(sizes) > MAX_ASPECT * min(sizes):
         raise InputError(
-            f"voxel size is {sizes}; the sides may differ by a factor of {MAX_ASPECT} at most. "
-            "Give them all in metres."
+            f"{name} is {sizes}; the sides may differ by a factor of {MAX_ASPECT} at most. "
+            "Give them all in metres, with --voxel-size."
         )
     return tuple(sizes * (dimension // len(sizes)))
 
 
 def _check_crop(crop: Crop, shape: tuple[int, ...]) -> list[slice]:
     """Python's slices, without steps, and refused where Python would silently shorten them."""
-    parts = crop.split(",") if isinstance(crop, str) else list(crop)
+    parts = crop.split(",") if isinstance(crop, str) else listed(crop)
     if len(parts) != len(shape):
         example = ",".join(f"0:{n}" for n in shape)
         raise InputError(f"crop is {crop!r}; expected START:STOP for each axis, as in {example}.")

@@ -4,11 +4,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from fem_battery._reading import check_number
 from fem_battery.errors import InputError, warn
-from fem_battery.geometry.images import whole_number
+from fem_battery.geometry.images import listed, whole_number
 from fem_battery.geometry.voxel_slab import Slab
 from fem_battery.homogenisation.voxel_stencil import MAX_CONDUCTIVITIES
 
@@ -50,7 +48,7 @@ def describe_phases(
     for label, pair in _by_label("porous", porous).items():
         if label in porosity:
             raise InputError(f"Label {label} is given as both pore and porous. Choose one.")
-        if np.shape(pair) != (2,):
+        if len(listed(pair)) != 2:
             raise InputError(f"porous label {label} is {pair!r}; expected (porosity, transport).")
         name = f"porous label {label}"
         porosity[label] = check_number(f"{name}: porosity", pair[0], above=0, most=1)
@@ -90,7 +88,7 @@ def label_fractions(name: str, slab: Slab, phases: Phases) -> dict[int, float]:
 
 
 def _labels(name: str, value: Any) -> tuple[int, ...]:
-    values = list(value) if np.ndim(value) else [value]
+    values = listed(value)
     if not values:
         raise InputError(f"{name} is empty; expected at least one label.")
     return tuple(dict.fromkeys(whole_number(f"{name} label", label) for label in values))

@@ -127,7 +127,7 @@ def _properties(
 
 
 def _porosity(phases: Phases, fractions: dict[int, float]) -> float:
-    return sum(porosity * fractions[label] for label, porosity in phases.porosity.items())
+    return min(sum(own * fractions[label] for label, own in phases.porosity.items()), 1.0)
 
 
 def _notes(
@@ -144,7 +144,6 @@ def _notes(
     if not image.voxel_size:
         notes.append("The voxel size is unknown: give --voxel-size for area and particle sizes.")
     elif image.voxel_size == image.stack.voxel_size:
-        # Its ratios change B, and ImageJ takes slices that were never calibrated as 1 unit apart.
         sides = " × ".join(f"{1e6 * side:.4g}" for side in image.voxel_size)
         notes.append(f"The voxel size is {sides} µm, as the file says. --voxel-size replaces it.")
     if ionic.lower_bound is not None:
