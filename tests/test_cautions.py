@@ -79,3 +79,15 @@ def test_the_temperature_flag_gives_the_same_run_as_the_key(case, tmp_path):
     flags = ["--temperature", "265", "--no-fields", "-o", str(tmp_path / "out")]
     assert main(["simulate", str(tmp_path / "case.toml"), *flags]) == 0
     assert fb.load_solution(tmp_path / "out").voltage[-1] == expected.voltage[-1]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"period": 2e-4, "repeat": 9}, "period is 0.0002 s"),
+        ({"resolution": fb.Resolution(elements=[2000] * 3, radial_elements=200)}, "the limit is"),
+    ],
+)
+def test_a_run_that_would_not_fit_in_memory_is_refused_before_it_starts(options, message):
+    with pytest.raises(InputError, match=message):
+        fb.simulate("kokam", ["Discharge at 1C for 1000 s", "Rest for 900 s"], **options)

@@ -10,12 +10,10 @@ from fem_battery.homogenisation.properties import EffectiveProperties
 from fem_battery.parameters.bpx import Curve
 from fem_battery.parameters.cell import Cell
 from fem_battery.results.solution import Solution
-from fem_battery.simulation.cautions import with_cautions
 from fem_battery.simulation.microstructure import with_microstructure
 from fem_battery.simulation.models import choose_model
 from fem_battery.simulation.run import simulate
 from fem_battery.simulation.validation_curves import follow_curves
-from fem_battery.stepping.phrases import parse_steps
 from fem_battery.stepping.protocol import Step
 
 REGIONS = ("negative", "separator", "positive")
@@ -50,8 +48,7 @@ class Case:
         options = {**self.homogenised({}).options, "progress": progress}
         if self.curves and not self.steps:
             return follow_curves(self.cell, self.curves, options)
-        steps = parse_steps(self.steps or DEFAULT_STEP)
-        return with_cautions(simulate(self.cell, steps, **options), self.cell, steps)
+        return simulate(self.cell, self.steps or DEFAULT_STEP, **options)
 
     def homogenised(self, known: dict[Any, EffectiveProperties]) -> "Case":
         """The case with its geometries solved, on all ranks. ``known`` remembers those of files."""

@@ -17,7 +17,9 @@ _FOLLOWED = 0.98
 
 def with_cautions(solution: Solution, cell: Cell, protocol: Sequence[Step]) -> Solution:
     """Warn of each, and add it to the solution's notes."""
+    salt = solution.ranges["Electrolyte concentration [mol/m3]"]
     cautions = (
+        *filter(None, [cell.electrolyte.beyond_its_laws(*salt)]),
         *_potentials(solution, cell),
         *_temperatures(solution, cell),
         *_measurements(solution, protocol),

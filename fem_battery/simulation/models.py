@@ -16,7 +16,10 @@ from fem_battery.parameters.cell import Cell
 from fem_battery.parameters.kinetics import Kinetics
 from fem_battery.results.solution import Solution
 from fem_battery.simulation.microstructure import with_microstructure
+from fem_battery.simulation.size import check_unknowns
 from fem_battery.stepping.dae import CellModel
+
+MAX_P2D_UNKNOWNS = 10_000_000  # about 4 GB
 
 # The description that each name stands for, with its defaults. They are imported when chosen.
 MODELS = {
@@ -62,9 +65,27 @@ class P2D:
 
     def build(self, request: Request) -> Built:
         cell = with_microstructure(request.cell, **request.geometries, comm=request.comm)
+        check_unknowns(
+            "the P2D model",
+            _particle_unknowns(cell, request.resolution),
+            limit=MAX_P2D_UNKNOWNS,
+            bytes_each=400,
+            remedy="Lower the resolution, or use fewer layers or kinds of particle.",
+            comm=MPI.COMM_SELF,
+        )
         domain = through_thickness(cell, request.resolution)
         dae = MacroModel(cell, domain, request.resolution, request.kinetics, request.lumped)
         return Built(dae, cell)
+
+
+def _particle_unknowns(cell: Cell, resolution: Resolution) -> int:
+    counts = {"negative": resolution.elements[0], "positive": resolution.elements[2]}
+    elements = sum(
+        max(counts[name], len(each.corners()) + 1) * len(each.particles)
+        for name, each in cell.electrodes.items()
+    )
+    radial = resolution.radial_elements * resolution.radial_degree + 1
+    return elements * (resolution.degree + 1) * radial
 
 
 def choose_model(model: str | Model) -> Model:

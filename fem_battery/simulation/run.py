@@ -15,18 +15,20 @@ import numpy as np
 from fem_battery._progress import progress_bar
 from fem_battery._reading import check_choice, check_number, check_whole
 from fem_battery.elements.resolution import Resolution
-from fem_battery.errors import InputError, SolverError, warn
+from fem_battery.errors import InputError, SolverError
 from fem_battery.parameters.cell import Cell
 from fem_battery.parameters.kinetics import Kinetics
 from fem_battery.parameters.load import load_cell
 from fem_battery.results.solution import Solution
+from fem_battery.simulation.cautions import with_cautions
 from fem_battery.simulation.checkpoints import Checkpoints
 from fem_battery.simulation.microstructure import describe_changes
 from fem_battery.simulation.models import Model, Request, choose_model
 from fem_battery.stepping.driver import Driver
 from fem_battery.stepping.events import Ratings
-from fem_battery.stepping.phrases import parse_step
-from fem_battery.stepping.protocol import Step
+from fem_battery.stepping.phrases import parse_steps
+from fem_battery.stepping.protocol import Samples, Step
+from fem_battery.stepping.recorder import MAX_ROWS
 
 MAX_STEPS = 1_000_000
 
@@ -90,6 +92,10 @@ def simulate(
     changes: dict[str, Any] = {"soc": soc, "min_voltage": min_voltage, "max_voltage": max_voltage}
     changes |= {"temperature": temperature, "ambient_temperature": temperature}
     given = replace(given, **{name: value for name, value in changes.items() if value is not None})
+    if period and sum(_likely_duration(step, given) for step in protocol) > MAX_ROWS * period:
+        raise InputError(
+            f"period is {period:g} s, which would pass the limit of {MAX_ROWS:,} rows."
+        )
     regions = {"negative": negative, "separator": separator, "positive": positive}
     built = model.build(
         Request(
@@ -117,15 +123,9 @@ def simulate(
     }
 
     def finished(solution: Solution) -> Solution:
-        seen = solution.ranges["Electrolyte concentration [mol/m3]"]
-        notes = [*describe_changes(given, cell), *solution.notes]
-        if caution := cell.electrolyte.beyond_its_laws(*seen):
-            warn(caution)
-            notes.append(caution)
+        notes = (*describe_changes(given, cell), *with_cautions(solution, cell, protocol).notes)
         statistics = {**solution.statistics, "seconds": time.perf_counter() - started}
-        return built.finish(
-            replace(solution, notes=tuple(notes), inputs=inputs, statistics=statistics)
-        )
+        return built.finish(replace(solution, notes=notes, inputs=inputs, statistics=statistics))
 
     with contextlib.ExitStack() as stack:
         show = progress and comm.rank == 0
@@ -158,11 +158,18 @@ def simulate(
 
 def _protocol(steps: str | Step | Sequence[str | Step], repeat: int) -> list[Step]:
     _check_kind("steps", steps, Step | Iterable, "a phrase, or a list of phrases")
-    listed = [steps] if isinstance(steps, str | Step) else list(steps)
-    if not listed:
-        raise InputError("steps is empty; give at least one, such as 'Discharge at 1C'.")
-    check_whole("repeat", repeat, least=1, most=MAX_STEPS // len(listed))
-    return [step if isinstance(step, Step) else parse_step(step) for step in listed] * int(repeat)
+    listed = list(parse_steps(steps))
+    return listed * check_whole("repeat", repeat, least=1, most=MAX_STEPS // len(listed))
+
+
+def _likely_duration(step: Step, cell: Cell) -> float:
+    """On the short side: no longer than the cell lasts, and zero if a limit may end the step."""
+    if step.limits or step.duration is None:
+        return 0.0
+    if not isinstance(step.load, Samples) and step.unit != "V" and step.load:
+        rate = abs(step.load) / (1 if step.unit == "C" else cell.capacity)
+        return min(step.duration, 3600 / rate)
+    return step.duration
 
 
 def _check_kind(name: str, value: Any, kind: Any, wanted: str) -> None:

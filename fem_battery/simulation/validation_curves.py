@@ -10,7 +10,6 @@ from fem_battery.errors import InputError, SolverError, warn
 from fem_battery.parameters.bpx import Curve
 from fem_battery.parameters.cell import Cell
 from fem_battery.results.solution import Solution, join_profiles
-from fem_battery.simulation.cautions import with_cautions
 from fem_battery.simulation.run import simulate
 from fem_battery.stepping.load_files import rises_with_load
 from fem_battery.stepping.protocol import Samples, Step
@@ -38,8 +37,7 @@ def follow_curves(cell: Cell, curves: Sequence[Curve], options: Mapping[str, Any
         step = Step(curve.name, "A", samples)
         defaults = {"temperature": curve.temperature, "max_voltage": cell.max_voltage + HEADROOM}
         try:
-            solution = simulate(cell, step, **{**defaults, **options})
-            solutions.append(with_cautions(solution, cell, [step]))
+            solutions.append(simulate(cell, step, **{**defaults, **options}))
         except SolverError as error:
             if error.solution is None:
                 raise
