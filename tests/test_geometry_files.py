@@ -77,6 +77,7 @@ def test_every_library_file_describes_a_porous_cell(path):
         (BOX + 'shape = "flake"\nradius = 1e-6\nthickness = 5e-324', "at least 1e-11"),
         pytest.param(SPHERE + "[[particle]]\n" * 1000, "1001 particles", id="many"),
         pytest.param(SIZE + 100 * WIDE, "periodic copies", id="wide"),
+        pytest.param(SIZE + 100 * WIDE.replace("2e-5", "1e-6"), "on top of each other", id="heap"),
         (LATTICE + "format_version = 2", "Upgrade"),
         ('mesh = "absent.msh"', "cannot be read"),
         ('mesh = "a\\u0000.msh"', "not a valid file name"),

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import gmsh
 import numpy as np
+from scipy.spatial import KDTree
 
 from fem_battery._reading import check_number, check_whole
 from fem_battery.errors import InputError, SolverError
@@ -20,6 +21,7 @@ from fem_battery.geometry.window import ranked_origins
 
 _ATTEMPTS = 8
 _FEW_PARTICLES = 8
+_MOST_COVERED = 20
 
 
 def discretisation(
@@ -56,10 +58,8 @@ def mesh_cell(
     """
     solid = solid or not cell.phases[0].active or any(p.conductivity for p in cell.phases)
     check_mesh_size(cell, degree, resolution)
-    if cell.particles and not cell.phase_at(sample_points(cell.size, 2**15)).any():
-        raise InputError(
-            f"the particles fill the whole cell, of size {cell.size.tolist()} m. Check their sizes."
-        )
+    if cell.particles:
+        _check_spread(cell)
     if has_point_contacts(cell):
         cell = _untouched(cell, 2 * TOUCHING)
     reasons: list[str] = []
@@ -82,6 +82,22 @@ def mesh_cell(
         f"gmsh could not mesh the cell in {_ATTEMPTS} attempts ({reasons[0]}). Particles that "
         "barely touch are the usual cause: move them a little apart, or into each other."
     )
+
+
+def _check_spread(cell: UnitCell) -> None:
+    """A wrong exponent can heap the particles up, and OpenCASCADE would take days over that."""
+    centres = [particle.centre for particle in cell.particles]
+    radii = [particle.half_widths.min() for particle in cell.particles]
+    covered = KDTree(centres).query_ball_point(centres, radii, return_length=True).mean()
+    if covered > _MOST_COVERED:
+        raise InputError(
+            f"the particles lie on top of each other: on average each covers {covered:.0f} "
+            f"centres, and the limit is {_MOST_COVERED}. Check the exponents of their centres."
+        )
+    if not cell.phase_at(sample_points(cell.size, 2**15)).any():
+        raise InputError(
+            f"the particles fill the whole cell, of size {cell.size.tolist()} m. Check their sizes."
+        )
 
 
 def _attempt(

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import ndtri
 
+from fem_battery._progress import progress_bar
 from fem_battery._reading import check_number, check_whole
 from fem_battery.errors import ModelWarning
 from fem_battery.geometry.cell import MAX_PARTICLES, UnitCell, sample_points
@@ -19,6 +20,7 @@ from fem_battery.geometry.shapes import Array, Particle, axes_ending_in, check_e
 # Pairs end up this far from just touching, as a share of their distance, where the packing allows.
 # Hairline gaps and pinpoint necks are what meshing fails on.
 _MARGIN = 0.02
+_STAGES = 14
 
 
 class Packing(UnitCell):
@@ -87,12 +89,16 @@ def _pack(
     particles: list[Particle], centres: Array, size: Array, radius: float, solid: float
 ) -> tuple[list[Particle], Array]:
     """Push the particles apart, while shrinking the cell to make up for their overlaps."""
-    for stage in range(14):
-        centres = _relax(particles, centres, size, radius, settle=stage >= 8)
-        particles = [replace(p, centre=c) for p, c in zip(particles, centres, strict=True)]
-        if stage >= 5:
-            growth = _growth_to_fill(UnitCell(list(size), particles), solid)
-            size, centres = size / growth, centres / growth
+    from fem_battery._parallel import MPI  # late, since gmsh's child process loads this module
+
+    with progress_bar("packing", _STAGES, show=MPI.COMM_WORLD.rank == 0) as report:
+        for stage in range(_STAGES):
+            centres = _relax(particles, centres, size, radius, settle=stage >= 8)
+            particles = [replace(p, centre=c) for p, c in zip(particles, centres, strict=True)]
+            if stage >= 5:
+                growth = _growth_to_fill(UnitCell(list(size), particles), solid)
+                size, centres = size / growth, centres / growth
+            report(stage + 1)
     return [replace(p, centre=c) for p, c in zip(particles, centres, strict=True)], size
 
 
