@@ -6,6 +6,8 @@ takes ``MPI`` and ``PETSc`` from here, and the formatter sorts this import above
 
 import contextlib
 import os
+import signal
+import threading
 from collections.abc import Callable, Iterator
 from importlib.util import find_spec
 
@@ -19,6 +21,12 @@ if find_spec("dolfinx_solver"):
 
 from mpi4py import MPI
 from petsc4py import PETSc
+
+# PETSc takes these two for crashes, and aborts the process with a banner. Python's record of the
+# handlers that were there before is still right.
+if threading.current_thread() is threading.main_thread():
+    for _number in (signal.SIGPIPE, signal.SIGTERM):
+        signal.signal(_number, signal.getsignal(_number) or signal.SIG_DFL)
 
 __all__ = ["MPI", "PETSc", "collectively", "on_root"]
 

@@ -1,6 +1,8 @@
 """A first run works, or says what is wrong, on a machine that is not set up as ours is."""
 
 import fcntl
+import subprocess
+import sys
 import threading
 
 from fem_battery._parallel import MPI
@@ -107,3 +109,21 @@ def test_tasks_that_mpi_has_not_joined_get_a_warning(variable, monkeypatch, caps
     monkeypatch.setenv(variable, "4")
     assert command_line.main(["simulate", "kokam"]) == 0
     assert "4 tasks were started" in capsys.readouterr().err
+
+
+def test_a_closed_pipe_ends_the_command_quietly_with_its_results_saved(tmp_path):
+    command = [sys.executable, "-m", "fem_battery", "simulate", "kokam", "-o", tmp_path]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as running:
+        running.stdout.close()
+        errors = running.stderr.read().decode()
+    assert running.returncode == 141 and "rror" not in errors
+    assert (tmp_path / "report.html").exists()
+
+
+def test_a_programs_own_signal_handler_outlives_the_import(python):
+    done = python(
+        "-c",
+        "import signal; signal.signal(signal.SIGTERM, lambda *_: print('mine'))\n"
+        "from fem_battery import simulate; signal.raise_signal(signal.SIGTERM)",
+    )
+    assert (done.returncode, done.stdout) == (0, "mine\n")

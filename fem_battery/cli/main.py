@@ -20,7 +20,7 @@ from fem_battery.errors import InputError, Interrupted, ModelWarning, SolverErro
 
 COMMANDS: tuple = (demo, mesh, homogenise, simulate, compare, electrolyte, fit_ocp)
 
-DONE, SOLVER_FAILURE, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+DONE, SOLVER_FAILURE, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 0, 1, 2, 130, 141
 _LAUNCHERS = {
     "SLURM_STEP_NUM_TASKS": "give srun the option --mpi=pmi2 (MPICH) or --mpi=pmix (Open MPI)",
     "OMPI_COMM_WORLD_SIZE": "use the mpiexec that lies beside fem-battery, and not Open MPI's",
@@ -33,7 +33,12 @@ def script() -> int:
     # cycles, then and again at exit, would take a quarter of a short run.
     gc.set_threshold(200_000)
     try:
-        return main()
+        status = main()
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:  # as in ``| head``; Python would try the pipe again as it exits
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return PIPE_CLOSED
     except KeyboardInterrupt:  # while the libraries were loading
         return INTERRUPTED
     finally:
@@ -93,6 +98,8 @@ def _run(arguments: argparse.Namespace) -> int:
         except InputError as error:
             tell("error", error)
             return BAD_INPUT
+        except BrokenPipeError:
+            raise
         except OSError as error:
             tell("error", _explained(error))
             return BAD_INPUT

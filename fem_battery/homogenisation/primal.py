@@ -19,6 +19,7 @@ import dolfinx.fem.petsc
 import numpy as np
 import ufl
 
+from fem_battery.elements.forms import compile_form
 from fem_battery.geometry.cellmesh import SIMPLEX, CellMesh, Indices, barycentric, lagrange
 from fem_battery.geometry.shapes import Array
 from fem_battery.homogenisation.energy import Unknowns, least_energy
@@ -84,7 +85,7 @@ def solve_primal(domain: Domain, degree: int) -> tuple[Array, Array]:
     dx = ufl.dx(
         scheme="custom", metadata={"quadrature_points": points, "quadrature_weights": weights}
     )
-    energy = dolfinx.fem.form(k * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx)
+    energy = compile_form(k * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx, mesh.comm)
     stiffness = dolfinx.fem.petsc.assemble_matrix(energy)
     stiffness.assemble()
 
