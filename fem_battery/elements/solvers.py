@@ -12,17 +12,15 @@ from scipy import sparse
 from scipy.linalg import lu_factor, lu_solve
 
 from fem_battery.elements.networks import Array, Indices
+from fem_battery.elements.petsc_options import MUMPS, set_up
 
 PRESETS: dict[str, dict[str, object]] = {
-    "direct": {
-        "pc_type": "lu",
-        "pc_factor_mat_solver_type": "mumps",
-        "mat_mumps_icntl_14": 100,  # room for the pivoting that a new Jacobian may need
-    },
+    "direct": MUMPS,
     # Each rank factors all of it, with fewer messages and less overhead than MUMPS has.
-    "small": {"pc_type": "redundant", "redundant_pc_type": "lu"},
+    "small": {"ksp_type": "preonly", "pc_type": "redundant", "redundant_pc_type": "lu"},
     # One V-cycle. Gauss-Seidel needs no estimate of eigenvalues, which would double the set-up.
     "multigrid": {
+        "ksp_type": "preonly",
         "pc_type": "gamg",
         "pc_gamg_threshold": 0.0,
         "pc_gamg_coarse_eq_limit": 500,
@@ -45,22 +43,28 @@ STALE_SHIFT, STALE_ITERATIONS = 4.0, 1.5
 STALE_LEVELS = 100.0
 
 
-def preset_solver(matrix: PETSc.Mat, preset: str, prefix: str) -> PETSc.KSP:
-    """One application of a preset."""
-    solver, options = PETSc.KSP().create(matrix.comm), PETSc.Options(prefix)
-    solver.setOptionsPrefix(prefix)
-    solver.setOperators(matrix)
-    if matrix.size[0] < SMALL or (preset == "direct" and not PETSc.Sys.hasExternalPackage("mumps")):
-        preset = "small"
-    ours = {"ksp_type": "preonly", **PRESETS[preset]}
-    ours = {key: value for key, value in ours.items() if key not in options}
-    for key, value in ours.items():
-        options[key] = value
-    solver.setFromOptions()
-    solver.setUp()
-    for key in ours:
-        del options[key]
-    return solver
+class PresetSolver:
+    """One application of a preset. Call ``update`` whenever the matrix has new values."""
+
+    def __init__(self, matrix: PETSc.Mat, preset: str, prefix: str) -> None:
+        lacking = preset == "direct" and not PETSc.Sys.hasExternalPackage("mumps")
+        self._preset = PRESETS["small" if matrix.size[0] < SMALL or lacking else preset]
+        self._ksp = _solver_of(matrix, prefix)
+        self._x, self._b = matrix.createVecs()
+
+    def update(self) -> None:
+        """It keeps its ordering or its aggregates, and PETSc redoes the arithmetic."""
+        set_up(self._ksp, self._preset)
+
+    def solve(self, rhs: Array) -> Array:
+        """The answer lasts until the next call. If the solve fails, it is not finite."""
+        self._b.array_w[:] = rhs
+        self._ksp.solve(self._b, self._x)
+        return self._x.array_r
+
+    def destroy(self) -> None:
+        for each in (self._ksp, self._x, self._b):
+            each.destroy()
 
 
 class BlockSolver:
@@ -81,7 +85,13 @@ class BlockSolver:
     ) -> None:
         self.matrix, self.prefix = matrix, prefix
         self.comm = matrix.comm.tompi4py()
-        self._tolerance = min(KRYLOV_TOLERANCES[preset] for preset, _ in blocks.values())
+        self._gmres = {
+            "ksp_type": "gmres",
+            "ksp_gmres_restart": 50,
+            "ksp_rtol": min(KRYLOV_TOLERANCES[preset] for preset, _ in blocks.values()),
+            "ksp_max_it": MAX_ITERATIONS,
+            "pc_type": "none",
+        }
         self.solves = self.iterations = 0
         self._coarse, self._restrict = coarse, coarse.T.tocsr()
         csr = (each.astype(PETSc.IntType) for each in (coarse.indptr, coarse.indices))
@@ -102,7 +112,7 @@ class BlockSolver:
         self._response = sparse.csr_array((values, columns, starts), shape=self._coarse.shape)
         small = self.comm.allreduce((self._restrict @ self._response).toarray())
         self._usable = bool(np.isfinite(small).all())
-        if not self._usable:  # multigrid's set-up would raise
+        if not self._usable:  # the blocks' set-up would raise
             return
         self._row_scale = 1 / abs(small).max(axis=1)
         self._factors = lu_factor(self._row_scale[:, None] * small, check_finite=False)
@@ -119,14 +129,10 @@ class BlockSolver:
             return
         self._weights = weights
         self._b.array[:] = weights * self._precondition(rhs)
+        # These refer back to this object, from where Python's collector cannot see it.
         operator = PETSc.Mat().createPython(self.matrix.getSizes(), self, comm=self.matrix.comm)
-        krylov = PETSc.KSP().create(self.matrix.comm)
-        krylov.setOptionsPrefix(self.prefix)
-        krylov.setOperators(operator)
-        krylov.getPC().setType("none")
-        krylov.setGMRESRestart(50)
-        krylov.setTolerances(self._tolerance, max_it=MAX_ITERATIONS)
-        krylov.setFromOptions()
+        krylov = _solver_of(operator, self.prefix)
+        set_up(krylov, self._gmres)
         krylov.solve(self._b, self._z)
         converged, self._last = krylov.is_converged, krylov.its + 1
         krylov.destroy()
@@ -158,7 +164,7 @@ class BlockSolver:
         amounts = self._coarse_solve(residual)
         change, left = self._coarse @ amounts, residual - self._response @ amounts
         for block in self._blocks:
-            change[block.rows] += block.solve(left)
+            change[block.rows] += block.solver.solve(left[block.rows])
         return change
 
 
@@ -173,19 +179,19 @@ class _Block:
         self._shift = np.nan
 
     def refresh(self, shift: float) -> None:
-        """The solver keeps its ordering or its aggregates, and PETSc redoes the arithmetic."""
         first = self._block is None
         self._block = self.matrix.createSubMatrix(self._chosen, self._chosen, self._block)
-        if first:
-            self._x, self._b = self._block.createVecs()
-        elif self.preset == "direct" or 1 / STALE_LEVELS < shift / self._shift < STALE_LEVELS:
-            return
-        else:
-            self._solver.destroy()
-        self._solver: PETSc.KSP = preset_solver(self._block, self.preset, self.prefix)
-        self._shift = shift
+        lasting = self.preset == "direct" or 1 / STALE_LEVELS < shift / self._shift < STALE_LEVELS
+        if first or not lasting:
+            if not first:
+                self.solver.destroy()
+            self.solver: PresetSolver = PresetSolver(self._block, self.preset, self.prefix)
+            self._shift = shift
+        self.solver.update()
 
-    def solve(self, residual: Array) -> Array:
-        self._b.array_w[:] = residual[self.rows]
-        self._solver.solve(self._b, self._x)
-        return self._x.array_r
+
+def _solver_of(matrix: PETSc.Mat, prefix: str) -> PETSc.KSP:
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOptionsPrefix(prefix)
+    ksp.setOperators(matrix)
+    return ksp

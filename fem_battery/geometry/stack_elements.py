@@ -1,5 +1,6 @@
 """Assemble a meshed cell's networks with DOLFINx, each on the submesh of its own phases."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +15,7 @@ import ufl
 from numpy.typing import NDArray
 from scipy import sparse
 
-from fem_battery._reading import check_number
+from fem_battery._reading import check_number, check_whole
 from fem_battery.elements.networks import Array, Indices, Network, Trace
 from fem_battery.errors import InputError
 from fem_battery.geometry.cell import UnitCell
@@ -26,7 +27,6 @@ from fem_battery.geometry.cellmesh import (
     jacobians,
     lagrange,
 )
-from fem_battery.geometry.images import whole_number
 from fem_battery.geometry.meshing import mesh_cell
 from fem_battery.geometry.stack_block import (
     CONDUCTOR,
@@ -52,19 +52,32 @@ class Meshing:
 
     def __post_init__(self) -> None:
         if self.resolution is not None:
-            check_number("mesh_resolution", self.resolution, least=6)
+            check_number("mesh_resolution", self.resolution, least=6, most=10_000)
         for name, most in (("degree", 3), ("particle_degree", 5)):
             if (value := getattr(self, name)) is not None:
-                object.__setattr__(self, name, whole_number(name, value, least=1, most=most))
+                object.__setattr__(self, name, check_whole(name, value, least=1, most=most))
 
     def settled(self, geometry: UnitCell | CellMesh) -> tuple[float, int, int]:
         """Lithium crosses a particle far more slowly than a pore, so it needs the higher degree."""
-        if isinstance(geometry, CellMesh):
-            return 0, geometry.degree, self.particle_degree or geometry.degree + 1
         usual = (24, 4) if geometry.dim == 2 else (16, 3)
+        if isinstance(geometry, CellMesh):
+            _check_mesh(geometry, self.resolution)
+            degree = self.degree or min(geometry.degree, 2)
+            return 0, degree, self.particle_degree or min(geometry.degree + 1, usual[1])
         if geometry.dim == 3 and len(geometry.particles) > _FEW_PARTICLES:
             usual = 10, 2
         return self.resolution or usual[0], self.degree or 2, self.particle_degree or usual[1]
+
+    def nodes(self, geometry: UnitCell | CellMesh) -> tuple[float, float]:
+        """A low estimate of those in the pores and in the solid, made without meshing."""
+        (resolution, *degrees), dim = self.settled(geometry), geometry.dim
+        if isinstance(geometry, CellMesh):
+            elements = float(len(geometry.elements))
+        else:  # measured counts in the box and on each particle, rounded down
+            walls = len(geometry.particles) * (4 if dim == 2 else 3) * resolution ** (dim - 1)
+            elements = math.factorial(dim) * (resolution / 3.5) ** dim / (dim - 1) + walls
+        pores, solid = (0.6 * elements * each**dim / math.factorial(dim) for each in degrees)
+        return pores, solid
 
 
 def check_anisotropy(name: str, factors: Any) -> tuple[float, ...]:
@@ -82,12 +95,10 @@ def meshed_block(
     """``anisotropy`` scales diffusion along each particle's own axes, or along a mesh's box."""
     resolution, degree, particle_degree = meshing.settled(geometry)
     if isinstance(geometry, UnitCell):
-        cell, mesh = (
-            geometry,
-            mesh_cell(geometry, degree=degree, resolution=resolution, solid=True, keep_x=True),
-        )
+        cell = geometry
+        mesh = mesh_cell(cell, degree=degree, resolution=resolution, solid=True, keep_x=True)
     else:
-        cell, mesh = None, _checked(geometry, meshing)
+        cell, mesh = None, geometry
     porosity, transport, conductivity, active = (
         np.array([getattr(phase, name) for phase in mesh.phases], float)[mesh.labels]
         for name in ("porosity", "transport", "conductivity", "active")
@@ -96,12 +107,12 @@ def meshed_block(
     diffusion = _diffusion_tensors(mesh, cell, anisotropy)
     wet, dry = _wall_sides(mesh)
     fields = {
-        PORES: (porosity, transport[:, None, None] * identity, mesh.degree, wet),
+        PORES: (porosity, transport[:, None, None] * identity, degree, wet),
         SOLID: (active, diffusion, particle_degree, dry),
     }
     if conducting:
         tensors = conductivity[:, None, None] * identity
-        fields[CONDUCTOR] = (1.0 * (conductivity > 0), tensors, mesh.degree, dry)
+        fields[CONDUCTOR] = (1.0 * (conductivity > 0), tensors, degree, dry)
 
     rule, weights = basix.make_quadrature(SIMPLEX[mesh.dim - 1], 2 * particle_degree)
     networks, layouts = {}, {}
@@ -124,12 +135,14 @@ def meshed_block(
     return Block(mesh.size, networks, layouts, areas, networks[PORES].wall.basis @ places, mesh)
 
 
-def _checked(mesh: CellMesh, meshing: Meshing) -> CellMesh:
-    if meshing.resolution or meshing.degree not in (None, mesh.degree):
-        raise InputError("mesh_resolution and degree cannot be set for a mesh file.")
+def _check_mesh(mesh: CellMesh, resolution: float | None) -> None:
+    if resolution:
+        raise InputError("mesh_resolution cannot be set for a mesh file.")
     if (mesh.across[mesh.reacting_facets()] < 0).any():
-        raise InputError("the mesh has holes where its particles are. Mesh the particles too.")
-    return mesh
+        raise InputError(
+            "the mesh has holes where its particles are. Mesh the particles too, as "
+            "`fem-battery mesh --solid` does."
+        )
 
 
 def _assemble(

@@ -17,7 +17,8 @@ import numpy as np
 import scipy.sparse.csgraph
 
 from fem_battery.elements.banded import BandedSolver
-from fem_battery.elements.petsc_options import MUMPS_LU, set_up
+from fem_battery.elements.petsc_matrices import listed_matrix
+from fem_battery.elements.petsc_options import MUMPS_SADDLE, set_up
 from fem_battery.elements.spaces import Array, Indices
 from fem_battery.errors import InputError
 from fem_battery.macro.layout import Layout
@@ -117,25 +118,25 @@ def find_lines(layout: Layout, owned: Indices, insist: bool) -> Lines | None:
 
 
 class ColumnPreconditioner:
-    """The context of a PETSc Python preconditioner."""
+    """The context of a PETSc Python preconditioner. Call ``factor`` for each new Jacobian."""
 
     PREFIX = "fem_battery_sheet_"
 
-    def __init__(self, lines: Lines) -> None:
-        self.lines = lines
+    def __init__(self, lines: Lines, comm: MPI.Intracomm) -> None:
+        self.lines, self.comm = lines, comm
         self._band: BandedSolver | None = None
         self._into_rest: PETSc.Mat = None
         self._from_rest: PETSc.Mat = None
 
-    def setUp(self, pc: PETSc.PC) -> None:
-        matrix, lines = pc.getOperators()[1], self.lines
+    def factor(self, matrix: PETSc.Mat) -> None:
+        lines = self.lines
         starts, columns, values = matrix.getDiagonalBlock().getValuesCSR()
         size = starts.size - 1
         if self._band is None:
             self._prepare(matrix, np.repeat(np.arange(size), np.diff(starts)), columns)
         assert self._band is not None
         self._band.factor(values)
-        self._inverse_diagonal = 1 / matrix.getDiagonal().array[lines.sideways]
+        self._inverse_diagonal = 1 / matrix.getDiagonal(self._work[1]).array_r[lines.sideways]
         self._into_rest = matrix.createSubMatrix(self._all, self._aside, self._into_rest)
         self._from_rest = matrix.createSubMatrix(self._aside, self._all, self._from_rest)
 
@@ -178,7 +179,7 @@ class ColumnPreconditioner:
         )
 
     def _prepare(self, matrix: PETSc.Mat, rows: Indices, columns: Indices) -> None:
-        lines, comm = self.lines, matrix.comm
+        lines, comm = self.lines, self.comm
         first, last = matrix.getOwnershipRange()
         self._band = BandedSolver(rows, columns, lines.order, last - first)
         self._all, self._aside, self._sheet_rows = (
@@ -204,12 +205,10 @@ class ColumnPreconditioner:
         )
         self._ends = np.where(lines.ends >= 0, np.searchsorted(lines.sheet, lines.ends), -1)
 
-        sizes = (lines.sheet.size, None)
-        self._impedance = PETSc.Mat().createAIJ((sizes, sizes), comm=comm)
-        start = comm.tompi4py().exscan(lines.sheet.size) or 0
-        numbers = np.where(self._ends >= 0, start + self._ends, -1).astype(PETSc.IntType)
-        pairs = np.broadcast_arrays(numbers[:, None], numbers[None])
-        self._impedance.setPreallocationCOO(*(each.flatten() for each in pairs))
+        start = comm.exscan(lines.sheet.size) or 0
+        numbers = np.where(self._ends >= 0, start + self._ends, -1)
+        rows, columns = np.broadcast_arrays(numbers[:, None], numbers[None])
+        self._impedance = listed_matrix(rows, columns, lines.sheet.size, comm)
         self._sheet_x, self._sheet_b = self._impedance.createVecs()
         self._sheet = PETSc.KSP().create(comm)
         self._sheet.setOptionsPrefix(self.PREFIX)
@@ -225,4 +224,4 @@ class ColumnPreconditioner:
         else:  # the same matrix object, so that the symbolic factorisation is kept
             sheet.copy(self._sheet_matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             sheet.destroy()
-        set_up(self._sheet, MUMPS_LU)
+        set_up(self._sheet, MUMPS_SADDLE)

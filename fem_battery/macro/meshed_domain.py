@@ -8,11 +8,12 @@ from fem_battery._parallel import MPI, collectively
 import numpy as np
 
 from fem_battery.elements.spaces import MixedSpace, tabulate_space, wrapped_around
-from fem_battery.errors import InputError
+from fem_battery.errors import InputError, warn
 from fem_battery.geometry.pouch import REGIONS
 from fem_battery.geometry.pouch_parts import Part, distribute
 from fem_battery.macro.domain import COLLECTORS, Domain
 from fem_battery.macro.zones import Zone
+from fem_battery.parameters.cell import Cell
 
 # Copper and aluminium at 20 °C, in S/m.
 FOILS = dict(zip(COLLECTORS, (5.96e7, 3.77e7), strict=True))
@@ -53,6 +54,23 @@ def meshed_domain(
         if not comm.allreduce(nodes.size):
             raise InputError(f"zone {number} holds no element of the {zone.region}.")
     return Domain(space, regions, position, 1.0, negative, positive, foils, tuple(variations))
+
+
+def check_zone_volumes(domain: Domain, cell: Cell, comm: MPI.Comm) -> None:
+    """Warn where a zone's pores and its region's particles do not fit, as a cell's reader does."""
+    porosity, position = np.zeros(domain.position.size), domain.position.ravel()
+    for name, nodes, values in domain.variations:
+        if name == "porosity":
+            porosity[nodes] = values
+    for name, electrode in cell.electrodes.items():
+        nodes = domain.nodes(name)
+        active = sum(electrode.active_fraction_at(p, position[nodes]) for p in electrode.particles)
+        total = comm.allreduce((porosity[nodes] + active).max(initial=0), MPI.MAX)
+        if total > 1.001:
+            warn(
+                f"a zone of the {name}: pore and active material add up to {total:.3g} of the "
+                "volume, since a zone keeps its region's particles."
+            )
 
 
 def region_spans(space: MixedSpace, regions: Mapping) -> dict[str, tuple[float, float]]:

@@ -1,15 +1,14 @@
 """The linear solver of P3D and P4D: the fields' Jacobian as a distributed PETSc matrix."""
 
 import math
-from collections.abc import Mapping
 
 from fem_battery._parallel import MPI, PETSc
 
 import numpy as np
 
-from fem_battery.elements.petsc_options import MUMPS_LU, set_up
+from fem_battery.elements.petsc_matrices import listed_matrix
+from fem_battery.elements.petsc_options import MUMPS_SADDLE, Options, set_up
 from fem_battery.elements.spaces import Array, Indices
-from fem_battery.errors import InputError
 from fem_battery.macro.columns import ColumnPreconditioner, find_lines
 from fem_battery.macro.layout import Layout
 
@@ -17,7 +16,7 @@ PREFIX = "fem_battery_fields_"
 
 PRESETS: dict[str, dict[str, object]] = {
     # For any mesh. Moving large entries to the diagonal would spoil the symmetric pattern.
-    "direct": MUMPS_LU | {"mat_mumps_icntl_6": 0},
+    "direct": MUMPS_SADDLE | {"mat_mumps_icntl_6": 0},
     # Thin, wide cells. Newton's method corrects what a loose tolerance leaves. Preconditioned
     # from the left, the residual estimates the error, whatever the units of the equations.
     "columns": {
@@ -34,16 +33,15 @@ class PetscSolver:
 
     ``preset`` is a key of PRESETS, or "auto" for "columns" wherever the mesh allows it. ``options``
     change the preset, and any that the user has given PETSc under PREFIX take precedence over both.
+    ``comm`` has the mesh's ranks. The mesh's own would end with it, before PETSc had cleaned up.
     """
 
-    def __init__(self, layout: Layout, preset: str, options: Mapping[str, object]) -> None:
-        self.layout, comm = layout, layout.space.function_space.mesh.comm
+    def __init__(self, layout: Layout, preset: str, options: Options, comm: MPI.Intracomm) -> None:
+        self.layout, self.comm = layout, comm
         self.owned, numbers = _number(layout, comm)
-        sizes = (self.owned.size, None)
-        self.matrix = PETSc.Mat().createAIJ((sizes, sizes), comm=comm)
         rows, columns = numbers.astype(PETSc.IntType)[layout.pattern()]
         self._kept = np.flatnonzero((rows >= 0) & (columns >= 0))
-        self.matrix.setPreallocationCOO(rows[self._kept], columns[self._kept])
+        self.matrix = listed_matrix(rows[self._kept], columns[self._kept], self.owned.size, comm)
         self._x, self._b = self.matrix.createVecs()
         self._free = np.flatnonzero(layout.free)
         self._share = PETSc.Vec().createSeq(self._free.size, comm=MPI.COMM_SELF)
@@ -58,15 +56,16 @@ class PetscSolver:
         self.ksp.setOperators(self.matrix)
         lines = None if preset == "direct" else find_lines(layout, self.owned, preset == "columns")
         self.preset = "columns" if lines else "direct"
-        if lines:
+        self._columns = lines and ColumnPreconditioner(lines, comm)
+        if self._columns:
             self.ksp.getPC().setType("python")
-            self.ksp.getPC().setPythonContext(ColumnPreconditioner(lines))
+            self.ksp.getPC().setPythonContext(self._columns)
         self.solves = self.iterations = 0
         self._options = options
 
     def factor(self, entries: Array) -> None:
         # MUMPS would raise an error on these, where the stepper only needs to hear of a failure.
-        self._finite = self.matrix.comm.tompi4py().allreduce(math.isfinite(entries.sum()), MPI.LAND)
+        self._finite = self.comm.allreduce(math.isfinite(entries.sum()), MPI.LAND)
         if not self._finite:
             return
         self.matrix.setValuesCOO(entries[self._kept])
@@ -74,15 +73,9 @@ class PetscSolver:
             self._units = self._choose_units()
         self.matrix.diagonalScale(R=self._units)
         self._trusted = False
-        try:
-            ignored = set_up(self.ksp, {**PRESETS[self.preset], **self._options})
-        except PETSc.Error as error:
-            if self.solves or not self._options:
-                raise
-            cause = str(error).splitlines()[-1].partition("] ")[2]
-            raise InputError(f"PETSc refuses petsc_options, {self._options}: {cause}") from None
-        if unused := ", ".join(name for name in ignored if name in self._options):
-            raise InputError(f"petsc_options: the {self.preset!r} solver does not use {unused}.")
+        if self._columns:
+            self._columns.factor(self.matrix)
+        set_up(self.ksp, PRESETS[self.preset], self._options)
 
     def solve(self, rhs: Array) -> None:
         if not self._finite:
@@ -91,7 +84,7 @@ class PetscSolver:
         self._share.array[:] = rhs[self._free]
         self._b.zeroEntries()
         self._scatter.scatter(self._share, self._b, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-        if self.preset == "columns":
+        if self._columns:
             # Started from the preconditioner's own answer, every iterate keeps the balances.
             self.ksp.getPC().apply(self._b, self._x)
             self.iterations += 1

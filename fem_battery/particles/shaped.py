@@ -11,13 +11,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
-from fem_battery._parallel import MPI, PETSc
+from fem_battery._parallel import MPI
 
 import numpy as np
 from scipy import sparse
 
 from fem_battery.elements.networks import Edges, Network
-from fem_battery.elements.solvers import preset_solver
+from fem_battery.elements.petsc_matrices import listed_matrix
+from fem_battery.elements.solvers import PresetSolver
 from fem_battery.errors import InputError
 from fem_battery.geometry.cell import UnitCell
 from fem_battery.geometry.cellmesh import CellMesh, periodic_masters
@@ -80,15 +81,20 @@ class TrueShape:
             raise InputError(f"geometry is {self.geometry!r:.60}; expected a cell or its file.")
         if self.anisotropy is not None:
             object.__setattr__(self, "anisotropy", check_anisotropy("anisotropy", self.anisotropy))
-        Meshing(self.mesh_resolution, None, self.degree)
+        self.meshing.settled(self.geometry)
+
+    @property
+    def meshing(self) -> Meshing:
+        return Meshing(self.mesh_resolution, None, self.degree)
 
     def discretise(self, site: Site) -> "ShapedParticles":
+        _check_size(site, self.meshing.nodes(self.geometry)[1])  # type: ignore[arg-type]
+        _check_size(site, self.body.network.size)
         return ShapedParticles(site, self.body)
 
     @cached_property
     def body(self) -> Body:
-        meshing = Meshing(self.mesh_resolution, None, self.degree)
-        block = meshed_block(self.geometry, meshing, self.anisotropy)  # type: ignore[arg-type]
+        block = meshed_block(self.geometry, self.meshing, self.anisotropy)  # type: ignore[arg-type]
         if not block.areas.size:
             raise InputError("the geometry has no active material that meets the electrolyte.")
         solid, area = block.networks[SOLID], block.areas.sum()
@@ -99,6 +105,14 @@ class TrueShape:
         return Body(network, block.areas / area, radii, shells / shells.sum(axis=1)[:, None])
 
 
+def _check_size(site: Site, nodes: float) -> None:
+    if (unknowns := max(site.nodes.size, 1) * nodes) > MAX_UNKNOWNS:
+        raise InputError(
+            f"true-shape particles would have about {unknowns:.2g} unknowns; the limit is "
+            f"{MAX_UNKNOWNS:,}. Lower their mesh_resolution or degree, or use fewer particles."
+        )
+
+
 class ShapedParticles:
     """The unknowns are ``[particle, node]``, and the balances are in A per m² of wall."""
 
@@ -106,11 +120,6 @@ class ShapedParticles:
         self.site, self.body = site, body
         count, nodes = site.nodes.size, body.network.size
         self.size = count * nodes
-        if self.size > MAX_UNKNOWNS:
-            raise InputError(
-                f"true-shape particles would have {self.size:,} unknowns; the limit is "
-                f"{MAX_UNKNOWNS:,}. Lower their mesh_resolution or degree, or use fewer particles."
-            )
         depth = np.repeat(site.radius / SHAPES[site.shape], nodes)  # volume per area
         copies = body.network.repeated(count)
         stiffness, mass = copies.stiffness / depth[:, None], copies.mass * depth[:, None]
@@ -128,12 +137,9 @@ class ShapedParticles:
 
         on_wall = np.broadcast_arrays(self._wall.nodes[:, :, None], self._wall.nodes[:, None, :])
         inside = self._edges.pattern(self.stoichiometries, self.stoichiometries)
-        self._matrix = PETSc.Mat().createAIJ(self.size, comm=MPI.COMM_SELF)
-        self._matrix.setPreallocationCOO(
-            *(np.append(a, b).astype(PETSc.IntType) for a, b in zip(inside, on_wall, strict=True))
-        )
-        self._solver: PETSc.KSP | None = None
-        self._x, self._b = self._matrix.createVecs()
+        rows, columns = map(np.append, inside, on_wall)
+        self._matrix = listed_matrix(rows, columns, self.size, MPI.COMM_SELF)
+        self._solver = PresetSolver(self._matrix, "direct", "fem_battery_shaped_")
 
     def initial_state(self, stoichiometry: float) -> Array:
         return np.full(self.size, stoichiometry)
@@ -155,8 +161,11 @@ class ShapedParticles:
         reaction = self._reaction(y, local, temperature)
         inside = diffusion_slopes(self._edges, site.material, temperature, y, shift)
         on_wall = basis.mT @ ((self._areas * reaction.by_y)[..., None] * basis)
-        self._matrix.setValuesCOO(np.append(inside, on_wall))
-        self._solver = self._solver or preset_solver(self._matrix, "direct", "fem_battery_shaped_")
+        entries = np.append(inside, on_wall)
+        self._finite = np.isfinite(entries.sum())
+        if self._finite:  # MUMPS would raise an error, where the stepper only needs a NaN
+            self._matrix.setValuesCOO(entries)
+            self._solver.update()
         self._by_y = reaction.by_y
         self._responses = []
         for row, slope in ((BY_CONCENTRATION, reaction.by_u), (BY_DROP, reaction.by_drop)):
@@ -195,7 +204,4 @@ class ShapedParticles:
         return self.site.surface_area * means
 
     def _solved(self, rhs: Array) -> Array:
-        assert self._solver is not None
-        self._b.array_w[:] = rhs
-        self._solver.solve(self._b, self._x)
-        return self._x.array_r.copy()
+        return self._solver.solve(rhs).copy() if self._finite else np.full(self.size, np.nan)

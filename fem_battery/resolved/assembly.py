@@ -8,6 +8,7 @@ from fem_battery._parallel import MPI, PETSc
 import numpy as np
 
 from fem_battery.elements.networks import Array, Indices
+from fem_battery.elements.petsc_matrices import listed_matrix
 from fem_battery.resolved.terms import Term
 
 
@@ -21,22 +22,18 @@ class Assembly:
         self.terms, self.owned = terms, np.flatnonzero(owners == comm.rank)
         rows = np.empty(owners.size, PETSc.IntType)
         rows[np.argsort(owners, kind="stable")] = np.arange(owners.size)
-        sizes = self.owned.size, owners.size
+
+        blocks = [block for term in terms for block in term.pattern()]
+        i, j = (np.concatenate([rows[:0], *(rows[b[k].ravel()] for b in blocks)]) for k in range(2))
+        self.matrix = listed_matrix(i, j, self.owned.size, comm)
 
         touched = np.concatenate([rows[:0], *(rows[term.unknowns.ravel()] for term in terms)])
         ends = accumulate((term.unknowns.size for term in terms), initial=0)
         self._parts = [slice(*pair) for pair in pairwise(ends)]
-        self._global = PETSc.Vec().createMPI(sizes, comm=comm)
+        self._global = self.matrix.createVecRight()
         self._local = PETSc.Vec().createSeq(touched.size, comm=MPI.COMM_SELF)
         wanted = PETSc.IS().createGeneral(touched, comm=MPI.COMM_SELF)
         self._scatter = PETSc.Scatter().create(self._global, wanted, self._local, None)
-
-        blocks = [block for term in terms for block in term.pattern()]
-        i, j = (np.concatenate([rows[:0], *(rows[b[k].ravel()] for b in blocks)]) for k in range(2))
-        self.matrix = PETSc.Mat().create(comm)
-        self.matrix.setSizes((sizes, sizes))
-        self.matrix.setType("aij")
-        self.matrix.setPreallocationCOO(i, j)
 
     def spread(self, state: Array) -> list[Array]:
         """For each term, the values of its unknowns."""

@@ -1,6 +1,7 @@
 """The descriptions of the cell model in two and three dimensions."""
 
 import math
+import re
 import typing
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
@@ -17,16 +18,17 @@ from fem_battery.geometry.pouch_parts import Part
 from fem_battery.macro.distributed import DistributedModel
 from fem_battery.macro.domain import Domain, region_bounds, vertices
 from fem_battery.macro.maps import map_figures
-from fem_battery.macro.meshed_domain import FOILS, meshed_domain
+from fem_battery.macro.meshed_domain import FOILS, check_zone_volumes, meshed_domain
 from fem_battery.macro.petsc_solver import PRESETS, PetscSolver
 from fem_battery.macro.zones import Zone
 from fem_battery.parameters.cell import Cell
 from fem_battery.results.solution import Solution
 from fem_battery.simulation.microstructure import with_microstructure
 from fem_battery.simulation.models import Built, Request
+from fem_battery.simulation.size import check_unknowns
 
-# About 30 GB on a rank. The second limit is that of PETSc's usual 32-bit indices.
-MAX_UNKNOWNS_PER_RANK, MAX_FIELD_UNKNOWNS = 40_000_000, 2**31 - 1
+MAX_UNKNOWNS_PER_RANK = 40_000_000  # about 30 GB
+_BYTES = 400  # at least, for each unknown
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,9 @@ class P3D:
             solver=check_choice("solver", self.solver, ("auto", *PRESETS)),
             petsc_options={str(name).lstrip("-"): value for name, value in options.items()},
         )
+        for name in self.petsc_options:
+            if not re.fullmatch(r"[a-zA-Z]\w{0,99}", name, re.ASCII):
+                raise InputError(f"petsc_options: {name!r:.60} is not the name of an option.")
         if self.zones and self.geometry is None:
             raise InputError("zones need a geometry: a pouch, or a mesh.")
 
@@ -83,13 +88,14 @@ class P3D:
                 f"nominal capacity follows it, to {cell.capacity * area / cell.area:.4g} A h."
             )
             cell = _resized(cell, area)
+        check_zone_volumes(domain, cell, comm)
         dae = DistributedModel(
             cell,
             domain,
             resolution,
             request.kinetics,
             request.lumped,
-            solver=lambda layout: PetscSolver(layout, self.solver, self.petsc_options),
+            solver=lambda layout: PetscSolver(layout, self.solver, self.petsc_options, comm),
         )
         solver = typing.cast(PetscSolver, dae.solver)
 
@@ -161,15 +167,16 @@ class P3D:
 
     def _check_size(self, cells: int, cell: Cell, resolution: Resolution, comm: MPI.Comm) -> None:
         nodes = cells * (resolution.degree + 1) ** self.axes
-        fields = nodes * 3 * (1 + self.axes)
         kinds = max(len(each.particles) for each in cell.electrodes.values())
-        unknowns = fields + nodes * kinds * resolution.radial_elements * resolution.radial_degree
-        if unknowns > MAX_UNKNOWNS_PER_RANK * comm.size or fields > MAX_FIELD_UNKNOWNS:
-            raise InputError(
-                f"{cells:,} elements of degree {resolution.degree} would have about "
-                f"{unknowns:.2g} unknowns. The limits are {MAX_UNKNOWNS_PER_RANK:,} on each rank, "
-                f"and {MAX_FIELD_UNKNOWNS:,} outside the particles. Use fewer, or more ranks."
-            )
+        radial = kinds * resolution.radial_elements * resolution.radial_degree
+        check_unknowns(
+            f"{cells:,} elements of degree {resolution.degree}",
+            nodes * (3 * (1 + self.axes) + radial),
+            limit=MAX_UNKNOWNS_PER_RANK * comm.size,
+            bytes_each=_BYTES,
+            remedy="Use fewer, or more ranks on more machines.",
+            comm=comm,
+        )
 
 
 class P4D(P3D):

@@ -1,0 +1,29 @@
+"""Refuse a model that is too large, before memory is spent on it."""
+
+from fem_battery._parallel import MPI, collectively
+
+from fem_battery.errors import InputError
+from fem_battery.geometry.image_memory import available_memory
+
+_SURE_TO_FIT = 2**28  # bytes
+
+
+def check_unknowns(
+    what: str, unknowns: float, *, limit: int, bytes_each: float, remedy: str, comm: MPI.Comm
+) -> None:
+    """Collective. The unknowns' bytes are taken to be shared evenly among the ranks."""
+    size = f"{what} would have about {unknowns:.2g} unknowns"
+    if unknowns > limit:
+        raise InputError(f"{size}; the limit is {limit:,}. {remedy}")
+    if unknowns * bytes_each < _SURE_TO_FIT:
+        return
+    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    ranks = machine.size
+    machine.Free()
+    with collectively(comm):
+        needed, available = unknowns * bytes_each * ranks / comm.size, available_memory(ranks)
+        if needed > available:
+            raise InputError(
+                f"{size}, which need over {needed / 1e9:.1f} GB on this machine, and "
+                f"{available / 1e9:.1f} GB is available. {remedy}"
+            )
