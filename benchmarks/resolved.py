@@ -46,7 +46,7 @@ def convergence(geometries, counts, shapes, **meshing):
     options = {"resolution": fb.Resolution(tolerance=3e-5)}
     step = "Discharge at 4C until 3.2 V"
     model = Resolved(cells=USUAL_CELLS, **meshing)
-    specimens = model.specimens(geometries, COMM)
+    specimens = model.specimens(KOKAM, geometries, COMM)
     radial = model.homogenised(KOKAM, specimens)
     cells = {"radial": radial}
     if shapes:

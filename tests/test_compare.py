@@ -13,12 +13,14 @@ import pytest
 
 import fem_battery as fb
 from fem_battery.cli.main import main
+from fem_battery.results import page
 from fem_battery.results.folder import COMPARISON_FORMAT, read_summary
 from fem_battery.results.solution import Solution, StepResult
 from fem_battery.simulation.resolved import Resolved
 from fem_battery.validation.comparison import FORMAT_VERSION, compare, with_bruggeman
-from fem_battery.validation.comparison_measures import difference
+from fem_battery.validation.comparison_measures import Difference, difference
 from fem_battery.validation.comparison_scaling import for_smaller_particles
+from fem_battery.validation.comparison_verdict import Remedy, verdict
 
 ROOT = Path(__file__).parent.parent
 KOKAM = fb.load_cell("kokam")
@@ -27,7 +29,7 @@ STEP = "Discharge at 4C for 100 s"
 
 def errors_as_cells_shrink(model, counts, homogenise, **geometries):
     """RMS voltage differences as [count, homogenised cell]."""
-    specimens = model.specimens(geometries, MPI.COMM_SELF)
+    specimens = model.specimens(KOKAM, geometries, MPI.COMM_SELF)
     cells = homogenise(model.homogenised(KOKAM, specimens), specimens)
     references = [fb.simulate(each, STEP) for each in cells]
     errors = []
@@ -128,6 +130,59 @@ def test_an_image_is_compared_with_its_own_size_classes(tmp_path):
     assert all(each.is_file() for each in files_of(tmp_path / "resolved" / "positive_pores.pvd"))
 
 
+def test_one_size_mends_a_connected_solid_and_the_verdict_gives_its_table(tmp_path, monkeypatch):
+    """A comb's teeth are thin, but share their lithium with its back, as size classes cannot."""
+    labels = np.zeros((8, 24), np.uint8)
+    labels[:, :14] = labels[::4, 14:20] = 1
+    material = replace(KOKAM.positive.particles[0].material, diffusivity=1e-9)
+    particles = replace(KOKAM.positive.particles[0], material=material)
+    positive = replace(KOKAM.positive, particles=[particles])
+    cell, step = replace(KOKAM, name="<b>", positive=positive), "Discharge at 0.5C for 10 minutes"
+    found = compare(cell, step, model=Resolved(image={"voxel_size": 2e-6}), positive=labels)
+    classes, one = (found.errors[name].voltage_rms_error for name in ("computed", "one_size"))
+    assert classes > 5e-3 and one < classes / 20  # with fast diffusion, one size is exact
+    assert "With one particle size" in found.verdict and "The positive holds only" in found.verdict
+
+    table = re.search(r"(\[cell.positive]) (.*?)\.( |$)", found.verdict)
+    keys = table[2].replace(", ", "\n") + "\nthickness = 16e-6\nparticles.diffusivity = 1e-9"
+    (tmp_path / "case.toml").write_text(f'cell.base = "kokam"\n{table[1]}\n{keys}')
+    followed = fb.simulate(fb.read_case(tmp_path / "case.toml").cell, step)
+    assert difference(followed, found.solutions["one_size"]).voltage_max_error < 1e-4  # 4 digits
+
+    monkeypatch.setattr(page, "picture", lambda *_: "")  # drawing is slow
+    found.save(tmp_path / "out")
+    assert "<b>" not in (tmp_path / "out/report.html").read_text()
+    fewer = {name: each for name, each in found.solutions.items() if name != "one_size"}
+    with pytest.warns(fb.ModelWarning, match="Replacing") as said:
+        replace(found, solutions=fewer).save(tmp_path / "out", fields=False)
+    assert len(said) == 1 and not (tmp_path / "out/one_size").exists()
+
+
+@pytest.mark.parametrize(
+    ("millivolts", "said", "unsaid"),
+    [
+        ({"computed": 4, "true_shape": 1, "coarse": 0.5}, ["can be trusted"], ["use", "change"]),
+        ({"computed": 4, "coarse": 2}, ["could change this verdict: refine"], ["use"]),
+        ({"computed": 16, "true_shape": 1.4}, ["rough guide", "1.4 mV away"], ['"resolved"']),
+        ({"computed": 40, "true_shape": 30}, ["should not be", '"resolved"'], ["true shapes"]),
+    ],
+)
+def test_the_verdict_says_what_to_do(millivolts, said, unsaid):
+    errors = {k: Difference(v / 1e3, 1, 0) for k, v in (millivolts | {"bruggeman": 50}).items()}
+    remedies = {"true_shape": Remedy("true shapes", "use them")}
+    words = verdict(fb.simulate(KOKAM, "Discharge at 1C for 1 s"), errors, remedies, {}, "refine")
+    assert all(each in words for each in said), words
+    assert not any(each in words for each in [*unsaid, "capacity"]), words
+
+
+def test_a_coarser_run_that_fails_is_left_out_and_a_rest_is_refused():
+    options = {"model": Resolved(image={"voxel_size": 9e-6}), "positive": np.tile([0, 1], (6, 2))}
+    found = compare(KOKAM, "Discharge at 1C for 1 s", **options)  # every second voxel is a pore
+    assert "coarse" not in found.errors and "no active material" in found.notes[-1]
+    with pytest.raises(fb.InputError, match="nothing to compare"):
+        compare(KOKAM, "Rest for 1 s", **options)
+
+
 @pytest.mark.parametrize("name", ["lattice", "packing"])
 def test_the_demos_are_read(name):
     case = fb.read_case(ROOT / "demos" / f"compare_{name}.toml")
@@ -138,6 +193,7 @@ def test_the_demos_are_read(name):
     ("text", "message"),
     [
         ('cell = "kokam"', "no geometry"),
+        (f'cell = "kokam"\npositive = "{ROOT}/tests/data/properties_v1.json"', "saved result"),
         ('cell = "kokam"\n[resolved]\ncels = 2', "Did you mean 'cells'"),
         ('cell = "kokam"\n[resolved]\ncells = 0', "resolved: cells is 0"),
     ],

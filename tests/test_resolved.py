@@ -11,6 +11,8 @@ import pytest
 
 import fem_battery as fb
 from fem_battery.geometry.cellmesh import lagrange
+from fem_battery.geometry.meshing import mesh_cell
+from fem_battery.geometry.msh import write_msh
 from fem_battery.geometry.stack_block import PORES, SOLID
 from fem_battery.geometry.stack_elements import Meshing, meshed_block
 from fem_battery.geometry.stack_voxels import voxel_block
@@ -27,6 +29,7 @@ KOKAM = fb.load_cell("kokam")
 HALF = replace(KOKAM, negative=fb.LithiumMetal(exchange_current_density=17), min_voltage=3.0)
 COARSE = {"mesh_resolution": 10, "particle_degree": 2}
 CIRCLES = fb.Lattice("square", solid_fraction=0.39, radius=5e-6)
+SPHERES = fb.Lattice("sc", solid_fraction=0.39, radius=5e-6)
 
 
 def build(cell, model, **geometries):
@@ -396,6 +399,26 @@ def test_a_run_resumes_from_its_checkpoint(tmp_path):
     assert resumed.statistics["linear_solves"] < whole.statistics["linear_solves"] / 2
 
 
+def test_a_checkpoint_is_refused_on_another_mesh_of_the_same_properties(tmp_path):
+    labels = np.zeros((6, 4), np.uint8)
+    labels[1:3, :2] = 1
+    options = {"model": Resolved(image={"voxel_size": 9e-6}), "checkpoint": tmp_path}
+    fb.simulate(HALF, "Rest for 1 s", positive=labels, checkpoint_interval=0, **options)
+    with pytest.raises(fb.InputError, match="another mesh"):
+        fb.simulate(HALF, "Rest for 1 s", positive=labels[::-1], resume=True, **options)
+
+
+def test_a_mesh_file_is_resolved_like_the_geometry_that_it_was_made_from(tmp_path):
+    mesh = mesh_cell(CIRCLES, degree=3, resolution=16, solid=True, keep_x=True)
+    write_msh(tmp_path / "cell.msh", mesh)
+    step = "Discharge at 4C for 10 s"
+    theirs = fb.simulate(HALF, step, model=Resolved(mesh_resolution=16), positive=CIRCLES)
+    ours = fb.simulate(HALF, step, model="resolved", positive=tmp_path / "cell.msh")
+    # The same elements and fields' degrees, with walls of degree 3 in place of 2.
+    assert ours.statistics["unknowns"] == theirs.statistics["unknowns"]
+    assert difference(ours, theirs).voltage_max_error < 2e-5
+
+
 @pytest.mark.parametrize(
     ("settings", "geometries", "message"),
     [
@@ -407,10 +430,13 @@ def test_a_run_resumes_from_its_checkpoint(tmp_path):
         ({"anisotropy": [1, 1, 1]}, {"positive": CIRCLES}, "the geometry is 2D"),
         ({"conduction": "resolved"}, {"positive": CIRCLES}, "no path of conductors"),
         ({"cells": 1000, "mesh_resolution": 90}, {"positive": CIRCLES}, "the limit is"),
+        ({"mesh_resolution": 600}, {"positive": SPHERES}, "the limit is 8,000,000"),
+        ({}, {"positive": fb.Lattice("sc", solid_fraction=0.4, radius=5e-9)}, "copies would lie"),
+        ({}, {"positive": "tests/data/cell_v1.msh"}, "--solid"),
         ({"image": {"pore": 1}}, {"positive": CIRCLES}, "no geometry is an image"),
         ({"cells": 2}, {"positive": blobs()}, "only a periodic cell"),
         ({}, {"positive": blobs()}, "voxel size is unknown"),
-        ({}, {"positive": np.broadcast_to(np.uint8(0), (900,) * 3)}, "--crop"),
+        ({}, {"positive": np.broadcast_to(np.uint8(0), (900,) * 3)}, "Take a part"),
         ({}, {"positive": [CIRCLES, CIRCLES]}, "takes one"),
         ({}, {"positive": "tests/data/properties_v1.json"}, "saved result"),
     ],

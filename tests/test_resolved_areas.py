@@ -6,14 +6,15 @@ import numpy as np
 import pytest
 
 from fem_battery.geometry.stack import HIGH, LOW, stack
-from fem_battery.resolved.specimens import specimen
+from fem_battery.resolved.specimens import read_shape, specimen
 
 
 def test_closed_pores_walls_are_left_out_once():
     image = np.ones((16, 24), dtype=np.uint8)
     image[:, :6] = 0  # a channel along x
     image[4:12, 12:18] = 0  # a closed pore, with nearly as much wall
-    sample = specimen(image, {"voxel_size": 1e-6}, MPI.COMM_SELF)
+    reading = {"voxel_size": 1e-6}, MPI.COMM_SELF
+    sample = specimen(image, read_shape(image, *reading), *reading)
     layer = stack(
         sample.block(None, None, conducting=False, comm=MPI.COMM_SELF), 1, 1.0, (LOW, HIGH)
     )

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from fem_battery._reading import Fields
+from fem_battery._reading import Fields, naming
 from fem_battery.errors import InputError
 
 MODELS = ("resolved", "two-scale")
@@ -23,10 +23,8 @@ def read_resolved_model(fields: Fields, model: Any) -> Any:
     names = [each.name for each in dataclasses.fields(Resolved) if each.name != "image"]
     given = {name: table.get(name) for name in names if name in table}
     table.finish()
-    try:
+    with naming(table.where):
         return _described(model or "resolved", given)
-    except InputError as error:
-        raise InputError(f"{table.where}: {error}") from None
 
 
 def keeping_settings(options: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Cut a block's networks with a plane through its middle, for pictures."""
+"""Cut a block's networks with a plane of constant z, for pictures."""
 
 import basix
 import numpy as np
@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from fem_battery.elements.networks import Array, Indices
 from fem_battery.geometry.cellmesh import SIMPLEX, CellMesh, barycentric, lagrange
-from fem_battery.geometry.stack_block import Block
+from fem_battery.geometry.stack_block import SOLID, Block
 
 _CANDIDATES = 6
 
@@ -19,7 +19,8 @@ class Section:
         self.block, source = block, block.source
         if isinstance(source, CellMesh):
             self.shape = tuple(np.ceil(pixels * block.size[:2] / block.size[:2].max()).astype(int))
-            axes = [(np.arange(n) + 0.5) / n for n in self.shape] + [[0.5]] * (source.dim - 2)
+            axes = [(np.arange(n) + 0.5) / n for n in self.shape]
+            axes += [[_fullest_plane(block)]] if source.dim == 3 else []
             fractions = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, source.dim)
             self._elements, self._reference = _locate(
                 source, source.origin + fractions * source.size
@@ -42,6 +43,16 @@ class Section:
         shape = len(nodes), values.shape[1]
         sampling = sparse.csr_array((basis.ravel(), nodes.ravel(), starts), shape=shape)
         return np.where(inside, values @ sampling.T, np.nan).reshape(-1, self.shape[1])
+
+
+def _fullest_plane(block: Block) -> float:
+    """As a fraction of the box. The middle of a lattice's cell may miss its particles."""
+    if SOLID not in block.networks:
+        return 0.5
+    solid = block.networks[SOLID]
+    z = solid.points[:, 2] / block.size[2]
+    volumes, ends = np.histogram(z, 9, (0, 1), weights=solid.mass.diagonal())
+    return float(ends[volumes.argmax() :][:2].mean())
 
 
 def _locate(mesh: CellMesh, points: Array) -> tuple[Indices, Array]:

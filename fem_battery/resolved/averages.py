@@ -94,7 +94,7 @@ def _particles(
     layer: Layer, x: Array, active: Active, lithium: Indices, states: list[Array]
 ) -> ParticleProfiles:
     shares = slab_shares(layer.slabs, active.solid.points[:, 0])
-    weights = sparse.vstack([active.shells * shares[[i]].toarray() for i in range(x.size)], "csr")
+    weights = sparse.vstack([shares * shell for shell in active.shells.toarray()], "csr")
     means = np.array([weights @ each[lithium] for each in states]) / weights.sum(axis=1)
-    y = means.reshape(len(states), x.size, -1)
+    y = means.reshape(len(states), -1, x.size).mT
     return ParticleProfiles(name=active.name, x=x, r=active.radii, stoichiometry=y)

@@ -144,7 +144,16 @@ class Fields:
         for name, label, _ in _DRAWN if placed.actives else _DRAWN[:2]:
             values = _by_copy(stack, name, self._nodal(placed, name, state)[label])
             extent = [*span, 0, 1e6 * rows * size[1]]
-            yield label, (np.tile(section.picture(name, values), (1, rows)), extent)
+            yield label, (_tiled(section.picture(name, values), rows), extent)
+
+
+def _tiled(picture: Array, rows: int) -> Array:
+    """Copies of it along y, with no more pixels than can be seen."""
+    x, y = (
+        np.linspace(0, n - 1, min(n, 2 * _PIXELS)).round().astype(int)
+        for n in (len(picture), rows * picture.shape[1])
+    )
+    return picture[np.ix_(x, y % picture.shape[1])]
 
 
 def _by_copy(stack: Stack, name: str, values: Array) -> Array:

@@ -74,10 +74,9 @@ class ResolvedModel:
         self._salt, sizes = np.flatnonzero(field == SALT), np.bincount(numbering.field)
         self.differential = field == LITHIUM
         self.differential[self._here([CHARGE, TEMPERATURE])] = True
-        for placed in numbering.placed:  # the node on an image's face holds no salt
-            self.differential[self._here(placed.salt[placed.layer.pores.mass.diagonal() > 0])] = (
-                True
-            )
+        for placed in numbering.placed:
+            storing = placed.layer.pores.mass.diagonal() > 0  # an image's face holds no salt
+            self.differential[self._here(placed.salt[storing])] = True
         blocks = {
             name: ("direct" if sizes[f] < SMALL else preset, np.flatnonzero(field == f))
             for name, f in _BLOCKS.items()
@@ -148,7 +147,8 @@ class ResolvedModel:
         self._weights = out.copy()
 
     def global_ids(self) -> Indices:
-        return self.assembly.owned
+        """gmsh need not make the same mesh twice, and a state must not be put on another."""
+        return self.assembly.owned + (self.numbering.fingerprint() << 31)
 
     def snapshot(self, u: Array) -> Array | None:
         """The whole state, on rank 0."""

@@ -1,5 +1,6 @@
 """Number a resolved cell's unknowns, in a way that does not depend on the ranks."""
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -55,6 +56,11 @@ class Numbering:
         """Slabs across x with equal numbers of unknowns. The circuit is on rank 0."""
         cuts = np.quantile(self.x, np.arange(1, ranks) / ranks)
         return np.where(self.field == CIRCUIT, 0, np.searchsorted(cuts, self.x))
+
+    def fingerprint(self) -> int:
+        """32 bits that tell one mesh's numbering from another's."""
+        walls = [each.layer.pores.wall.nodes.ravel() for each in self.placed]
+        return zlib.crc32(np.concatenate([[self.size], *walls]).astype("<i8").tobytes())
 
     def coarse_functions(self) -> sparse.csr_array:
         """As [unknown, function]: hats in x for each field in each layer, and the circuit's own."""

@@ -24,6 +24,7 @@ from fem_battery.geometry.stack_voxels import voxel_block
 from fem_battery.homogenisation.homogenise import homogenise
 from fem_battery.homogenisation.image_phases import Phases, describe_phases
 from fem_battery.homogenisation.properties import EffectiveProperties
+from fem_battery.homogenisation.saved import is_saved
 
 MAX_VOXELS = 160**3
 
@@ -38,10 +39,17 @@ class Voxels:
     def size(self) -> NDArray[np.float64]:
         return self.spacing * self.labels.shape
 
+    @property
+    def active(self) -> Sequence[int]:
+        return self.phases.active_among(np.unique(self.labels).tolist())
+
+
+type Shape = UnitCell | CellMesh | Voxels
+
 
 @dataclass(frozen=True, eq=False)
 class Specimen:
-    shape: UnitCell | CellMesh | Voxels
+    shape: Shape
     properties: EffectiveProperties
 
     def block(
@@ -63,7 +71,7 @@ class Specimen:
                 shape.spacing,
                 porosity=phases.porosity,
                 transport=phases.transport,
-                active=phases.active_among(np.unique(shape.labels).tolist()),
+                active=shape.active,
                 conductivity=phases.conductivity if conducting else {},
                 anisotropy=anisotropy,
             )
@@ -71,6 +79,8 @@ class Specimen:
             block = on_root(comm, lambda: meshed_block(shape, meshing, anisotropy, conducting))
         if not properties.surface_area:
             return block
+        if not block.areas.size:
+            raise InputError("no active material meets the electrolyte.")
         # The reacting area leaves out closed pores' walls, which the block still has.
         closed = 0 < properties.connected_porosity < properties.porosity * (1 - 1e-9)
         area = properties.surface_area / (open_share(block) if closed else 1)
@@ -101,49 +111,57 @@ def is_voxels(geometry: Any) -> bool:
     return is_image(geometry) if is_path else isinstance(geometry, np.ndarray)
 
 
-def specimen(geometry: Any, image: Mapping[str, Any], comm: Any) -> Specimen:
-    """Read a geometry and solve its cell problems. ``image`` describes it if it is an image."""
+def read_shape(geometry: Any, image: Mapping[str, Any], comm: MPI.Comm) -> Shape:
+    """``image`` describes the geometry if it is an image."""
     if isinstance(geometry, Specimen):
-        return geometry
+        return geometry.shape
     if is_voxels(geometry):
-        return _imaged(geometry, image, comm)
-    shape = geometry
-    if isinstance(geometry, str | os.PathLike) and Path(geometry).suffix.lower() != ".json":
-        shape = on_root(comm, lambda: read_geometry(Path(geometry)))
-    if not isinstance(shape, UnitCell | CellMesh):
+        with collectively(comm):
+            return _read_voxels(geometry, image)
+    if isinstance(geometry, str | os.PathLike) and not is_saved(Path(geometry)):
+        return on_root(comm, lambda: read_geometry(Path(geometry)))
+    if not isinstance(geometry, UnitCell):
         raise InputError(
             "only a geometry .toml, a gmsh .msh or an image can be resolved. A saved result holds "
-            "the effective properties alone."
+            "the effective properties alone: give the file that it was made from."
         )
-    return Specimen(shape, homogenise(geometry, comm=comm))
+    return geometry
 
 
-def _imaged(source: Any, options: Mapping[str, Any], comm: MPI.Intracomm) -> Specimen:
+def specimen(geometry: Any, shape: Shape, image: Mapping[str, Any], comm: Any) -> Specimen:
+    """Solve the cell problems of a geometry that has been read as ``shape``."""
+    if isinstance(geometry, Specimen):
+        return geometry
+    options = {**image, "axis": 0} if isinstance(shape, Voxels) else {}
+    source = shape if isinstance(shape, UnitCell) else geometry
+    return Specimen(shape, homogenise(source, comm=comm, **options))
+
+
+def _read_voxels(source: Any, options: Mapping[str, Any]) -> Voxels:
+    if options.get("boundary", "mirror") != "mirror" or options.get("axis", 0) != 0:
+        raise InputError(
+            "a resolved image has sealed sides, and its axis 0 runs across the cell. Leave out "
+            "boundary and axis."
+        )
     reading = {key: options.get(key) for key in ("voxel_size", "crop", "shape", "dtype")}
-    with collectively(comm):
-        if options.get("boundary", "mirror") != "mirror" or options.get("axis", 0) != 0:
-            raise InputError(
-                "a resolved image has sealed sides, and its axis 0 runs across the cell. Leave out "
-                "boundary and axis."
-            )
-        image = open_image(source, **reading)
-        if math.prod(image.shape) > MAX_VOXELS:
-            raise InputError(
-                f"{image.name} has {math.prod(image.shape):,} voxels; the resolved model takes up "
-                f"to {MAX_VOXELS:,}. Take a part with --crop."
-            )
-        if image.voxel_size is None:
-            raise InputError(f"{image.name}: the voxel size is unknown. Give --voxel-size.")
-    properties = homogenise(source, comm=comm, **{**options, "axis": 0})
+    image = open_image(source, **reading)
+    if math.prod(image.shape) > MAX_VOXELS:
+        raise InputError(
+            f"{image.name} has {math.prod(image.shape):,} voxels; the resolved model takes up to "
+            f'{MAX_VOXELS:,}. Take a part, as with crop = ":,0:64,0:64" in [image].'
+        )
+    if image.voxel_size is None:
+        raise InputError(
+            f"{image.name}: the voxel size is unknown. Give voxel_size in [image], in metres."
+        )
     named = (options.get(key) for key in ("active", "porous", "conductivity"))
     phases = describe_phases(options.get("pore", 0), *named)
-    return Specimen(Voxels(image.read(), np.array(image.voxel_size), phases), properties)
+    return Voxels(image.read(), np.array(image.voxel_size), phases)
 
 
-def _check_conductors(shape: UnitCell | CellMesh | Voxels) -> None:
+def _check_conductors(shape: Shape) -> None:
     if isinstance(shape, Voxels):
-        active = shape.phases.active_among(np.unique(shape.labels).tolist())
-        lacking = [f"label {each}" for each in active if not shape.phases.conductivity.get(each)]
+        lacking = [f"label {n}" for n in shape.active if not shape.phases.conductivity.get(n)]
     else:
         lacking = [f"phase {p.name!r}" for p in shape.phases if p.active and not p.conductivity]
     if lacking:

@@ -1,6 +1,8 @@
 """Run one microstructure resolved and homogenised, and measure how far the two differ."""
 
-from collections.abc import Mapping, Sequence
+import contextlib
+import sys
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,32 +13,30 @@ import numpy as np
 
 from fem_battery.errors import InputError, SolverError
 from fem_battery.geometry.cell import UnitCell
-from fem_battery.parameters.cell import Cell
+from fem_battery.geometry.cellmesh import CellMesh
+from fem_battery.parameters.cell import Cell, Electrode
+from fem_battery.parameters.grading import sample, through
 from fem_battery.parameters.load import load_cell
 from fem_battery.resolved.model import ResolvedModel
 from fem_battery.resolved.specimens import Specimen, Voxels
 from fem_battery.results.folder import COMPARISON_FORMAT
 from fem_battery.results.solution import Solution
 from fem_battery.simulation.models import Built, Request
-from fem_battery.simulation.resolved import Resolved, for_region
+from fem_battery.simulation.resolved import Resolved, for_region, one_size
 from fem_battery.simulation.run import simulate
 from fem_battery.stepping.protocol import Step
 from fem_battery.validation.comparison_measures import Difference, Spread, difference, spreads
+from fem_battery.validation.comparison_verdict import Remedy, greatest_rate, verdict
 
 FORMAT_VERSION = 1
 LABELS = {
     "resolved": "Resolved",
     "computed": "P2D, computed B",
     "bruggeman": "P2D, Bruggeman's B",
+    "one_size": "P2D, one particle size",
     "true_shape": "True shapes, computed B",
     "coarse": "Resolved, coarser",
 }
-# The RMS voltage error and the capacity error up to which each verdict holds.
-_VERDICTS = (
-    (5e-3, 0.01, "can be trusted"),
-    (25e-3, 0.05, "is only a rough guide"),
-    (np.inf, np.inf, "should not be trusted"),
-)
 _PROFILES = 12
 _COARSER = 1.5
 _MOST_SHAPES = 8  # true shapes cost as much as the resolved model in a cell with more particles
@@ -55,27 +55,12 @@ class Comparison:
     spreads: Mapping[str, Spread]
     transport: Mapping[str, Mapping[str, float]]
     notes: tuple[str, ...]
+    verdict: str
 
     @property
     def rate(self) -> float:
         """The greatest current, as a C-rate."""
-        resolved = self.solutions["resolved"]
-        return float(abs(resolved.current).max() / resolved.inputs["capacity"])
-
-    @property
-    def verdict(self) -> str:
-        ours, own = self.errors["computed"], self.errors.get("coarse")
-        volts, capacity = ours.voltage_rms_error, abs(ours.capacity_error)
-        words = next(words for v, c, words in _VERDICTS if volts <= v and capacity <= c)
-        doubt = f" (itself good to about {millivolts(own.voltage_rms_error)})" if own else ""
-        usual = millivolts(self.errors["bruggeman"].voltage_rms_error)
-        shaped = self.errors.get("true_shape")
-        remedy = f" and {millivolts(shaped.voltage_rms_error)} with true shapes" if shaped else ""
-        return (
-            f"At {self.rate:.3g}C, P2D with the computed B {words} for this microstructure: it is "
-            f"{millivolts(volts)} RMS and {capacity:.2%} in capacity from the resolved model{doubt}"
-            f", against {usual} with Bruggeman's B{remedy}."
-        )
+        return greatest_rate(self.solutions["resolved"])
 
     def summary(self) -> dict[str, Any]:
         """What ``--json`` prints. The errors at the top are those of P2D with the computed B."""
@@ -86,6 +71,7 @@ class Comparison:
             "format_version": FORMAT_VERSION,
             **errors.pop("computed"),
             "bruggeman": errors["bruggeman"],
+            "one_size": errors.get("one_size"),
             "true_shape": errors.get("true_shape"),
             "discretisation": errors.get("coarse"),
             "transport": self.transport,
@@ -112,62 +98,122 @@ def compare(
     separator: Any = None,
     positive: Any = None,
     model: Resolved | None = None,
-    comm: MPI.Comm = MPI.COMM_WORLD,
+    comm: MPI.Intracomm = MPI.COMM_WORLD,
     **options: Any,
 ) -> Comparison:
     """Take the geometries through ``steps``: resolved, with their B, and with Bruggeman's.
 
-    All the runs have the same active volume and reacting area. Where the particles are not round,
-    or not isotropic, one more has their true shape. Other keywords are those of ``simulate``.
+    All the runs have the same active volume and reacting area. Where the particles have several
+    sizes, one more run merges them, and where they are not round or not isotropic, one has their
+    true shape. Other keywords are those of ``simulate``.
     """
     if not isinstance(model, Resolved | None):
         raise InputError(f"model is {model!r:.60}; expected a Resolved, or None.")
+    if options.get("checkpoint") is not None:
+        raise InputError("compare makes several runs, and keeps no checkpoint.")
     # A TwoScale has the same settings.
     model, cell = Resolved(**vars(model or Resolved())), load_cell(cell)
     given = {"negative": negative, "separator": separator, "positive": positive}
-    specimens = model.specimens({k: v for k, v in given.items() if v is not None}, comm)
+    specimens = model.specimens(cell, {k: v for k, v in given.items() if v is not None}, comm)
     computed = model.homogenised(cell, specimens)
-    options = {**options, "comm": comm}
+    trial = simulate(computed, steps, comm=comm, **options)
+    if not (trial.time[-1] > 0 and greatest_rate(trial) > 1e-9):
+        raise InputError(
+            f"no charge passes, so there is nothing to compare. {' '.join(trial.notes)}"
+        )
     if options.get("profile_period") is None:
-        trial = simulate(computed, steps, **options)
-        if not trial.time[-1] > 0:
-            raise InputError(f"there is nothing to compare. {' '.join(trial.notes)}")
         options["profile_period"] = trial.time[-1] / (_PROFILES + 0.5)
 
-    cells = {"computed": computed, "bruggeman": with_bruggeman(computed, specimens)}
-    if shaped := _not_radial(model, specimens, computed):
-        cells["true_shape"] = model.with_true_shapes(computed, shaped)
-    kept = _Kept(model)
-    solutions = {"resolved": simulate(cell, steps, model=kept, **specimens, **options)}  # type: ignore[arg-type]
-    found = kept.spreads(comm)
-    solutions |= {name: simulate(each, steps, **options) for name, each in cells.items()}
-    notes = [*solutions["resolved"].notes]
-    try:
-        coarser, thinned = _coarser(model, specimens)
-        solutions["coarse"] = simulate(cell, steps, model=coarser, **thinned, **options)
-    except (InputError, SolverError) as error:
-        notes.append(f"The resolved run's own error is unknown, as a coarser run failed: {error}")
+    solutions: dict[str, Solution] = {}
 
-    errors = {
-        k: difference(v, solutions["resolved"]) for k, v in solutions.items() if k != "resolved"
-    }
+    def run(name: str, cell: Cell, **more: Any) -> None:
+        if options.get("progress") and comm.rank == 0:
+            print(f"Running: {LABELS[name]}", file=sys.stderr, flush=True)
+        solutions[name] = simulate(cell, steps, comm=comm, **more, **options)
+
+    # The cheap runs that the verdict needs come first, and a later failure does not undo it.
+    run("computed", computed)
+    run("bruggeman", with_bruggeman(computed, specimens))
+    run("resolved", cell, model=(kept := _Kept(model)), **specimens)
+    found, notes, remedies = kept.spreads(comm), [*solutions["resolved"].notes], {}
+
+    @contextlib.contextmanager
+    def optional(name: str) -> Iterator[None]:
+        try:
+            yield
+        except (InputError, SolverError) as error:
+            notes.append(f'The run "{LABELS[name]}" is left out: {error}')
+
+    if merged := _merged(computed, specimens):
+        with optional("one_size"):
+            run("one_size", replace(computed, **merged))
+            tables = "; and ".join(_as_table(*each) for each in merged.items())
+            remedies["one_size"] = Remedy(
+                "one particle size", f"in place of the geometry, {tables}"
+            )
+    if shaped := _not_radial(model, specimens, computed):
+        with optional("true_shape"):
+            run("true_shape", model.with_true_shapes(computed, shaped))
+            remedies["true_shape"] = Remedy("true shapes", 'use model = "two-scale"')
+    with optional("coarse"):
+        coarser, thinned = _coarser(model, specimens)
+        run("coarse", cell, model=coarser, **thinned)
+
+    solutions = {name: solutions[name] for name in LABELS if name in solutions}
+    resolved = solutions["resolved"]
+    errors = {k: difference(each, resolved) for k, each in solutions.items() if k != "resolved"}
     transport = {
-        name: {"computed": each.properties.transport_tensor[0, 0], "bruggeman": _bruggeman(each)}
-        for name, each in specimens.items()
+        name: {"computed": each.transport_tensor[0, 0], "bruggeman": each.bruggeman}
+        for name, each in ((name, each.properties) for name, each in specimens.items())
     }
-    return Comparison(solutions, errors, found, transport, tuple(notes))
+    shares = {
+        name: each.areal_capacity() * computed.total_area / computed.capacity
+        for name, each in computed.electrodes.items()
+        if name in specimens
+    }
+    words = verdict(resolved, errors, remedies, shares, _refinement(specimens))
+    return Comparison(solutions, errors, found, transport, tuple(notes), words)
 
 
 def with_bruggeman(cell: Cell, specimens: Mapping[str, Specimen]) -> Cell:
     regions: dict[str, Any] = {
-        name: replace(cell.regions[name], transport=_bruggeman(each))
+        name: replace(cell.regions[name], transport=each.properties.bruggeman)
         for name, each in specimens.items()
     }
     return replace(cell, **regions)
 
 
-def _bruggeman(specimen: Specimen) -> float:
-    return specimen.properties.bruggeman
+def _merged(cell: Cell, specimens: Mapping[str, Specimen]) -> dict[str, Any]:
+    """The electrodes that have several size classes, each with one size instead.
+
+    Classes exchange no lithium, so the small ones fill early. Where the solid is one connected
+    body, as in most images, its thin parts do not, and a single size is the nearer.
+    """
+    return {
+        name: replace(electrode, particles=[one_size(electrode)])
+        for name, electrode in cell.electrodes.items()
+        if name in specimens and len(electrode.particles) > 1
+    }
+
+
+def _as_table(name: str, electrode: Electrode) -> str:
+    """The keys of a case file that give a uniform electrode of one size."""
+    particles, middle = electrode.particles[0], np.array([0.5])
+    values = {
+        "porosity": sample(electrode.porosity, middle),
+        "transport": through(electrode.transport_at, middle),
+        "particles.radius": sample(particles.radius, middle),
+        "particles.active_fraction": electrode.active_fraction_at(particles, middle),
+    }
+    keys = [f"{key} = {value.item():.4g}" for key, value in values.items()]
+    keys += [f'particles.shape = "{particles.shape}"'] * (particles.shape != "sphere")
+    return f"give [cell.{name}] {', '.join(keys)}"
+
+
+def _refinement(specimens: Mapping[str, Specimen]) -> str:
+    ways = {Voxels: "use an image with smaller voxels", CellMesh: "use a finer mesh"}
+    each = (ways.get(type(each.shape), "raise mesh_resolution") for each in specimens.values())
+    return ", and ".join(dict.fromkeys(each))
 
 
 def _not_radial(model: Resolved, specimens: Mapping[str, Specimen], cell: Cell) -> dict:
@@ -191,9 +237,8 @@ def _coarser(model: Resolved, specimens: Mapping[str, Specimen]) -> tuple[Resolv
         return model, thinned
     resolution, _, particle_degree = min(map(model.meshing.settled, meshed))
     if all(isinstance(each, UnitCell) for each in meshed) and resolution >= 6 * _COARSER:
-        return replace(
-            model, mesh_resolution=resolution / _COARSER, particle_degree=particle_degree
-        ), thinned
+        coarser = resolution / _COARSER
+        return replace(model, mesh_resolution=coarser, particle_degree=particle_degree), thinned
     if particle_degree == 1:
         raise InputError("the mesh is already as coarse as it can be.")
     return replace(model, particle_degree=particle_degree - 1), thinned
@@ -214,7 +259,3 @@ class _Kept:
         dae = vars(self).pop("_dae")
         assert isinstance(dae, ResolvedModel)
         return comm.bcast(spreads(dae.averages, dae.states) if comm.rank == 0 else None)
-
-
-def millivolts(volts: float) -> str:
-    return f"{float(f'{1e3 * volts:.2g}'):g} mV"

@@ -8,13 +8,20 @@ import numpy as np
 
 from fem_battery.results import page
 from fem_battery.results.charts import FAINT, Chart, Line, Panel
-from fem_battery.results.files import REPORT, library_versions, save_solution
-from fem_battery.results.folder import make_room, write_summary
+from fem_battery.results.files import FORMAT_VERSION, REPORT, library_versions, save_solution
+from fem_battery.results.folder import (
+    SOLUTION_FORMAT,
+    SUMMARY,
+    make_room,
+    read_summary,
+    write_summary,
+)
 from fem_battery.results.plots import time_unit
 from fem_battery.results.report import aligned
 from fem_battery.results.solution import Array, Profiles, Solution
-from fem_battery.validation.comparison import LABELS, Comparison, millivolts
+from fem_battery.validation.comparison import LABELS, Comparison
 from fem_battery.validation.comparison_measures import voltage_gap
+from fem_battery.validation.comparison_verdict import millivolts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,6 +30,7 @@ _COLOURS = {
     "resolved": "#1c2430",
     "computed": "#1f77d0",
     "bruggeman": "#d1600f",
+    "one_size": "#9a4fc4",
     "true_shape": "#2a9d5c",
     "coarse": "#8a93a1",
 }
@@ -31,14 +39,16 @@ _ERRORS = ("Against the resolved model", "RMS voltage", "Worst voltage", "Capaci
 
 def save_comparison(comparison: Comparison, folder: Path, *, fields: bool) -> None:
     make_room(folder, [REPORT])
-    write_summary(
-        folder, comparison.summary() | {"versions": library_versions(), "files": [REPORT]}
-    )
+    files = [REPORT]
     for name, solution in comparison.solutions.items():
         full = name == "resolved"
         save_solution(solution, folder / name, report=full, fields=fields and full)
         if fields and full:
             solution.fields.write(folder / name)
+        # Listed here too, so that the next comparison in this folder leaves none of them behind.
+        own = read_summary(folder / name, SOLUTION_FORMAT, FORMAT_VERSION).get("files")
+        files += [f"{name}/{each}" for each in (*own, SUMMARY)]
+    write_summary(folder, comparison.summary() | {"versions": library_versions(), "files": files})
     name = comparison.solutions["resolved"].inputs["cell"] or "A cell"
     page.write_page(folder / REPORT, f"{name}: resolved against homogenised", _parts(comparison))
 
@@ -50,6 +60,7 @@ def describe(comparison: Comparison) -> str:
 
 def _parts(comparison: Comparison) -> Iterator[page.Html]:
     resolved, regions = comparison.solutions["resolved"], _region_rows(comparison)
+    yield page.note(comparison.verdict)
     yield page.table(_ERRORS, _error_rows(comparison))
     caption = "The coarser resolved run's difference gauges the resolved run's own error."
     yield _plot_voltages(comparison).html(caption)
@@ -58,7 +69,7 @@ def _parts(comparison: Comparison) -> Iterator[page.Html]:
     time, rows = _common_profile(comparison)
     caption = (
         f"At {time:.4g} s. Dots are the resolved model's means over slabs, and bars hold 90% of "
-        "the wall in each. The separator is shaded."
+        "the wall in each. Each size of particle has its own line. The separator is shaded."
     )
     yield page.picture(_plot_profiles(comparison, rows), caption)
     for caption, draw in resolved.figures.items():
@@ -78,8 +89,6 @@ def _parts(comparison: Comparison) -> Iterator[page.Html]:
             for name, each in comparison.solutions.items()
         ],
     )
-    yield page.heading("Verdict")
-    yield page.note(comparison.verdict)
 
 
 def _error_rows(comparison: Comparison) -> list[tuple[str, ...]]:
@@ -152,6 +161,8 @@ def _plot_profiles(comparison: Comparison, rows: dict[str, int]) -> "Figure":
         style: dict[str, Any] = {"color": _COLOURS[name], "lw": 1.4}
         if name == "resolved":
             style |= {"ls": "", "marker": "o", "ms": 4, "zorder": 3}
+        elif name != "computed":  # which they may cover
+            style |= {"ls": (0, (3, 3))}
         x = 1e6 * profiles.x
         salt.plot(x, profiles.electrolyte_concentration[row], label=LABELS[name], **style)
         potential.plot(x, 1e3 * profiles.electrolyte_potential[row], **style)
@@ -176,7 +187,7 @@ def _plot_profiles(comparison: Comparison, rows: dict[str, int]) -> "Figure":
         axes.axvspan(1e6 * ends[0], 1e6 * ends[1], color=FAINT, zorder=0)
     for axes in panels[2:]:
         axes.set_xlabel("x [µm]")
-    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    figure.legend(loc="outside upper center", ncols=5, frameon=False)
     return figure
 
 
