@@ -1,8 +1,12 @@
 """Case files and meshes for the 2D and 3D models, and what is said about bad ones."""
 
 import json
+import resource
 from dataclasses import replace
 
+from fem_battery._parallel import MPI
+
+import gmsh
 import numpy as np
 import pytest
 from cell_meshes import LAYERS, write_cell
@@ -10,6 +14,7 @@ from cell_meshes import LAYERS, write_cell
 import fem_battery as fb
 from fem_battery.cli.main import main
 from fem_battery.geometry import isolation
+from fem_battery.simulation import size
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_battery.ModelWarning")
 
@@ -29,6 +34,7 @@ elements = [1, 1, 1]
 def simulate(tmp_path, capsys, monkeypatch):
     # These files are sound enough for gmsh, so it need not have a process for each.
     monkeypatch.setattr(isolation, "isolated", lambda function, *given, seconds: function(*given))
+    monkeypatch.setattr(resource, "setrlimit", lambda *_: None)  # the cap that is meant for those
 
     def run(text, *flags):
         (tmp_path / "case.toml").write_text(CASE + text)
@@ -57,9 +63,10 @@ def test_the_model_flag_keeps_a_cases_geometry_and_its_default_degree(simulate, 
     [
         ("[pouch]\nhieght = 0.1", "Did you mean 'height'"),
         ("[pouch]\nheight = -1", "height is -1"),
-        ("[pouch]\nelements = [2.5, 3]", "whole numbers"),
+        ("[pouch]\nelements = [2.5, 3]", "a whole number"),
+        (f"[pouch.negative_collector]\nthickness = {10**30}", "at most 10000"),
         ("[pouch]\nelements = 4000", "the limit is 20,000,000"),
-        ("[pouch]\nelements = 600", "Use fewer, or more ranks"),
+        ("[pouch]\nelements = 600", "the limit is 40,000,000"),
         ("[pouch]\npatch = true\noverhang = 1e-3", "a patch has no edges"),
         ("[pouch.negative_collector]\nconductivity = 1e7", "thickness is missing"),
         (FOILS.replace("centre = 0.02", "centre = 0.09"), "edge runs from 0 to 0.0926"),
@@ -82,12 +89,28 @@ def test_the_model_flag_keeps_a_cases_geometry_and_its_default_degree(simulate, 
         ),
         (FOILS + "[solver]\npetsc_options = {ksp_type = 'gmress'}", "PETSc refuses"),
         (FOILS + "[solver]\npetsc_options = {ksp_rtl = 1e-3}", "does not use ksp_rtl"),
+        (FOILS + "[solver]\npetsc_options = {pc_python_type = 'a.B'}", "not name code"),
+        (FOILS + "[solver]\npetsc_options = {ksp_view = 'ascii:log'}", "or a file"),
+        (FOILS + "[solver]\npetsc_options = {'' = 1}", "not the name of an option"),
         ('model = "p3d"\n[mesh]\nfile = "absent.msh"', "cannot be read"),
     ],
 )
 def test_a_bad_table_is_named(simulate, text, message):
     status, said = simulate(text)
     assert (status, message in said) == (2, True), said
+
+
+def test_a_zone_whose_pores_leave_no_room_for_the_particles_gets_a_warning(simulate):
+    zone = FOILS + "[[zone]]\nregion = 'negative'\nporosity = "
+    # Kokam's negative electrode is 37.2% graphite.
+    assert "add up to 1.07 of the volume" in simulate(zone + "0.7", "--no-fields")[1]
+    assert "add up to" not in simulate(zone + "0.6", "--no-fields")[1]
+
+
+def test_a_model_that_memory_cannot_hold_is_refused(simulate, monkeypatch):
+    monkeypatch.setattr(size, "available_memory", lambda ranks: 1e9)
+    status, said = simulate("[pouch]\nelements = 60")
+    assert (status, "1.0 GB is available" in said) == (2, True), said
 
 
 def test_a_half_cell_is_refused():
@@ -140,6 +163,28 @@ def test_a_bad_mesh_is_named(simulate, tmp_path, changes, message):
     write_cell(tmp_path / "cell.msh", **changes)
     status, said = simulate('model = "p3d"\n[mesh]\nfile = "cell.msh"\nunit = 1e-6')
     assert (status, message in said) == (2, True), said
+
+
+@pytest.mark.parametrize("version", [2.2, 4.1])
+def test_gmsh_may_reverse_a_region_and_put_it_in_a_second_group(simulate, tmp_path, version):
+    with isolation.gmsh_model():
+        model = gmsh.model
+        for x in range(3):
+            model.occ.addRectangle(50 * x, 0, 0, 50, 50)
+        model.occ.removeAllDuplicates()
+        model.occ.synchronize()
+        groups = {"negative": [-1], "separator": [2], "positive": [3], "all": [1, 2, 3]}
+        for name, surfaces in groups.items():
+            model.addPhysicalGroup(2, surfaces, name=name)
+        for x, side in ((0, "negative"), (150, "positive")):
+            ((_, edge),) = model.getEntitiesInBoundingBox(x - 1, -1, -1, x + 1, 51, 1, dim=1)
+            model.addPhysicalGroup(1, [edge], name=f"{side}_terminal")
+        gmsh.option.setNumber("Mesh.MshFileVersion", version)
+        model.mesh.generate(2)
+        count = len(model.mesh.getElementsByType(2)[0])
+        gmsh.write(str(tmp_path / "cell.msh"))
+    part = fb.MeshFile(tmp_path / "cell.msh", unit=1e-6).part(2, MPI.COMM_SELF)
+    assert len(part.cells) == count and set(part.regions) == {0, 1, 2}
 
 
 def test_names_may_have_capitals_and_spaces_and_a_wrong_unit_is_noticed(simulate, tmp_path):

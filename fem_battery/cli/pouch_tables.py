@@ -1,11 +1,12 @@
 """The tables of a case file that describe a 2D or 3D cell: [pouch], [mesh], [[zone]], [solver]."""
 
 import dataclasses
+import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from fem_battery._reading import Fields
+from fem_battery._reading import Fields, naming
 from fem_battery.errors import InputError, warn
 
 TABLES = "pouch", "mesh", "zone", "solver"
@@ -36,12 +37,10 @@ def read_spatial_model(fields: Fields, folder: Path, model: Any) -> Any:
     zones = [_describe(Zone, each) for each in tables]
     solver = fields.table("solver", {})
     preset = solver.choice("preset", ("auto", "direct", "columns"), "auto")
-    options = solver.get("petsc_options", {})
+    options = _petsc_options(solver.table("petsc_options", {}))
     solver.finish()
-    try:
+    with naming(fields.where):
         return (P3D if model == "p3d" else P4D)(geometry, zones, preset, options)
-    except InputError as error:
-        raise InputError(f"{fields.where}: {error}") from None
 
 
 def overridden(options: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]:
@@ -55,6 +54,19 @@ def overridden(options: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str
         else:
             warn(f"--model {flags['model']} leaves out the case's pouch, mesh, zones and solver.")
     return merged
+
+
+def _petsc_options(fields: Fields) -> dict[str, Any]:
+    """Some options make PETSc import Python code or write to a file, which a case must not do."""
+    options = {name: fields.get(name) for name in fields}
+    for name, value in options.items():
+        plain = not isinstance(value, str) or re.fullmatch(r"[\w.,+-]{0,100}", value, re.ASCII)
+        if "python" in f"{name} {value}".lower() or not plain:
+            raise InputError(
+                f"{fields.name(name)} is {value!r:.60}. In a case file it must be a number or a "
+                "word, and not name code or a file. Use the PETSC_OPTIONS variable for those."
+            )
+    return options
 
 
 def _pouch(fields: Fields) -> Any:
@@ -84,7 +96,5 @@ def _describe[T](kind: Callable[..., T], fields: Fields, **given: Any) -> T:
         if field.name not in given and (required or field.name in fields):
             given[field.name] = fields.get(field.name)
     fields.finish()
-    try:
+    with naming(fields.where):
         return kind(**given)
-    except InputError as error:
-        raise InputError(f"{fields.where}: {error}") from None

@@ -9,12 +9,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from fem_battery._reading import check_choice, check_length, check_number
+from fem_battery._reading import check_choice, check_length, check_number, check_whole
 from fem_battery.errors import InputError, warn
 
 # For each edge, the axis that it lies across, and whether it is at the far end.
 EDGES = {"bottom": (1, False), "top": (1, True), "left": (2, False), "right": (2, True)}
 MAX_ACROSS, MAX_TABS, MAX_ELEMENTS = 4000, 100, 20_000_000
+_LONGEST = 1e4  # m
 
 # The names in a cell's mesh.
 REGIONS = (
@@ -41,8 +42,8 @@ class Tab:
         if (self.centre is None) != (self.width is None):
             raise InputError("a tab needs both centre and width, or neither for the whole edge.")
         if self.width is not None:
-            check_number("centre", self.centre)
-            check_number("width", self.width, least=1e-7)
+            check_number("centre", self.centre, least=-_LONGEST, most=_LONGEST)
+            check_number("width", self.width, least=1e-7, most=_LONGEST)
 
     @property
     def span(self) -> tuple[float, float]:
@@ -63,9 +64,9 @@ class Collector:
     tabs: Sequence[Tab] = (Tab(),)
 
     def __post_init__(self) -> None:
-        check_length("thickness", check_number("thickness", self.thickness, least=1e-9))
+        _check_small("thickness", self.thickness, least=1e-9)
         if self.conductivity is not None:
-            check_number("conductivity", self.conductivity, above=0, most=1e12)
+            check_number("conductivity", self.conductivity, least=1e-6, most=1e12)
         object.__setattr__(self, "tabs", several("tabs", self.tabs, Tab))
         check_number("the number of tabs", len(self.tabs), least=1, most=MAX_TABS)
 
@@ -88,7 +89,7 @@ class Channels:
         electrode = check_choice("electrode", self.electrode, ("negative", "positive"))
         shape = check_choice("shape", self.shape, ("grooves", "holes"))
         vars(self).update(electrode=electrode, shape=shape)
-        pitch = check_length("pitch", check_number("pitch", self.pitch, least=1e-7))
+        pitch = _check_small("pitch", self.pitch, least=1e-7)
         check_number("width", self.width, least=1e-3 * pitch, most=0.999 * pitch)
         check_number("depth (a fraction of the thickness)", self.depth, least=1e-3, most=1)
 
@@ -128,13 +129,13 @@ class Pouch:
             if not isinstance(getattr(self, name), Collector | None):
                 raise InputError(f"{name} is {getattr(self, name)!r}; expected a Collector.")
         given = self.elements if isinstance(self.elements, list | tuple) else [self.elements] * 2
-        counts = [check_number("elements", n, least=1, most=MAX_ACROSS) for n in given]
-        if len(counts) != 2 or any(n != int(n) for n in counts):
-            raise InputError(f"elements is {self.elements}; expected one or two whole numbers.")
+        if len(given) != 2:
+            raise InputError(f"elements is {self.elements!r:.60}; expected one number or two.")
+        counts = tuple(check_whole("elements", n, least=1, most=MAX_ACROSS) for n in given)
         channels = several("channels", self.channels, Channels)
         if len({each.electrode for each in channels}) < len(channels):
             raise InputError("channels: an electrode can have only one set.")
-        vars(self).update(elements=tuple(map(int, counts)), channels=channels)
+        vars(self).update(elements=counts, channels=channels)
 
         whole = self.collectors or self.overhang
         if self.patch and whole:
@@ -161,8 +162,13 @@ class Pouch:
 
 def check_extent(name: str, value: float, usual: float = 2.0) -> None:
     """A length in the plane, with a warning if it looks like millimetres."""
-    if check_number(name, value, least=1e-7, most=1e4) > usual:
+    if check_number(name, value, least=1e-7, most=_LONGEST) > usual:
         warn(f"{name} is {value:g} m. Lengths are in metres: for mm, write {value:g}e-3.")
+
+
+def _check_small(name: str, value: float, least: float) -> float:
+    """A length on the scale of the layers, with a warning if it looks like micrometres."""
+    return check_length(name, check_number(name, value, least=least, most=_LONGEST))
 
 
 def several[T](name: str, value: T | Sequence[T], kind: type[T]) -> tuple[T, ...]:

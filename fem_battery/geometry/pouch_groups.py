@@ -1,16 +1,14 @@
 """The named groups in a whole cell's gmsh mesh. It runs in a child, which must not start MPI."""
 
 import re
-import tempfile
-from pathlib import Path
 
 import gmsh
 import numpy as np
 from numpy.typing import NDArray
 
 from fem_battery.errors import InputError, suggest
-from fem_battery.geometry.pouch import MAX_ELEMENTS, NONE, REGIONS, TERMINALS
-from fem_battery.geometry.solids import gmsh_model
+from fem_battery.geometry.msh_bytes import opened_mesh
+from fem_battery.geometry.pouch import NONE, REGIONS, TERMINALS
 
 type Array = NDArray[np.float64]
 type Indices = NDArray[np.int64]
@@ -26,10 +24,7 @@ _SHAPES = {
 
 def parse(raw: bytes) -> tuple[str, Array, Indices, Indices, list[Indices]]:
     """The shape, points, cells, each cell's region, and each terminal's facets."""
-    # A copy, because gmsh also runs any option script that lies beside the file.
-    with gmsh_model(), tempfile.TemporaryDirectory() as folder:
-        Path(folder, "cell.msh").write_bytes(raw)
-        gmsh.merge(f"{folder}/cell.msh")
+    with opened_mesh(raw):
         model, mesh = gmsh.model, gmsh.model.mesh
         dim = 3 if len(mesh.getElementTypes(3)) else 2
         kinds = mesh.getElementTypes(dim)
@@ -45,19 +40,17 @@ def parse(raw: bytes) -> tuple[str, Array, Indices, Indices, list[Indices]]:
             """The names and the elements' nodes of each entity that has elements."""
             found, size = [], mesh.getElementProperties(kind)[3]
             for _, entity in model.getEntities(d):
-                tags = model.getPhysicalGroupsForEntity(d, entity)
+                tags = np.abs(model.getPhysicalGroupsForEntity(d, entity))  # signs are orientations
                 names = [model.getPhysicalName(d, tag).strip() or str(tag) for tag in tags]
                 if len(nodes := mesh.getElementsByType(kind, entity)[1]):
                     names = sorted({re.sub(r"[ -]+", "_", name.lower()) for name in names})
-                    found.append((names, nodes.reshape(-1, size)))
+                    found.append((names, _once(nodes.reshape(-1, size))))
             return found
 
         volumes, surfaces = groups(dim, kinds[0]), groups(dim - 1, facet_kind)
         tags, coordinates, _ = mesh.getNodes(returnParametricCoord=False)
 
     regions = np.concatenate([np.full(len(nodes), _region(names)) for names, nodes in volumes])
-    if len(regions) > MAX_ELEMENTS:
-        raise InputError(f"it has {len(regions):,} elements; the limit is {MAX_ELEMENTS:,}.")
     used, cells = np.unique(np.concatenate([n[:, order] for _, n in volumes]), return_inverse=True)
     by_tag = np.argsort(tags)
     points = coordinates.reshape(-1, 3)[by_tag[np.searchsorted(tags, used, sorter=by_tag)]]
@@ -74,12 +67,20 @@ def parse(raw: bytes) -> tuple[str, Array, Indices, Indices, list[Indices]]:
     return shape, points, cells, regions, faces
 
 
+def _once(elements: NDArray) -> NDArray:
+    """MSH 2.2 lists an element again for each physical group that it is in."""
+    return elements[np.sort(np.unique(np.sort(elements), axis=0, return_index=True)[1])]
+
+
 def _region(names: list[str]) -> int:
     known = [name for name in names if name in REGIONS]
     if len(known) > 1:
         raise InputError(f"some elements are in both {known[0]!r} and {known[1]!r}.")
     if not names:
-        raise InputError(f"some elements are in no physical group. Use {', '.join(REGIONS)}.")
+        raise InputError(
+            f"some elements are in no physical group. Use {', '.join(REGIONS)}. In MSH 2.2, "
+            "Mesh.SaveAll drops the groups."
+        )
     if not known:
         raise InputError(f"the group {names[0]!r} is no region. {suggest(names[0], REGIONS)}")
     return REGIONS.index(known[0])

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from functools import reduce
 
 from fem_battery._parallel import MPI
 
@@ -190,7 +191,7 @@ def _graded(stops: Array, count: int, corners: Sequence[float], finest: float, l
     middles, lengths = (s[:, 1:] + s[:, :-1]) / 2, np.diff(s)
     shape = np.ones_like(middles)
     if corners:
-        shape = np.min([np.abs(middles - corner) for corner in corners], axis=0) ** (2 / 3)
+        shape = reduce(np.minimum, (np.abs(middles - each) for each in corners)) ** (2 / 3)
     uniform = (stops[-1] - stops[0]) / count
     sizes = shape * (lengths / shape).sum() / count
     for _ in range(30):

@@ -9,9 +9,9 @@ import basix
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery._reading import check_length, check_number
+from fem_battery._reading import check_length, check_number, naming
 from fem_battery.errors import InputError
-from fem_battery.geometry.pouch import NONE, REGIONS, TERMINALS, check_extent
+from fem_battery.geometry.pouch import MAX_ELEMENTS, NONE, REGIONS, TERMINALS, check_extent
 from fem_battery.geometry.pouch_parts import Array, Indices, Part, bisect
 
 _POROUS = "negative", "separator", "positive", "electrolyte"
@@ -48,20 +48,18 @@ class MeshFile:
         return whole or empty
 
     def _read(self, axes: int, ranks: int) -> Part:
-        from fem_battery.geometry.isolation import isolated
-        from fem_battery.geometry.msh import read_mesh_bytes
+        from fem_battery.geometry.isolation import MeshingError, isolated
+        from fem_battery.geometry.msh_bytes import read_mesh_bytes
         from fem_battery.geometry.pouch_groups import parse
-        from fem_battery.geometry.solids import MeshingError
 
-        raw = read_mesh_bytes(Path(self.file))
-        try:
-            shape, points, cells, regions, faces = isolated(parse, raw, seconds=600)
+        raw = read_mesh_bytes(Path(self.file), MAX_ELEMENTS)
+        with naming(self.file):
+            try:
+                shape, points, cells, regions, faces = isolated(parse, raw, seconds=600)
+            except MeshingError as error:
+                raise InputError(f"cannot be used as a mesh: {error}.") from None
             points = self.unit * _in_plane(points, shape, axes)
             terminals = _Connections(shape, points, cells, regions, faces).checked_terminals()
-        except MeshingError as error:
-            raise InputError(f"{self.file}: cannot be used as a mesh: {error}.") from None
-        except InputError as error:
-            raise InputError(f"{self.file}: {error}") from None
         positive = points[cells[regions == REGIONS.index("positive")]].reshape(-1, axes)
         check_length(f"{self.file}: the positive electrode's depth", np.ptp(positive, axis=0).min())
         return Part(shape, points, cells, regions, terminals, _ranks(points[cells], ranks))

@@ -71,7 +71,8 @@ def map_figures(domain: Domain, fields: Fields) -> dict[str, Callable[[], "Figur
     count, nodes = fields.time.size, domain.space.weights.shape[-1]
     lowest = np.array([np.nanmin(fields.at(ANODE, i), initial=np.inf) for i in range(count)])
     comm.Allreduce(MPI.IN_PLACE, lowest, MPI.MIN)
-    worst, middle = int(lowest.argmin()), int(np.abs(fields.time - fields.time[-1] / 2).argmin())
+    halfway = (fields.time[0] + fields.time[-1]) / 2
+    worst, middle = int(lowest.argmin()), int(np.abs(fields.time - halfway).argmin())
     shown = sorted({0, worst if 0 < worst < count - 1 else middle, count - 1})
 
     points = fields.points.reshape(domain.space.points.shape)
@@ -111,9 +112,10 @@ def map_figures(domain: Domain, fields: Fields) -> dict[str, Callable[[], "Figur
     if not np.isfinite(values[..., paired]).any(axis=-1).all():  # the layers do not lie along x
         paired[:] = True
     maps = Maps(fields.time[shown], along.values, up.values, values, paired, "xz"[axes - 2])
+    since = f" since the run was resumed, at {fields.time[0]:.4g} s," if fields.time[0] else ""
     caption = (
         f"{_CAPTIONS[axes]} Lithium can plate where the anode potential is below zero. The least "
-        f"in any snapshot is {1e3 * lowest[worst]:.1f} mV, at {fields.time[worst]:.4g} s."
+        f"in any snapshot{since} is {1e3 * lowest[worst]:.1f} mV, at {fields.time[worst]:.4g} s."
     )
     return {caption: maps.figure}
 

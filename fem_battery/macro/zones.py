@@ -14,9 +14,9 @@ from fem_battery.geometry.pouch_parts import Array
 from fem_battery.parameters.grading import as_graded
 
 _LIMITS: dict[str, dict[str, Any]] = {
-    "porosity": {"above": 0, "most": 1},
-    "transport": {"above": 0, "most": 1 + 1e-9},
-    "conductivity": {"above": 0},
+    "porosity": {"least": 1e-6, "most": 1},
+    "transport": {"least": 1e-9, "most": 1 + 1e-9},
+    "conductivity": {"least": 1e-6, "most": 1e12},
 }
 
 
@@ -42,7 +42,7 @@ class Zone:
         for axis, ends in zip("xyz", self.box, strict=True):
             if ends is not None:
                 if not isinstance(ends, list | tuple) or len(ends) != 2:
-                    raise InputError(f"{axis} is {ends!r}; expected its first and last value.")
+                    raise InputError(f"{axis} is {ends!r:.60}; expected its first and last value.")
                 first = check_number(axis, ends[0])
                 vars(self)[axis] = first, check_number(f"the last {axis}", ends[1], above=first)
         if not self.properties:
