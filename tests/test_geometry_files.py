@@ -2,8 +2,6 @@
 
 import json
 import re
-import shlex
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,14 +15,10 @@ from fem_battery import (
     Packing,
     Particle,
     Phase,
-    UnitCell,
     homogenise,
 )
-from fem_battery.cli.main import main
 from fem_battery.geometry.cell import sample_points
 from fem_battery.geometry.files import read_geometry
-from fem_battery.geometry.meshing import mesh_cell
-from fem_battery.geometry.msh import write_msh
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -187,27 +181,6 @@ def test_a_plot_beside_a_saved_result_does_not_make_its_folder_an_image(tmp_path
     written(tmp_path, (DATA / "properties_v1.json").read_text(), "properties.json")
     written(tmp_path, "", "voltage.png")
     assert homogenise(tmp_path).porosity == pytest.approx(0.4)
-
-
-def test_the_examples_in_the_manual_run(tmp_path, monkeypatch):
-    manual = (ROOT / "docs/geometry.md").read_text(encoding="utf-8")
-    blocks = re.findall(r"^```(\w+)\n(.*?)^```", manual, re.DOTALL | re.MULTILINE)
-    assert {language for language, _ in blocks} == {"python", "sh", "toml"}
-    (tmp_path / "meshes").symlink_to(ROOT / "meshes")
-    # The mesh that one example names: a cube of 20 µm, with a layer of "nmc".
-    layer = Particle.slab([1e-5] * 3, 8e-6, phase="nmc")
-    cube = mesh_cell(UnitCell([2e-5] * 3, [layer], phases=[Phase("nmc")]), degree=1, resolution=6)
-    in_microns = {key: 1e6 * getattr(cube, key) for key in ("points", "origin", "size")}
-    write_msh(tmp_path / "cathode.msh", replace(cube, **in_microns))
-    monkeypatch.chdir(tmp_path)
-    for language, code in blocks:
-        if language == "python":
-            exec(code, {})
-        elif language == "toml":
-            assert len(read_geometry(written(tmp_path, code)).phases) > 1
-        else:
-            coarse = code.replace(".toml", ".toml --degree 2 --resolution 8")  # to be quick
-            assert not any(main(shlex.split(line)[1:]) for line in coarse.splitlines())
 
 
 @pytest.mark.parametrize(

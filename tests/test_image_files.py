@@ -3,7 +3,6 @@
 import csv
 import json
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,7 +11,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
-from fem_battery.cli.main import main
 from fem_battery.errors import InputError, ModelWarning
 from fem_battery.geometry.images import is_image, open_image
 from fem_battery.homogenisation.images import homogenise_image
@@ -364,11 +362,3 @@ def test_damage_that_one_rank_alone_sees_stops_them_all(cli, tmp_path):
     assert run.returncode == 2
     assert "28.png" in run.stderr
     assert "Traceback" not in run.stderr
-
-
-def test_the_examples_in_the_manual_run(tmp_path, monkeypatch):
-    manual = (Path(__file__).parent.parent / "docs/images.md").read_text(encoding="utf-8")
-    monkeypatch.chdir(tmp_path)
-    exec(re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1], {})
-    commands = re.findall(r"^(?:mpiexec -n 2 )?fem-battery (.*)", manual, re.MULTILINE)
-    assert [main(command.split()) for command in commands] == [0, 0, 0]

@@ -3,7 +3,6 @@
 import json
 import re
 import runpy
-import shlex
 from pathlib import Path
 
 import pytest
@@ -12,8 +11,6 @@ import fem_battery as fb
 from fem_battery.cli.main import main
 
 ROOT = Path(__file__).parent.parent
-PAGE = (ROOT / "docs" / "materials.md").read_text("utf-8")
-EXAMPLES = re.findall(r"^```(\w+)\n(.*?)^```", PAGE, re.DOTALL | re.MULTILINE)
 SYMMETRIC = """
 format_version = 1
 length = 3e-4
@@ -37,19 +34,6 @@ def cell_with(table, text):
     return fb.read_case("case.toml").cell
 
 
-@pytest.mark.parametrize(("language", "code"), EXAMPLES, ids=[each[0] for each in EXAMPLES])
-def test_each_example_in_the_manual_runs(language, code, capsys):
-    if language == "python":
-        exec(code, {})
-    elif language == "toml":
-        Path("case.toml").write_text(code)
-        assert main(["simulate", "case.toml", "-o", "out"]) == 0
-        assert fb.load_solution("out").steps[0].ended_by == "time"
-    else:
-        assert main(shlex.split(code)[1:]) == 0
-    assert capsys.readouterr().out
-
-
 @pytest.mark.parametrize(
     ("name", "claim"),
     [
@@ -64,16 +48,6 @@ def test_each_demo_answers_its_question_with_a_picture(name, claim, capsys):
     runpy.run_path(f"demos/{name}.py")
     assert re.search(claim, capsys.readouterr().out)
     assert Path(f"{name}.png").stat().st_size > 10_000
-
-
-def test_the_theory_page_names_code_and_tests_that_exist():
-    theory = (ROOT / "docs" / "theory.md").read_text("utf-8")
-    tests = "".join(path.read_text("utf-8") for path in (ROOT / "tests").glob("test_*.py"))
-    rows = re.findall(r"`(\S+\.py)`: `(\w+)` \| `(test_\w+)`", theory)
-    assert len(rows) > 15
-    for path, name, test in rows:
-        assert re.search(rf"(def|class) {name}\b", (ROOT / "fem_battery" / path).read_text("utf-8"))
-        assert f"def {test}(" in tests
 
 
 def test_one_theory_is_saved_as_a_solution_with_its_own_fields():

@@ -13,8 +13,15 @@ import pytest
 
 import fem_battery as fb
 from fem_battery.cli.main import COMMANDS
+from fem_battery.homogenisation import properties
+from fem_battery.parameters import ocp_fit
+from fem_battery.results import solution, sweep
+from fem_battery.simulation import case
+from fem_battery.validation import comparison, comparison_measures
 
 PINNED = Path(__file__).parent / "data" / "api.json"
+NAMES, ATTRIBUTES = (PINNED.parents[2] / "docs/api.md").read_text("utf-8").split("## Attributes")
+HOMES = (fb, solution, sweep, case, properties, comparison, comparison_measures, ocp_fit)
 
 
 def arguments(function):
@@ -30,6 +37,20 @@ def arguments(function):
         for i, each in enumerate(parameters)
         if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
     }
+
+
+def defaults(function):
+    """Those that JSON can hold. To change one would change what a program computes."""
+    plain = bool | int | float | str
+    parameters = inspect.signature(function).parameters.values() if arguments(function) else ()
+    found = {each.name: each.default for each in parameters}
+    return {name: value for name, value in found.items() if isinstance(value, plain)}
+
+
+def attributes():
+    """As the manual lists them."""
+    rows = re.findall(r"^\| `(\w+)` \|.*\|(.*)\|$", ATTRIBUTES, re.MULTILINE)
+    return {name: re.findall(r"`(\w+)`", listed) for name, listed in rows}
 
 
 def flags():
@@ -52,6 +73,19 @@ def test_every_released_call_still_works():
         assert not [new for new in today.keys() - released.keys() if today[new][1]], name
 
 
+def test_every_released_default_is_unchanged():
+    for name, released in json.loads(PINNED.read_text())["defaults"].items():
+        assert released.items() <= defaults(getattr(fb, name)).items(), name
+
+
+def test_every_released_attribute_is_still_there_and_listed():
+    pinned = json.loads(PINNED.read_text())["attributes"]
+    assert pinned == attributes()
+    for name, released in pinned.items():
+        kind = next(getattr(home, name) for home in HOMES if hasattr(home, name))
+        assert set(released) <= {*dir(kind), *kind.__annotations__}, name
+
+
 def test_every_released_flag_is_still_there():
     today = flags()
     for command, released in json.loads(PINNED.read_text())["commands"].items():
@@ -60,8 +94,7 @@ def test_every_released_flag_is_still_there():
 
 def test_each_public_name_is_pinned_listed_and_documented():
     assert sorted(json.loads(PINNED.read_text())["python"]) == fb.__all__
-    page = (PINNED.parents[2] / "docs" / "api.md").read_text("utf-8")
-    listed = re.findall(r"`(\w+)`", "\n".join(re.findall(r"^\|.*", page, re.MULTILINE)))
+    listed = re.findall(r"`(\w+)`", "\n".join(re.findall(r"^\|.*", NAMES, re.MULTILINE)))
     assert sorted(listed) == fb.__all__
     assert all(getattr(fb, name).__doc__ for name in fb.__all__)
     with pytest.raises(AttributeError):
@@ -75,5 +108,10 @@ if __name__ == "__main__":
             f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in table.items()
         )
 
-    python = {name: arguments(getattr(fb, name)) for name in fb.__all__}
-    print(f'{{"python": {{\n{lines(python)}\n}}, "commands": {{\n{lines(flags())}\n}}}}')
+    tables = {
+        "python": {name: arguments(getattr(fb, name)) for name in fb.__all__},
+        "defaults": {name: found for name in fb.__all__ if (found := defaults(getattr(fb, name)))},
+        "attributes": attributes(),
+        "commands": flags(),
+    }
+    print("{" + ", ".join(f'"{key}": {{\n{lines(each)}\n}}' for key, each in tables.items()) + "}")
