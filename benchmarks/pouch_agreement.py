@@ -12,7 +12,6 @@ import argparse
 import tempfile
 import warnings
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 from peer import DATA, PyBaMM, peer_case
@@ -65,7 +64,7 @@ def peer_edges(level):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("python", help="the Python of an environment with PyBaMM and scikit-fem")
-    peer = PyBaMM(parser.parse_args().python, Path(__file__).with_name("pouch_worker.py"))
+    peer = PyBaMM(parser.parse_args().python)
     warnings.simplefilter("ignore", fb.ModelWarning)
     cell = fb.load_cell(DATA / "bpx/nmc_pouch_v1.json")
     capacity = cell.capacity * HEIGHT * WIDTH / cell.total_area
@@ -80,8 +79,8 @@ def main():
         def theirs(**settings):
             return np.array(peer.solve(case, {"stretch": 2, **settings})["voltage"])
 
-        fine = [theirs(x=[n, n // 2, n], r=n, tolerance=1e-7) for n in (40, 80)]
-        column = {"x": [4, 2, 4], "r": 6, "tolerance": 1e-6}
+        fine = [theirs(x=[n, n // 2, n], r=[n, n], tolerance=1e-7) for n in (40, 80)]
+        column = {"x": [4, 2, 4], "r": [6, 6], "tolerance": 1e-6}
         losses = [theirs(**column, edges=peer_edges(n)) - theirs(**column) for n in (2, 4, 8)]
     limits = [2 * losses[i + 1] - losses[i] for i in range(2)]
     converged = fine[1] + limits[1]

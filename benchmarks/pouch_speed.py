@@ -15,7 +15,6 @@ import tempfile
 import time
 import warnings
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 from peer import DATA, PyBaMM, peer_case
@@ -32,8 +31,9 @@ def our_settings(plane, x, degree, radial=2, tolerance=1e-3):
     return plane, {**through, "radial_elements": radial, "tolerance": tolerance}
 
 
-def their_settings(plane, x, r):
-    return {"x": [x, x // 3, x], "plane": plane, "r": r, "stretch": 1.5, "tolerance": 1e-4}
+def their_settings(axes, plane, x, r):
+    points = {"x": [x, x // 3, x], "plane": dict.fromkeys("yz"[3 - axes :], plane), "r": [r, r]}
+    return {**points, "stretch": 1.5, "tolerance": 1e-4}
 
 
 OURS = {
@@ -42,7 +42,7 @@ OURS = {
 }
 REFINED = {2: our_settings(4, 4, 3, 6, 1e-6), 3: our_settings(3, 2, 2, 5, 1e-5)}
 THEIRS = {
-    axes: [their_settings(*each) for each in ladder]
+    axes: [their_settings(axes, *each) for each in ladder]
     for axes, ladder in {
         2: [(4, 10, 10), (5, 15, 12), (6, 21, 16), (8, 27, 20), (10, 36, 24)],
         3: [(3, 10, 10), (4, 15, 12), (5, 21, 16), (6, 27, 20)],
@@ -112,7 +112,7 @@ def main():
     parser.add_argument("python", help="the Python of an environment with PyBaMM")
     parser.add_argument("--compile", action="store_true", help="let PyBaMM compile each model")
     arguments = parser.parse_args()
-    peer = PyBaMM(arguments.python, Path(__file__).with_name("pouch_worker.py"))
+    peer = PyBaMM(arguments.python)
     warnings.simplefilter("ignore", fb.ModelWarning)
     cell = fb.load_cell(DATA / "bpx/nmc_pouch_v1.json")
     conducting = {name: replace(each, conductivity=1e3) for name, each in cell.electrodes.items()}

@@ -1,7 +1,8 @@
 """Solve cases with PyBaMM, in its own environment. Each line in is a request, and out an answer.
 
 A request has a ``case`` (see ``build``), its ``settings``, and how many ``repeats`` to time. The
-answer has the voltage at the case's times, and the CPU seconds of each repeat solve.
+answer has the voltage at the case's times, and the CPU seconds of each repeat solve. The 2+1D model
+needs scikit-fem.
 """
 
 import json
@@ -35,18 +36,46 @@ def parameters(case):
                 "Negative electrode OCP entropic change [V.K-1]": 0.0,
             }
         )
+    if ripple := case.get("ripple"):
+        for name in (f"{side} electrode porosity" for side in ("Negative", "Positive")):
+            values[name] = rippled(values[name], ripple, case["side"])
     return values
 
 
+def rippled(mean, ripple, side):
+    def porosity(x, *plane):
+        wave = ripple
+        for s in plane:
+            wave = wave * pybamm.cos(np.pi * s / side)
+        return mean * (1 + wave)
+
+    return porosity
+
+
+def model_of(case, settings):
+    """Unstructured if the case has ``axes``, 2+1D if the settings have ``edges``, or else DFN."""
+    if axes := case.get("axes"):
+        return pybamm.lithium_ion.BasicDFNUnstructured({"dimensionality": axes - 1})
+    options = {
+        k: tuple(v) if isinstance(v, list) else v for k, v in case.get("options", {}).items()
+    }
+    if "edges" in settings:
+        options |= {"current collector": "potential pair", "dimensionality": 2}
+    return pybamm.lithium_ion.DFN(options)
+
+
 def build(case, settings, values=None, experiment=None):
-    """``settings``: points in x and r, the stretch of the radial mesh, and the solver's options."""
-    options = case.get("options", {}).items()
-    model = pybamm.lithium_ion.DFN({k: tuple(v) if isinstance(v, list) else v for k, v in options})
+    """``settings``: points in x, r and the plane, the radial stretch, and the solver's options."""
+    model = model_of(case, settings)
     points = dict(zip(("x_n", "x_s", "x_p"), settings["x"], strict=True))
     points |= dict(zip(("r_n", "r_p"), settings["r"], strict=True))
     points |= {f"{r}_{phase}": points[r] for r in ("r_n", "r_p") for phase in ("prim", "sec")}
-    points |= dict(zip("yz", settings.get("plane", (10, 10)), strict=True))
+    points |= settings.get("plane", {})
     meshes = dict(model.default_submesh_types)
+    if edges := settings.get("edges"):
+        points |= {axis: len(each) for axis, each in edges.items()}
+        given = {f"{axis}_edges": np.array(each) for axis, each in edges.items()}
+        meshes["current collector"] = pybamm.MeshGenerator(pybamm.UserSupplied2DSubMesh, given)
     if stretch := settings.get("stretch"):
         graded = pybamm.MeshGenerator(
             pybamm.Exponential1DSubMesh, {"side": "right", "stretch": stretch}
