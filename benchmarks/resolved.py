@@ -7,6 +7,7 @@
     python benchmarks/resolved.py speed
     python benchmarks/resolved.py iterations
     python benchmarks/resolved.py image DATA/images/nmc_tomography.tif
+    python benchmarks/resolved.py causes DATA/images/nmc_tomography.tif
 
 Each also runs under mpiexec. Times take in the meshing and the cell problems. Trust a wall time
 only where it is near the CPU time, which is rank 0's.
@@ -21,10 +22,12 @@ from pathlib import Path
 from fem_battery._parallel import MPI
 
 import numpy as np
+import tifffile
 
 import fem_battery as fb
+from fem_battery.parameters.laws import evaluate
 from fem_battery.particles.shaped import TrueShape
-from fem_battery.simulation.resolved import Resolved
+from fem_battery.simulation.resolved import Resolved, one_size
 from fem_battery.validation.comparison import with_bruggeman
 from fem_battery.validation.comparison_measures import difference
 from fem_battery.validation.comparison_scaling import for_smaller_particles
@@ -142,20 +145,57 @@ def speed(_):
     timed("3D, 4 cells", case.cell, case.steps, **case.options)
 
 
-def image(arguments):
-    """Cubes from the middle of the image, against lithium, with 1C scaled to their thickness."""
-    heading()
-    voxel, step = 0.4e-6, "Discharge at 1C"
+def cube(path, side, stride=1):
+    """A cube from the tomogram's middle, its model, and a half cell with 1C scaled to it."""
+    voxel = 0.4e-6
+    crop = tuple(slice(at - side // 2, at + side // 2, stride) for at in (125, 150, 150))
     foil = fb.LithiumMetal(exchange_current_density=20)
-    half = replace(KOKAM, negative=foil, min_voltage=3.0, max_voltage=4.3)
+    capacity = KOKAM.capacity * side * voxel / KOKAM.positive.thickness
+    cell = replace(KOKAM, negative=foil, capacity=capacity, min_voltage=3.0, max_voltage=4.3)
+    model = Resolved(image={"voxel_size": stride * voxel, "active": 1})
+    return tifffile.imread(path)[crop], model, cell
+
+
+def p2d_errors(run, labels, model, cell):
+    """The RMS differences in mV of P2D from a 1C run, with the size classes and with one size."""
+    classes = model.homogenised(cell, model.specimens(cell, {"positive": labels}, COMM))
+    positive = replace(classes.positive, particles=[one_size(classes.positive)])
+    runs = (
+        fb.simulate(each, "Discharge at 1C")
+        for each in (classes, replace(classes, positive=positive))
+    )
+    return [1e3 * difference(each, run).voltage_rms_error for each in runs]
+
+
+def image(arguments):
+    heading()
     for side in (32, 64):
-        crop = [(middle - side // 2, middle + side // 2) for middle in (125, 150, 150)]
-        model = Resolved(image={"voxel_size": voxel, "crop": crop, "active": 1})
-        cell = replace(half, capacity=KOKAM.capacity * side * voxel / KOKAM.positive.thickness)
-        run = timed(f"{side}³ voxels", cell, step, model=model, positive=arguments.image)
-        homogenised = model.homogenised(cell, model.specimens({"positive": arguments.image}, COMM))
-        error = difference(fb.simulate(homogenised, step), run)
-        say("P2D: RMS [mV]", 1e3 * error.voltage_rms_error, "capacity", error.capacity_error)
+        labels, model, cell = cube(arguments.image, side)
+        run = timed(f"{side}³ voxels", cell, "Discharge at 1C", model=model, positive=labels)
+        say("P2D, RMS [mV]", *p2d_errors(run, labels, model, cell), "(size classes, one size)")
+
+
+def causes(arguments):
+    """Which transport parts P2D from the 64³ cube, here with every second voxel? Speed each up."""
+    labels, model, usual = cube(arguments.image, 64, stride=2)
+
+    def faster(owner, factor, *laws):
+        def scaled(law):
+            return lambda x: factor * evaluate(law, x)
+
+        return replace(owner, **{name: scaled(getattr(owner, name)) for name in laws})
+
+    say("solid ×", "electrolyte ×", "size classes", "one size")
+    for solid, liquid in ((1, 1), (1, 1000), (10_000, 1), (10_000, 1000)):
+        (particles,) = usual.positive.particles
+        particles = replace(particles, material=faster(particles.material, solid, "diffusivity"))
+        cell = replace(
+            usual,
+            positive=replace(usual.positive, particles=[particles]),
+            electrolyte=faster(usual.electrolyte, liquid, "diffusivity", "conductivity"),
+        )
+        run = fb.simulate(cell, "Discharge at 1C", model=model, positive=labels)
+        say(solid, liquid, *p2d_errors(run, labels, model, cell))
 
 
 def iterations(_):
@@ -167,7 +207,7 @@ def iterations(_):
 
 
 if __name__ == "__main__":
-    studies = circles, spheres, flakes, true_sphere, speed, image, iterations
+    studies = circles, spheres, flakes, true_sphere, speed, image, causes, iterations
     by_name = {study.__name__.replace("_", "-"): study for study in studies}
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("study", choices=by_name)

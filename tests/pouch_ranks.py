@@ -1,5 +1,6 @@
 """Run the cases of ``test_pouch_mpi.py`` on this job's ranks, and print the results as JSON."""
 
+import gc
 import json
 import sys
 import warnings
@@ -11,6 +12,7 @@ from fem_battery._parallel import MPI
 import numpy as np
 
 import fem_battery as fb
+from fem_battery.macro.columns import ColumnPreconditioner
 
 comm, folder = MPI.COMM_WORLD, Path(sys.argv[1])
 warnings.simplefilter("ignore", fb.ModelWarning)
@@ -46,6 +48,9 @@ for name, model in models.items():
         "reacting": comm.allgather(int(np.isfinite(soc).sum())),
     }
     solution.fields.save(folder / f"{name} on {comm.size}")
+    gc.collect()
+# PETSc holds each for as long as its solver lives, and the last run has none.
+results["left over"] = sum(isinstance(each, ColumnPreconditioner) for each in gc.get_objects())
 
 
 def broken_at_the_top(points):

@@ -50,6 +50,10 @@ def test_those_cases_leave_a_rank_with_no_electrode_and_one_with_no_cells(result
     assert 0 in column["points"]
 
 
+def test_the_solvers_of_earlier_runs_are_destroyed(results):
+    assert [each["left over"] for each in results.values()] == [0, 0, 0]
+
+
 def test_bad_values_on_one_rank_are_an_error_on_all(results):
     assert len(results[3]["errors"]) == 3
     assert all("not a finite number" in each for each in results[3]["errors"])

@@ -21,7 +21,8 @@ from fem_battery.parameters.kinetics import Kinetics
 from fem_battery.resolved.layers import homogenised_layer
 from fem_battery.resolved.model import ResolvedModel
 from fem_battery.resolved.numbering import TEMPERATURE
-from fem_battery.simulation.models import Request
+from fem_battery.simulation.checkpoints import Checkpoints
+from fem_battery.simulation.models import Built, Request
 from fem_battery.simulation.resolved import Resolved
 from fem_battery.validation.comparison_measures import difference
 
@@ -227,8 +228,6 @@ class Lines:
     name = "lines"
 
     def build(self, request):
-        from fem_battery.simulation.models import Built
-
         cell = request.cell
         layers = [homogenised_layer(*each, request.resolution) for each in cell.regions.items()]
         options = {"lumped": request.lumped, "preset": "direct", "comm": request.comm}
@@ -252,6 +251,14 @@ def test_homogenised_layers_give_the_p2d_model_under_every_kind_of_load(cell):
     warming = theirs["Temperature [K]"][-1] - cell.temperature
     assert ours["Temperature [K]"][-1] - cell.temperature == pytest.approx(warming, rel=2e-3)
     assert warming > 0.5 and ours.lithium_drift < 1e-9
+
+
+def test_homogenised_layers_follow_the_front_where_the_salt_runs_out():
+    ours = fb.simulate(KOKAM, "Discharge at 20C", model=Lines())
+    fine = fb.simulate(KOKAM, "Discharge at 20C", resolution=fb.Resolution(elements=(24, 8, 24)))
+    # P2D's own default mesh is 1.7 mV away.
+    assert ours.min_electrolyte_concentration < 1
+    assert difference(ours, fine).voltage_rms_error < 5e-4
 
 
 def test_an_image_of_slots_is_the_p2d_model_with_slab_particles():
@@ -390,13 +397,31 @@ def test_one_two_and_three_ranks_agree(python, tmp_path):
     assert ids[0] == ids[1] == ids[2] == sorted(set(ids[0]))
 
 
-def test_a_run_resumes_from_its_checkpoint(tmp_path):
-    model, steps = Resolved(cells=2, **COARSE), ["Discharge at 2C for 5 s", "Rest for 5 s"]
-    options = {"model": model, "positive": CIRCLES, "checkpoint": tmp_path}
-    whole = fb.simulate(HALF, steps, checkpoint_interval=0, **options)
-    resumed = fb.simulate(HALF, steps, resume=True, **options)
-    assert difference(resumed, whole).voltage_max_error < 1e-5 and resumed.lithium_drift < 1e-9
-    assert resumed.statistics["linear_solves"] < whole.statistics["linear_solves"] / 2
+RESUMING = """
+import sys
+import fem_battery as fb
+from fem_battery._parallel import MPI
+
+circles = fb.Lattice("square", solid_fraction=0.39, radius=5e-6)
+model = fb.Resolved(cells=2, mesh_resolution=10, particle_degree=2)
+options = {"model": model, "positive": circles, "checkpoint": sys.argv[1], "period": 1}
+run = fb.simulate("kokam", "Discharge at 2C for 20 s", resume=True, **options)
+if MPI.COMM_WORLD.rank == 0:
+    print(run.statistics["linear_solves"], run.lithium_drift, *run.voltage)
+"""
+
+
+def test_a_run_resumes_from_its_checkpoint_on_other_ranks(python, tmp_path, monkeypatch):
+    consider = Checkpoints.consider
+    monkeypatch.setattr(Checkpoints, "consider", lambda *a: 1 < a[1].time < 5 and consider(*a))
+    options = {"model": Resolved(cells=2, **COARSE), "positive": CIRCLES, "period": 1}
+    step = "Discharge at 2C for 20 s"
+    whole = fb.simulate(KOKAM, step, checkpoint=tmp_path, checkpoint_interval=0, **options)
+    resumed = python("-c", RESUMING, tmp_path, ranks=2)
+    assert resumed.returncode == 0, resumed.stderr
+    solves, drift, *voltage = map(float, resumed.stdout.split())
+    assert voltage == pytest.approx(whole.voltage, abs=1e-5)  # the promise, 0.01 mV
+    assert 0 < solves < whole.statistics["linear_solves"] / 2 and drift < 1e-9
 
 
 def test_a_checkpoint_is_refused_on_another_mesh_of_the_same_properties(tmp_path):
@@ -414,9 +439,10 @@ def test_a_mesh_file_is_resolved_like_the_geometry_that_it_was_made_from(tmp_pat
     step = "Discharge at 4C for 10 s"
     theirs = fb.simulate(HALF, step, model=Resolved(mesh_resolution=16), positive=CIRCLES)
     ours = fb.simulate(HALF, step, model="resolved", positive=tmp_path / "cell.msh")
-    # The same elements and fields' degrees, with walls of degree 3 in place of 2.
+    # The same elements and fields' degrees, with walls of degree 3 in place of 2. Each run's time
+    # steps are good to about 0.02 mV.
     assert ours.statistics["unknowns"] == theirs.statistics["unknowns"]
-    assert difference(ours, theirs).voltage_max_error < 2e-5
+    assert difference(ours, theirs).voltage_max_error < 5e-5
 
 
 @pytest.mark.parametrize(

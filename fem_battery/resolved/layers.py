@@ -23,6 +23,9 @@ from fem_battery.particles.radial_mesh import radial_mesh
 
 _SLABS = 8  # to average over, in a layer that is a single block
 _SHELLS = 6
+# Where the salt runs out, continuous elements follow the front only with this many to each of the
+# P2D model's mixed ones.
+FINER = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +85,7 @@ def resolved_layer(name: str, region: Separator, stack: Stack, resolution: Resol
 
 
 def homogenised_layer(name: str, region: Separator, resolution: Resolution) -> Layer:
-    line = _Line(name, region, resolution)
+    line = _Line(name, region, resolution, FINER)
     transport, porosity = partial(through, region.transport_at), partial(sample, region.porosity)
     pores = line.network(transport, porosity, line.x)
     if not isinstance(region, Electrode):
@@ -126,8 +129,10 @@ def _radial(
 class _Line:
     """Continuous elements through a layer, with Gauss points at ``x[element, point]``."""
 
-    def __init__(self, name: str, region: Separator, resolution: Resolution) -> None:
-        count = resolution.elements[("negative", "separator", "positive").index(name)]
+    def __init__(
+        self, name: str, region: Separator, resolution: Resolution, finer: int = 1
+    ) -> None:
+        count = finer * resolution.elements[("negative", "separator", "positive").index(name)]
         ends = np.union1d(np.linspace(0, 1, count + 1).round(9), np.round(region.corners(), 9))
         self.vertices, degree = region.thickness * ends, resolution.degree
         self._widths = np.diff(self.vertices)[:, None]

@@ -16,7 +16,7 @@ from fem_battery.geometry.stack_elements import Meshing, check_anisotropy
 from fem_battery.parameters.cell import SHAPES, Cell, Electrode, Particles
 from fem_battery.particles.shaped import TrueShape
 from fem_battery.resolved.fields import Fields
-from fem_battery.resolved.layers import Layer, homogenised_layer, resolved_layer
+from fem_battery.resolved.layers import FINER, Layer, homogenised_layer, resolved_layer
 from fem_battery.resolved.model import ResolvedModel
 from fem_battery.resolved.specimens import Shape, Specimen, Voxels, is_voxels, read_shape, specimen
 from fem_battery.results.solution import Solution
@@ -173,7 +173,7 @@ class Resolved:
             if found is None:
                 nodes = resolution.elements[list(_OPEN).index(name)] * (resolution.degree + 1)
                 radial = len(kinds) * resolution.radial_elements * resolution.radial_degree
-                _check_size("its line", nodes * (3 + radial), "Lower [resolution].", comm)
+                _check_size("its line", FINER * nodes * (3 + radial), "Lower [resolution].", comm)
                 return homogenised_layer(name, region, resolution)
             conducting = self.conduction == "resolved" and bool(kinds)
             anisotropy = for_region(self.anisotropy, name) if kinds else None
