@@ -217,5 +217,9 @@ def test_the_manuals_examples_run(language, code, tmp_path, monkeypatch, capsys)
         assert "can be trusted" in capsys.readouterr().out
         return
     Path("case.toml").write_text(code)
-    assert main(["simulate", "case.toml", "--model", "resolved", "-o", "out"]) == 0
-    assert "resolved as 2 cells deep" in capsys.readouterr().out  # the flag keeps the table
+    x, y, z = np.indices((24, 16, 16)) % 8 - 3.5
+    np.save("electrode.npy", (x**2 + y**2 + z**2 < 14).astype(np.uint8))
+    assert main(["simulate", "case.toml", "--model", "resolved", "--no-fields", "-o", "out"]) == 0
+    # The flag keeps the tables.
+    note = "the image's thickness, 54 µm" if "[image]" in code else "resolved as 2 cells deep"
+    assert note in capsys.readouterr().out
