@@ -13,9 +13,9 @@ WORKER = Path(__file__).with_name("pybamm_worker.py")
 
 
 class PyBaMM:
-    def __init__(self, python, worker=WORKER):
+    def __init__(self, python):
         self.process = subprocess.Popen(
-            [python, worker], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+            [python, WORKER], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
         )
 
     def solve(self, case, settings, repeats=0):

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from vtk_files import read_vtu
 
 import fem_battery as fb
 from fem_battery.simulation.checkpoints import Checkpoints
@@ -136,6 +137,21 @@ def test_the_first_format_still_resumes(tmp_path):
     assert_same(resumed, sample_run())
 
 
+def pouch_run(folder=None, **options):
+    small = fb.Resolution(elements=(1, 1, 1), degree=1, radial_elements=1, radial_degree=2)
+    model = fb.P3D(fb.Pouch(elements=2, positive_collector=fb.Collector(thickness=1e-6)))
+    return run(folder, steps="Discharge at 1C for 60 s", resolution=small, model=model, **options)
+
+
+def test_the_first_format_with_fields_from_two_ranks_still_resumes(tmp_path):
+    folder = shutil.copytree(SAMPLE.with_name("checkpoint_fields_v1"), tmp_path / "checkpoint")
+    resumed, unbroken = pouch_run(folder, resume=True), pouch_run()
+    assert_same(resumed, unbroken)
+    first = (each.fields.at("Ionic current [A/m2]", 0) for each in (resumed, unbroken))
+    np.testing.assert_allclose(*first, atol=1e-3)  # of about 20 A/m²
+    assert resumed.fields.time[[0, -1]].tolist() == [0, 60]
+
+
 # A uniform patch is one column, on one rank. This pouch has columns, and currents, on both.
 POUCH = "[pouch]\nelements = 2\npositive_collector.thickness = 1e-6\n"
 
@@ -167,7 +183,12 @@ def test_a_run_killed_on_two_ranks_resumes_on_one(cli, tmp_path, model, geometry
 
     done = cli(*arguments, "--resume")
     assert done.returncode == 0, done.stderr
-    assert_same(fb.load_solution(tmp_path / "broken"), fb.read_case(case).run())
+    unbroken = fb.read_case(case).run()
+    assert_same(fb.load_solution(tmp_path / "broken"), unbroken)
+    if unbroken.fields:  # the first frame is from before the kill
+        name = "Solid potential [V]"
+        stored = read_vtu(tmp_path / "broken" / "fields" / "fields_0000.vtu")[name][:, 0]
+        assert stored == pytest.approx(unbroken.fields.at(name, 0), abs=SAME, nan_ok=True)
     assert "Already finished" in cli(*arguments, "--resume").stdout
 
 

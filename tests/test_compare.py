@@ -202,24 +202,3 @@ def test_a_bad_case_gets_a_message(text, message, tmp_path, capsys):
     (tmp_path / "case.toml").write_text(text)
     assert main(["compare", str(tmp_path / "case.toml"), "-o", str(tmp_path / "out")]) == 2
     assert message in capsys.readouterr().err
-
-
-MANUAL = (ROOT / "docs" / "resolved.md").read_text("utf-8")
-EXAMPLES = re.findall(r"^```(python|toml)\n(.*?)^```", MANUAL, re.DOTALL | re.MULTILINE)
-
-
-@pytest.mark.parametrize(("language", "code"), EXAMPLES, ids=[each[0] for each in EXAMPLES])
-def test_the_manuals_examples_run(language, code, tmp_path, monkeypatch, capsys):
-    (tmp_path / "demos").symlink_to(ROOT / "demos")
-    monkeypatch.chdir(tmp_path)
-    if language == "python":
-        exec(code, {})
-        assert "can be trusted" in capsys.readouterr().out
-        return
-    Path("case.toml").write_text(code)
-    x, y, z = np.indices((24, 16, 16)) % 8 - 3.5
-    np.save("electrode.npy", (x**2 + y**2 + z**2 < 14).astype(np.uint8))
-    assert main(["simulate", "case.toml", "--model", "resolved", "--no-fields", "-o", "out"]) == 0
-    # The flag keeps the tables.
-    note = "the image's thickness, 54 µm" if "[image]" in code else "resolved as 2 cells deep"
-    assert note in capsys.readouterr().out

@@ -1,26 +1,15 @@
 """``fem-battery mesh`` and ``homogenise``, and the files that they write."""
 
-import base64
 import json
-import zlib
-from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from vtk_files import read_vtu
 
 from fem_battery import Lattice, Particle, Phase, UnitCell, homogenise
 from fem_battery.cli.main import main
 from fem_battery.errors import InputError, ModelWarning
 from fem_battery.geometry.rendering import render
-
-
-def read_vtu(path):
-    arrays = {}
-    for array in ElementTree.parse(path).iter("DataArray"):
-        raw = zlib.decompress(base64.b64decode(array.text[44:]))
-        values = np.frombuffer(raw, array.get("type").lower())
-        arrays[array.get("Name")] = values.reshape(-1, int(array.get("NumberOfComponents")))
-    return arrays
 
 
 def test_one_and_two_ranks_agree_on_a_written_mesh(cli, tmp_path):
@@ -62,7 +51,7 @@ def test_the_fields_are_those_of_the_exact_solution_for_layers(tmp_path):
     np.testing.assert_allclose(fields["flux_1"][:, 1], k, atol=1e-4)
     assert np.ptp(fields["chi_0"]) == pytest.approx(7e-6 * (1 - series), rel=1e-4)
     # VTK's quadratic tetrahedron lists its edges in this order.
-    nodes = fields["points"].reshape(-1, 10, 3)
+    nodes = fields["points"][fields["connectivity"].reshape(-1, 10)]
     edges = np.array([[0, 1], [1, 2], [2, 0], [0, 3], [1, 3], [2, 3]])
     np.testing.assert_allclose(nodes[:, 4:], nodes[:, edges].mean(axis=2), atol=1e-11)
 

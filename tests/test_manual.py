@@ -25,6 +25,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = {path.stem: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 TEXTS = {name: path.read_text("utf-8") for name, path in PAGES.items()}
 WHOLE = "\n".join(TEXTS.values())
+WITH_FILES = "cells", "geometry", "resolved"  # their examples read files of the reader's
 SLOW = "fem-battery compare demos/"
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_battery.ModelWarning")
@@ -60,7 +61,8 @@ def follow(tmp_path, monkeypatch, capsys, cli):
             elif language == "toml":
                 Path("case.toml").write_text(code, "utf-8")
                 if "cell" in tomllib.loads(code):
-                    command("fem-battery simulate case.toml -o out-case")
+                    name = "compare" if page == "resolved" else "simulate"
+                    command(f"fem-battery {name} case.toml -o out-case")
                 else:
                     print(read_geometry(Path("case.toml")).phases)
             else:
@@ -74,9 +76,7 @@ def follow(tmp_path, monkeypatch, capsys, cli):
     return run
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if examples(p) and p not in ("cells", "geometry")]
-)
+@pytest.mark.parametrize("page", [p for p in PAGES if examples(p) and p not in WITH_FILES])
 def test_each_example_runs_and_prints_a_result(page, follow):
     follow(page)
 
@@ -109,6 +109,12 @@ def test_the_cells_page_runs_and_its_recipe_finds_the_tensor_of_the_cyclers_cell
     )
     # The true B leaves only the error of other time steps. The rest are different cells.
     assert tensor < 1e-4 and min(before, whole) > 5e-3
+
+
+def test_the_resolved_models_page_runs(follow):
+    x, y, z = np.indices((24, 16, 16)) % 8 - 3.5
+    np.save("electrode.npy", (x**2 + y**2 + z**2 < 14).astype(np.uint8))
+    assert "can be trusted" in "".join(follow("resolved"))
 
 
 def test_each_phrase_is_a_step():

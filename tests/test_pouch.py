@@ -1,7 +1,5 @@
 """The cell model in 2D and 3D, against P2D, exact resistances and its own symmetries."""
 
-import base64
-import zlib
 from dataclasses import replace
 from xml.etree import ElementTree
 
@@ -9,6 +7,7 @@ import numpy as np
 import pytest
 from cell_meshes import write_cell
 from scipy.spatial.transform import Rotation
+from vtk_files import read_vtu
 
 import fem_battery as fb
 from fem_battery.macro import distributed
@@ -236,21 +235,15 @@ def test_snapshots_past_the_memory_limit_keep_only_their_profiles(monkeypatch):
     assert np.diff(found.fields.time).max() < 20
 
 
-def read_vtu(path, name):
-    arrays = ElementTree.parse(path).findall(f".//DataArray[@Name='{name}']")
-    raw = b"".join(zlib.decompress(base64.b64decode(each.text[44:])) for each in arrays)
-    values = np.frombuffer(raw, arrays[0].get("type").lower())
-    return values.reshape(-1, int(arrays[0].get("NumberOfComponents")))
-
-
 def test_paraview_files_hold_the_fields_at_vtks_points(tmp_path):
     found = run(fb.P4D(tabbed(elements=1)), "Discharge at 1C for 2 s")
     found.save(tmp_path, report=False)
     last = tmp_path / ElementTree.parse(tmp_path / "fields.pvd").findall(".//DataSet")[-1].get(
         "file"
     )
-    points, potential = read_vtu(last, "points"), read_vtu(last, "Solid potential [V]")[:, 0]
-    corners = points.reshape(-1, 8, 3)
+    arrays = read_vtu(last)
+    points, potential = arrays["points"], arrays["Solid potential [V]"][:, 0]
+    corners = points[arrays["connectivity"].reshape(-1, 8)]
     loop = [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]]
     assert (corners - corners[:, :1]) / np.ptp(corners, axis=1)[:, None] == pytest.approx(
         np.broadcast_to(loop, corners.shape), abs=1e-9
@@ -258,7 +251,7 @@ def test_paraview_files_hold_the_fields_at_vtks_points(tmp_path):
     series = KOKAM.resistance * KOKAM.capacity / KOKAM.area
     foil = potential[points[:, 0] > 149e-6]
     assert foil == pytest.approx(found.voltage[-1] + series, abs=5e-3)  # the foil's own drop
-    assert np.isnan(potential[np.repeat(read_vtu(last, "Region")[:, 0] == 2, 8)]).all()
+    assert np.isnan(potential[np.repeat(arrays["Region"][:, 0] == 2, 8)]).all()
 
 
 def test_a_tabbed_pouch_agrees_with_pybamms_two_plus_one_model(data):

@@ -373,7 +373,7 @@ from fem_battery.simulation.resolved import Resolved
 class Listing(Resolved):
     def build(self, request):
         built = super().build(request)
-        ids.extend(MPI.COMM_WORLD.allreduce(built.dae.global_ids().tolist()))
+        ids.extend(MPI.COMM_WORLD.allreduce(built.dae.identity()[0].tolist()))
         return built
 
 ids, labels = [], np.load(sys.argv[1])
@@ -407,7 +407,7 @@ model = fb.Resolved(cells=2, mesh_resolution=10, particle_degree=2)
 options = {"model": model, "positive": circles, "checkpoint": sys.argv[1], "period": 1}
 run = fb.simulate("kokam", "Discharge at 2C for 20 s", resume=True, **options)
 if MPI.COMM_WORLD.rank == 0:
-    print(run.statistics["linear_solves"], run.lithium_drift, *run.voltage)
+    print(run.fields.time[0], run.statistics["linear_solves"], run.lithium_drift, *run.voltage)
 """
 
 
@@ -419,9 +419,10 @@ def test_a_run_resumes_from_its_checkpoint_on_other_ranks(python, tmp_path, monk
     whole = fb.simulate(KOKAM, step, checkpoint=tmp_path, checkpoint_interval=0, **options)
     resumed = python("-c", RESUMING, tmp_path, ranks=2)
     assert resumed.returncode == 0, resumed.stderr
-    solves, drift, *voltage = map(float, resumed.stdout.split())
+    first_frame, solves, drift, *voltage = map(float, resumed.stdout.split())
     assert voltage == pytest.approx(whole.voltage, abs=1e-5)  # the promise, 0.01 mV
     assert 0 < solves < whole.statistics["linear_solves"] / 2 and drift < 1e-9
+    assert first_frame == 0
 
 
 def test_a_checkpoint_is_refused_on_another_mesh_of_the_same_properties(tmp_path):

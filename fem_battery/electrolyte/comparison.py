@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from fem_battery._arrays import Array
 from fem_battery.results import page, plots
 from fem_battery.results.charts import Chart, Line, Panel
-from fem_battery.results.solution import Array, Solution
+from fem_battery.results.solution import Solution
 from fem_battery.results.sweep import Sweep
 
 # Theories often agree, so each line has its own dashes too.

@@ -23,6 +23,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from fem_battery._arrays import Array, Indices
 from fem_battery.electrolyte.cell import SymmetricCell
 from fem_battery.electrolyte.theories import (
     CONCENTRATION,
@@ -31,7 +32,7 @@ from fem_battery.electrolyte.theories import (
     Theory,
     salt_concentration,
 )
-from fem_battery.elements.spaces import Array, Indices, MixedSpace, tabulate_space
+from fem_battery.elements.spaces import MixedSpace, tabulate_space
 from fem_battery.errors import SolverError
 from fem_battery.parameters.complex_step import jacobians
 from fem_battery.parameters.constants import FARADAY

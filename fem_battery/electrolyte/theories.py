@@ -21,6 +21,7 @@ from fem_battery.errors import InputError
 from fem_battery.parameters.complex_step import positive_at, spline_at
 from fem_battery.parameters.constants import FARADAY
 from fem_battery.parameters.electrolyte import DEPLETED
+from fem_battery.parameters.kinetics import metal_drive
 from fem_battery.parameters.stefan_maxwell import ion_diffusivities, true_potential
 
 type Values = Sequence[NDArray]
@@ -228,8 +229,8 @@ def overpotential(cell: SymmetricCell, u: NDArray, j: NDArray) -> NDArray:
     """Eta at each electrode, from the current that leaves it: 2 i0 sqrt(u) sinh(F eta / 2RT)."""
     if cell.exchange_current_density is None:
         return 0 * j
-    exchange = cell.exchange_current_density * np.sqrt(positive_at(u, DEPLETED))
-    return 2 * cell.thermal_voltage * np.arcsinh(INWARD * j / (2 * exchange))
+    drive, _, _ = metal_drive(cell.exchange_current_density, positive_at(u, DEPLETED), INWARD * j)
+    return 2 * cell.thermal_voltage * drive
 
 
 def continued_log(u: NDArray) -> NDArray:

@@ -5,8 +5,8 @@ import copy
 import numpy as np
 from scipy.linalg.lapack import dgbtrf, dgbtrs
 
+from fem_battery._arrays import Array, Indices
 from fem_battery._jit import lean_kernel
-from fem_battery.elements.spaces import Array, Indices
 
 
 class BandedSolver:

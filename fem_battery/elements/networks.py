@@ -17,8 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-type Array = NDArray[np.float64]
-type Indices = NDArray[np.int64]
+from fem_battery._arrays import Array, Indices
 
 
 class Trace(NamedTuple):

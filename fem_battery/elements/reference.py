@@ -18,12 +18,9 @@ from functools import cache
 import basix
 import basix.ufl
 import numpy as np
-from numpy.typing import NDArray
 
+from fem_battery._arrays import Array, Indices
 from fem_battery.errors import InputError
-
-type Array = NDArray[np.float64]
-type Indices = NDArray[np.int64]
 
 _ZERO = 1e-11
 

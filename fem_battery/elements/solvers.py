@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lu_factor, lu_solve
 
-from fem_battery.elements.networks import Array, Indices
+from fem_battery._arrays import Array, Indices
 from fem_battery.elements.petsc_options import MUMPS, set_up
 
 PRESETS: dict[str, dict[str, object]] = {

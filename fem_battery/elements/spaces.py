@@ -10,11 +10,9 @@ import dolfinx
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery._arrays import Array, Indices
 from fem_battery.elements.reference import ReferenceElement, reference_element
 from fem_battery.errors import InputError
-
-type Array = NDArray[np.float64]
-type Indices = NDArray[np.int64]
 
 # Not a round ratio, on which rounding would decide.
 _FLAT = np.pi

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery._arrays import Array
 from fem_battery.errors import InputError, suggest
 from fem_battery.geometry.phases import PORE, Phase, with_defaults
-from fem_battery.geometry.shapes import Array, Particle, check_extent
+from fem_battery.geometry.shapes import Particle, check_extent
 
 MAX_PARTICLES = 1000
 _MAX_WRAPS = 3  # how many cells one particle may reach across, each way

@@ -10,10 +10,8 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from fem_battery._arrays import Array, Indices
 from fem_battery.geometry.phases import Phase
-from fem_battery.geometry.shapes import Array
-
-type Indices = NDArray[np.int64]
 
 MAX_ELEMENTS = 2_000_000
 TOLERANCE = 1e-6  # points this close, as a fraction of the cell's side, are the same

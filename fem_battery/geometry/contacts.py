@@ -15,8 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from fem_battery._arrays import Array
 from fem_battery.geometry.cell import UnitCell
-from fem_battery.geometry.shapes import Array, Particle
+from fem_battery.geometry.shapes import Particle
 
 TOUCHING = 1e-5  # a pair touches if it would after growing or shrinking by less than this share
 

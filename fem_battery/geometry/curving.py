@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import minimize
 
+from fem_battery._arrays import Array
 from fem_battery.geometry.cell import UnitCell
 from fem_battery.geometry.cellmesh import (
     SIMPLEX,
@@ -19,7 +20,6 @@ from fem_battery.geometry.cellmesh import (
     lagrange,
     on_facet,
 )
-from fem_battery.geometry.shapes import Array
 
 # Jacobians, as shares of the straight element's.
 LEAST_JACOBIAN = 0.05

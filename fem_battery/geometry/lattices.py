@@ -6,10 +6,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from fem_battery._arrays import Array
 from fem_battery._reading import check_choice, check_number
 from fem_battery.geometry.cell import UnitCell
 from fem_battery.geometry.phases import PORE, Phase
-from fem_battery.geometry.shapes import Array, Particle, check_extent
+from fem_battery.geometry.shapes import Particle, check_extent
 
 # The cell's sides in units of the first, and the sites as fractions of the sides.
 LATTICES: dict[str, tuple[list[float], list[list[float]]]] = {

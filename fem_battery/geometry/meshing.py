@@ -7,14 +7,14 @@ import gmsh
 import numpy as np
 from scipy.spatial import KDTree
 
+from fem_battery._arrays import Array, Indices
 from fem_battery._reading import check_number, check_whole
 from fem_battery.errors import InputError, SolverError
 from fem_battery.geometry.cell import UnitCell, sample_points
-from fem_battery.geometry.cellmesh import UNMATCHED, CellMesh, Indices, lagrange
+from fem_battery.geometry.cellmesh import UNMATCHED, CellMesh, lagrange
 from fem_battery.geometry.contacts import TOUCHING, has_point_contacts
 from fem_battery.geometry.curving import LEAST_JACOBIAN, balance_walls, unfold
 from fem_battery.geometry.isolation import MeshingError, gmsh_is_free, isolated
-from fem_battery.geometry.shapes import Array
 from fem_battery.geometry.sizing import check_element_count, check_mesh_size, set_sizes
 from fem_battery.geometry.solids import periodic_solids, rounding_frame
 from fem_battery.geometry.window import ranked_origins

@@ -14,6 +14,7 @@ import gmsh
 import numpy as np
 from scipy.spatial import KDTree
 
+from fem_battery._arrays import Array, Indices
 from fem_battery._reading import Fields
 from fem_battery.errors import InputError, suggest, warn
 from fem_battery.geometry.cellmesh import (
@@ -21,7 +22,6 @@ from fem_battery.geometry.cellmesh import (
     MAX_ELEMENTS,
     UNMATCHED,
     CellMesh,
-    Indices,
     lagrange,
     on_faces,
     on_facet,
@@ -30,7 +30,7 @@ from fem_battery.geometry.isolation import MeshingError, gmsh_model, isolated
 from fem_battery.geometry.meshing import extract_elements, gmsh_simplex
 from fem_battery.geometry.msh_bytes import opened_mesh, read_mesh_bytes
 from fem_battery.geometry.phases import ACTIVE, PORE, Phase, built_in, read_phases, with_defaults
-from fem_battery.geometry.shapes import MAX_LENGTH, MIN_LENGTH, Array
+from fem_battery.geometry.shapes import MAX_LENGTH, MIN_LENGTH
 
 FORMAT_VERSION = 1
 

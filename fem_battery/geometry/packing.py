@@ -9,13 +9,14 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import ndtri
 
+from fem_battery._arrays import Array
 from fem_battery._progress import progress_bar
 from fem_battery._reading import check_number, check_whole
 from fem_battery.errors import ModelWarning
 from fem_battery.geometry.cell import MAX_PARTICLES, UnitCell, sample_points
 from fem_battery.geometry.contacts import close_pairs, contact_metric
 from fem_battery.geometry.phases import PORE, Phase
-from fem_battery.geometry.shapes import Array, Particle, axes_ending_in, check_extent, unit_vector
+from fem_battery.geometry.shapes import Particle, axes_ending_in, check_extent, unit_vector
 
 # Pairs end up this far from just touching, as a share of their distance, where the packing allows.
 # Hairline gaps and pinpoint necks are what meshing fails on.

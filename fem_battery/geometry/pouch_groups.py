@@ -6,12 +6,10 @@ import gmsh
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery._arrays import Array, Indices
 from fem_battery.errors import InputError, suggest
 from fem_battery.geometry.msh_bytes import opened_mesh
 from fem_battery.geometry.pouch import NONE, REGIONS, TERMINALS
-
-type Array = NDArray[np.float64]
-type Indices = NDArray[np.int64]
 
 # gmsh's first-order elements: the name, the vertices in Basix's order, and the facets' type.
 _SHAPES = {

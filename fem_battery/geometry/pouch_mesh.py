@@ -11,9 +11,10 @@ import basix
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery._arrays import Array, Indices
 from fem_battery.errors import InputError
 from fem_battery.geometry.pouch import EDGES, MAX_ACROSS, MAX_ELEMENTS, NONE, REGIONS, Pouch, Tab
-from fem_battery.geometry.pouch_parts import Array, Indices, Part, bisect
+from fem_battery.geometry.pouch_parts import Part, bisect
 
 # Grading stops at this many times the layer's thickness, since the porous layers smooth out
 # anything finer, and the column preconditioner needs wide elements.

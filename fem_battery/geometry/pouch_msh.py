@@ -9,10 +9,11 @@ import basix
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery._arrays import Array, Indices
 from fem_battery._reading import check_length, check_number, naming
 from fem_battery.errors import InputError
 from fem_battery.geometry.pouch import MAX_ELEMENTS, NONE, REGIONS, TERMINALS, check_extent
-from fem_battery.geometry.pouch_parts import Array, Indices, Part, bisect
+from fem_battery.geometry.pouch_parts import Part, bisect
 
 _POROUS = "negative", "separator", "positive", "electrolyte"
 

@@ -10,8 +10,7 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-type Array = NDArray[np.float64]
-type Indices = NDArray[np.int64]
+from fem_battery._arrays import Array, Indices
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.colors import to_rgb
 
+from fem_battery._arrays import Array
 from fem_battery.geometry.cell import UnitCell
 from fem_battery.geometry.colours import phase_colours
-from fem_battery.geometry.shapes import Array
 
 _EYE = np.array([0.55, -0.72, 0.42]) / np.linalg.norm([0.55, -0.72, 0.42])
 _LIGHT = np.array([0.2, -0.6, 0.77])

@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery._arrays import Array
 from fem_battery._reading import check_length, check_number
 from fem_battery.errors import InputError
 from fem_battery.geometry.phases import ACTIVE
-
-type Array = NDArray[np.float64]
 
 MAX_ASPECT_RATIO = 100.0
 MIN_LENGTH, MAX_LENGTH = 1e-11, 1e9  # m: past any real cell, and short of overflow

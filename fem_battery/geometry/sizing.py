@@ -5,11 +5,12 @@ import math
 import gmsh
 import numpy as np
 
+from fem_battery._arrays import Array
 from fem_battery.errors import InputError
 from fem_battery.geometry.cell import UnitCell
 from fem_battery.geometry.cellmesh import max_elements
 from fem_battery.geometry.contacts import find_contacts
-from fem_battery.geometry.shapes import Array, Particle
+from fem_battery.geometry.shapes import Particle
 from fem_battery.geometry.solids import Solids, rounding_frame
 
 

@@ -9,9 +9,10 @@ import gmsh
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from fem_battery._arrays import Array
 from fem_battery.geometry.cell import UnitCell
 from fem_battery.geometry.isolation import MeshingError, gmsh_model
-from fem_battery.geometry.shapes import Array, Particle
+from fem_battery.geometry.shapes import Particle
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from fem_battery.elements.networks import Array, Indices, Network
+from fem_battery._arrays import Array, Indices
+from fem_battery.elements.networks import Network
 from fem_battery.errors import InputError
 from fem_battery.geometry.cellmesh import TOLERANCE, periodic_masters
 from fem_battery.geometry.stack_block import CONDUCTOR, PORES, SOLID, Block

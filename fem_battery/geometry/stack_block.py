@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from fem_battery.elements.networks import Array, Indices, Network
+from fem_battery._arrays import Array, Indices
+from fem_battery.elements.networks import Network
 from fem_battery.errors import InputError
 from fem_battery.geometry.cellmesh import CellMesh
 

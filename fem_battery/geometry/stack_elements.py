@@ -15,8 +15,10 @@ import ufl
 from numpy.typing import NDArray
 from scipy import sparse
 
+from fem_battery._arrays import Array, Indices
 from fem_battery._reading import check_number, check_whole
-from fem_battery.elements.networks import Array, Indices, Network, Trace
+from fem_battery.elements.forms import compile_form
+from fem_battery.elements.networks import Network, Trace
 from fem_battery.errors import InputError
 from fem_battery.geometry.cell import UnitCell
 from fem_battery.geometry.cellmesh import (
@@ -167,7 +169,9 @@ def _assemble(
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     dx = ufl.dx(degree=2 * degree + (mesh.degree > 1))
     stiffness, mass = (
-        sparse.csr_array(dolfinx.fem.assemble_matrix(dolfinx.fem.form(form)).to_scipy(), copy=True)
+        sparse.csr_array(
+            dolfinx.fem.assemble_matrix(compile_form(form, domain.comm)).to_scipy(), copy=True
+        )
         for form in (
             ufl.inner(by_element(tensors) * ufl.grad(u), ufl.grad(v)) * dx,
             by_element(storage) * u * v * dx,

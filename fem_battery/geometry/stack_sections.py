@@ -5,7 +5,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from fem_battery.elements.networks import Array, Indices
+from fem_battery._arrays import Array, Indices
 from fem_battery.geometry.cellmesh import SIMPLEX, CellMesh, barycentric, lagrange
 from fem_battery.geometry.stack_block import SOLID, Block
 

@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from fem_battery.elements.networks import Array, Indices, Network, Trace
+from fem_battery._arrays import Array, Indices
+from fem_battery.elements.networks import Network, Trace
 from fem_battery.geometry.stack_block import (
     CONDUCTOR,
     PORES,

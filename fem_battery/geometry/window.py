@@ -9,9 +9,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fem_battery._arrays import Array
 from fem_battery.geometry.cell import UnitCell, sample_points
 from fem_battery.geometry.contacts import find_contacts
-from fem_battery.geometry.shapes import Array
 from fem_battery.geometry.solids import rounding_frame
 
 _AMPLE = 0.1  # clearance, in particle radii, beyond which one cut is as good as another

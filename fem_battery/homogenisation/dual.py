@@ -20,9 +20,9 @@ import basix
 import numpy as np
 from scipy.linalg import null_space
 
+from fem_battery._arrays import Array, Indices
 from fem_battery.geometry.cellmesh import (
     SIMPLEX,
-    Indices,
     barycentric,
     chunks,
     determinant,
@@ -31,7 +31,6 @@ from fem_battery.geometry.cellmesh import (
     lagrange,
     on_facet,
 )
-from fem_battery.geometry.shapes import Array
 from fem_battery.homogenisation.energy import Unknowns, least_energy
 from fem_battery.homogenisation.primal import Domain, quadrature
 

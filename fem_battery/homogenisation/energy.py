@@ -12,9 +12,9 @@ from fem_battery._parallel import MPI, PETSc
 import numpy as np
 from scipy.sparse import csr_array
 
+from fem_battery._arrays import Array, Indices
 from fem_battery.errors import SolverError
-from fem_battery.geometry.cellmesh import Indices, on_faces, periodic_masters
-from fem_battery.geometry.shapes import Array
+from fem_battery.geometry.cellmesh import on_faces, periodic_masters
 
 # B's error is the square of the solver's, so this leaves it good to about 1e-10.
 _TOLERANCE = 1e-6

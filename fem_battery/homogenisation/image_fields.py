@@ -1,5 +1,6 @@
 """Fields on voxels for ParaView, in VTK's parallel image format: each rank writes its own piece."""
 
+import math
 import sys
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,9 +10,8 @@ from fem_battery._parallel import collectively
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery._vtk import attributes
 from fem_battery.geometry.voxel_slab import Slab
-
-_TYPES = {"u": "UInt", "i": "Int", "f": "Float"}
 
 
 def write_fields(path: Path, slab: Slab, unit: float, fields: Mapping[str, NDArray]) -> None:
@@ -21,11 +21,7 @@ def write_fields(path: Path, slab: Slab, unit: float, fields: Mapping[str, NDArr
     extents = comm.allgather(f"{slab.start} {slab.stop} {across}")
     pieces = [f"{path.stem}_piece{rank}.vti" for rank in range(comm.size)]
     grid = f'Origin="0 0 0" Spacing="{" ".join(map(str, slab.spacing * unit))}"'
-    arrays = [
-        f'Name="{name}" type="{_TYPES[values.dtype.kind]}{8 * values.itemsize}" '
-        f'NumberOfComponents="{np.prod(values.shape[3:], dtype=int)}"'
-        for name, values in fields.items()
-    ]
+    arrays = [attributes(name, v.dtype, math.prod(v.shape[3:])) for name, v in fields.items()]
     offsets = np.cumsum([0, *(8 + values.nbytes for values in fields.values())])
     extent = extents[comm.rank]
     piece = [

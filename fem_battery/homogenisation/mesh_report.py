@@ -9,11 +9,11 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.patches import Patch
 
+from fem_battery._arrays import Array, Indices
 from fem_battery.geometry.cell import UnitCell
-from fem_battery.geometry.cellmesh import CellMesh, Indices, jacobians, lagrange
+from fem_battery.geometry.cellmesh import CellMesh, jacobians, lagrange
 from fem_battery.geometry.colours import phase_colours
 from fem_battery.geometry.rendering import render
-from fem_battery.geometry.shapes import Array
 from fem_battery.geometry.vtu import write_vtu
 from fem_battery.homogenisation.meshed import Analysis, Conduction
 from fem_battery.homogenisation.report import summary

@@ -10,13 +10,13 @@ from fem_battery._parallel import MPI, on_root
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery._arrays import Array
 from fem_battery._progress import progress_bar
 from fem_battery.errors import InputError
 from fem_battery.geometry.cell import UnitCell
 from fem_battery.geometry.cellmesh import CellMesh
 from fem_battery.geometry.contacts import has_point_contacts
 from fem_battery.geometry.meshing import discretisation, mesh_cell
-from fem_battery.geometry.shapes import Array
 from fem_battery.homogenisation.dual import solve_dual
 from fem_battery.homogenisation.notes import blocked_notes, closed_notes
 from fem_battery.homogenisation.percolation import percolate

@@ -5,8 +5,8 @@ from collections import defaultdict
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery._arrays import Array
 from fem_battery.geometry.cellmesh import CellMesh, components
-from fem_battery.geometry.shapes import Array
 
 
 def percolate(mesh: CellMesh, conducts: NDArray[np.bool_]) -> tuple[NDArray[np.bool_], Array]:

@@ -19,9 +19,9 @@ import dolfinx.fem.petsc
 import numpy as np
 import ufl
 
+from fem_battery._arrays import Array, Indices
 from fem_battery.elements.forms import compile_form
-from fem_battery.geometry.cellmesh import SIMPLEX, CellMesh, Indices, barycentric, lagrange
-from fem_battery.geometry.shapes import Array
+from fem_battery.geometry.cellmesh import SIMPLEX, CellMesh, barycentric, lagrange
 from fem_battery.homogenisation.energy import Unknowns, least_energy
 
 

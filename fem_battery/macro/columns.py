@@ -16,10 +16,10 @@ from fem_battery._parallel import MPI, PETSc
 import numpy as np
 import scipy.sparse.csgraph
 
+from fem_battery._arrays import Array, Indices
 from fem_battery.elements.banded import BandedSolver
 from fem_battery.elements.petsc_matrices import listed_matrix
 from fem_battery.elements.petsc_options import MUMPS_SADDLE, set_up
-from fem_battery.elements.spaces import Array, Indices
 from fem_battery.errors import InputError
 from fem_battery.macro.layout import Layout
 from fem_battery.macro.weak_form import SOLID

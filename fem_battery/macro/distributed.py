@@ -11,13 +11,14 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from fem_battery.elements.spaces import Array, Indices
+from fem_battery._arrays import Array, Indices
 from fem_battery.macro.fields import Fields
 from fem_battery.macro.levels import Levels
 from fem_battery.macro.meshed_domain import region_spans
 from fem_battery.macro.model import MacroModel
 from fem_battery.macro.weak_form import IONIC, SOLID
 from fem_battery.results.solution import ParticleProfiles, Profiles
+from fem_battery.stepping.dae import Frames
 
 # Past this, on the fullest rank, some snapshots keep their plane averages alone.
 FIELD_BYTES = 2**28
@@ -33,8 +34,6 @@ class Snapshot:
 
 class DistributedModel(MacroModel):
     """Its profiles are averages over planes of constant x. ``fields`` is set along with them."""
-
-    fields: Fields
 
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
@@ -54,6 +53,8 @@ class DistributedModel(MacroModel):
         self._framed = weakref.WeakValueDictionary[int, Snapshot]()
         self._numbers = itertools.count()
         self._most_nodes = self.comm.allreduce(volumes.size, MPI.MAX)
+        self._earlier: dict[float, Snapshot] = {}  # from before a checkpoint
+        self.fields = Fields(domain, np.zeros(0), [])
 
     def snapshot(self, u: Array) -> Snapshot:
         space, layout = self.domain.space, self.layout
@@ -76,7 +77,8 @@ class DistributedModel(MacroModel):
 
     def profiles(self, time: Array, step: NDArray[np.int64], snapshots: list) -> Profiles:
         # ParaView overlays frames that share a time, so only the last of them is kept.
-        frames = {t: s.frame for t, s in zip(time, snapshots, strict=True) if s.frame is not None}
+        every = *self._earlier.items(), *zip(time, snapshots, strict=True)
+        frames = {t: each.frame for t, each in every if each.frame is not None}
         self.fields = Fields(self.domain, np.array(list(frames)), list(frames.values()))
 
         shares = zip(*(each.sums for each in snapshots), strict=True)
@@ -108,6 +110,16 @@ class DistributedModel(MacroModel):
             particles=tuple(particles),
         )
 
+    def frames(self) -> Frames:
+        space = self.domain.space
+        names = space.function_space.mesh.topology.original_cell_index[: len(space.dofs)]
+        values = np.array(self.fields.frames or np.zeros((0, 0, *space.weights.shape), np.float32))
+        return Frames(self.fields.time, np.asarray(names, np.int64), values.swapaxes(1, 2))
+
+    def restore_frames(self, time: Array, values: NDArray[np.float32]) -> None:
+        for t, frame in zip(time, values.swapaxes(1, 2), strict=True):
+            self._earlier[t] = self._framed[next(self._numbers)] = Snapshot([], frame.copy())
+
     def _lithium(self, states: list[Array]) -> Array:
         """In the particles at each node, per volume."""
         pairs = zip(self._populations, states, strict=True)
@@ -116,7 +128,7 @@ class DistributedModel(MacroModel):
 
     def _make_room(self, most: int) -> None:
         """Drop the frame whose neighbours are closest, so that the rest stay spread."""
-        if len(self._framed) >= max(most, 3):
+        while len(self._framed) >= max(most, 3):
             kept = sorted(self._framed)
             gaps = np.subtract(kept[2:], kept[:-2])
             self._framed.pop(kept[1 + gaps.argmin()]).frame = None

@@ -13,8 +13,9 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
+from fem_battery._arrays import Array, Indices
 from fem_battery.elements.resolution import Resolution
-from fem_battery.elements.spaces import Array, Indices, MixedSpace, tabulate_space
+from fem_battery.elements.spaces import MixedSpace, tabulate_space
 from fem_battery.errors import InputError
 from fem_battery.macro.weak_form import Medium
 from fem_battery.parameters.cell import Cell, Electrode

@@ -4,12 +4,10 @@ The foil is the grounded terminal. It passes the ionic current j = 2 i0 sinh(-F 
 anions. Its one unknown is the concentration u at its surface, the multiplier of that condition.
 """
 
-import math
-
-from fem_battery.elements.spaces import Array
+from fem_battery._arrays import Array
 from fem_battery.macro.weak_form import WeakForm
 from fem_battery.parameters.cell import LithiumMetal
-from fem_battery.parameters.kinetics import Kinetics, held_positive
+from fem_battery.parameters.kinetics import Kinetics, held_positive, metal_drive
 from fem_battery.parameters.splines import lookup
 
 
@@ -47,11 +45,10 @@ class Foil:
         theta, d_theta = lookup(laws.kirchhoff, concentration)
         psi, d_psi = lookup(laws.junction, concentration)
         positive, d_positive = held_positive(concentration, self.margin)
-        scale = 2 * self.metal.exchange_current_density * math.sqrt(positive)
-        ratio = u.item(self.current) / scale
-        d_asinh = 1 / math.hypot(1, ratio)
-        return (diffusion * theta, -thermal * (math.asinh(ratio) + psi)), (
+        exchange = self.metal.exchange_current_density
+        drive, by_u, by_j = metal_drive(exchange, positive, u.item(self.current))
+        return (diffusion * theta, -thermal * (drive + psi)), (
             diffusion * d_theta,
-            thermal * (d_asinh * ratio * d_positive / (2 * positive) - d_psi),
-            -thermal * d_asinh / scale,
+            -thermal * (by_u * d_positive + d_psi),
+            -thermal * by_j,
         )

@@ -4,7 +4,7 @@ from fem_battery._parallel import MPI
 
 import numpy as np
 
-from fem_battery.elements.spaces import Array, Indices
+from fem_battery._arrays import Array, Indices
 from fem_battery.macro.layout import Layout
 from fem_battery.macro.observer import Kind
 

@@ -4,7 +4,8 @@ from fem_battery._parallel import MPI
 
 import numpy as np
 
-from fem_battery.elements.spaces import Array, MixedSpace
+from fem_battery._arrays import Array
+from fem_battery.elements.spaces import MixedSpace
 
 MAX_LEVELS = 1000
 

@@ -9,7 +9,7 @@ from fem_battery._parallel import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery.elements.spaces import Array
+from fem_battery._arrays import Array
 from fem_battery.macro.domain import Domain
 from fem_battery.macro.fields import ANODE, IONIC_CURRENT, SOC, Fields
 from fem_battery.macro.levels import Levels
@@ -112,10 +112,9 @@ def map_figures(domain: Domain, fields: Fields) -> dict[str, Callable[[], "Figur
     if not np.isfinite(values[..., paired]).any(axis=-1).all():  # the layers do not lie along x
         paired[:] = True
     maps = Maps(fields.time[shown], along.values, up.values, values, paired, "xz"[axes - 2])
-    since = f" since the run was resumed, at {fields.time[0]:.4g} s," if fields.time[0] else ""
     caption = (
         f"{_CAPTIONS[axes]} Lithium can plate where the anode potential is below zero. The least "
-        f"in any snapshot{since} is {1e3 * lowest[worst]:.1f} mV, at {fields.time[worst]:.4g} s."
+        f"in any snapshot is {1e3 * lowest[worst]:.1f} mV, at {fields.time[worst]:.4g} s."
     )
     return {caption: maps.figure}
 

@@ -21,9 +21,9 @@ from fem_battery._parallel import MPI, collectively
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery._arrays import Array, Indices
 from fem_battery._jit import lean_kernel
 from fem_battery.elements.resolution import Resolution
-from fem_battery.elements.spaces import Array, Indices
 from fem_battery.macro.domain import Domain
 from fem_battery.macro.foil import Foil
 from fem_battery.macro.identity import identify
@@ -214,11 +214,8 @@ class MacroModel:
             self._weigh_particles(u, out)
         _weigh(self._shares, self._weights.size, self.layout.size, u, out)
 
-    def global_ids(self) -> Indices:
-        return identify(self.layout, self.kinds)[0]
-
-    def orientation(self) -> Array:
-        return identify(self.layout, self.kinds)[1]
+    def identity(self) -> tuple[Indices, Array]:
+        return identify(self.layout, self.kinds)
 
     def snapshot(self, u: Array) -> typing.Any:
         return self.observer.snapshot(u)

@@ -7,7 +7,7 @@ from fem_battery._parallel import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery.elements.spaces import Array, Indices
+from fem_battery._arrays import Array, Indices
 from fem_battery.macro.domain import Domain, region_bounds
 from fem_battery.macro.layout import Layout
 from fem_battery.macro.weak_form import IONIC, SALT, SOLID

@@ -6,9 +6,9 @@ from fem_battery._parallel import MPI, PETSc
 
 import numpy as np
 
+from fem_battery._arrays import Array, Indices
 from fem_battery.elements.petsc_matrices import listed_matrix
 from fem_battery.elements.petsc_options import MUMPS_SADDLE, Options, set_up
-from fem_battery.elements.spaces import Array, Indices
 from fem_battery.macro.columns import ColumnPreconditioner, find_lines
 from fem_battery.macro.layout import Layout
 

@@ -20,8 +20,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fem_battery._arrays import Array, Indices
 from fem_battery._jit import lean_kernel
-from fem_battery.elements.spaces import Array, Indices, MixedSpace
+from fem_battery.elements.spaces import MixedSpace
 from fem_battery.parameters.constants import FARADAY, GAS_CONSTANT
 from fem_battery.parameters.electrolyte import Electrolyte, kirchhoff_with_barrier
 from fem_battery.parameters.splines import lookup

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery._arrays import Array
 from fem_battery._reading import check_choice, check_number
 from fem_battery.errors import InputError
 from fem_battery.geometry.pouch import REGIONS
-from fem_battery.geometry.pouch_parts import Array
 from fem_battery.parameters.grading import as_graded
 
 _LIMITS: dict[str, dict[str, Any]] = {

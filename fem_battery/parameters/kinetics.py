@@ -17,6 +17,7 @@ The standard kinetics is the same formula with a margin too thin to matter.
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -118,3 +119,20 @@ def transfer_current(
     j, by_y, by_u, by_eta = butler_volmer(constants, y, u, drop - potential)
     thermoneutral = potential - constants[TEMPERATURE] * by_temperature
     return j, by_y - by_eta * slope * d_inside, by_u, by_eta, thermoneutral
+
+
+def metal_current(exchange: float, u: Any, drive: Any) -> tuple[Any, Any, Any]:
+    """j = 2 i0 sqrt(u) sinh(drive) out of lithium metal, and its slopes in u and in the drive.
+
+    ``exchange`` is i0 at u = 1, u is held above zero, and the drive is F eta / 2RT.
+    """
+    scale = 2 * exchange * np.sqrt(u)
+    j = scale * np.sinh(drive)
+    return j, j / (2 * u), scale * np.cosh(drive)
+
+
+def metal_drive(exchange: float, u: Any, j: Any) -> tuple[Any, Any, Any]:
+    """The inverse of ``metal_current``, and its slopes in u and in j."""
+    drive = np.arcsinh(j / (2 * exchange * np.sqrt(u)))
+    _, by_u, by_drive = metal_current(exchange, u, drive)
+    return drive, -by_u / by_drive, 1 / by_drive

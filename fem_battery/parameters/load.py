@@ -21,7 +21,7 @@ def load_cell(source: Cell | str | Path) -> Cell:
     path = Path(source)
     if path.suffix.lower() == ".toml":
         raise InputError(f"{path} is a case file, which holds a whole run; use read_case for it.")
-    if not path.suffix and not path.exists():
+    if not path.suffix and not path.is_file():
         raise InputError(
             f"{str(source)!r} is neither a file nor a built-in cell. {suggest(str(path), BUILT_IN)}"
         )

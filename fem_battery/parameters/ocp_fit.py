@@ -19,14 +19,13 @@ from scipy.interpolate import PchipInterpolator
 from scipy.optimize import isotonic_regression, least_squares, nnls
 from scipy.special import expit, logit
 
+from fem_battery._arrays import Array
 from fem_battery._reading import check_number
 from fem_battery.errors import InputError, warn
 from fem_battery.parameters.constants import FARADAY, GAS_CONSTANT, KELVIN
 from fem_battery.parameters.expression import Expression
 from fem_battery.parameters.laws import Table
 from fem_battery.parameters.ocp_table import read_ocp
-
-type Array = NDArray[np.float64]
 
 WINDOW = 0.05, 0.95  # where cells work, and where the error is judged
 MIN_POINTS, MAX_SIGMOIDS = 5, 14

@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from fem_battery._arrays import Array
 from fem_battery.parameters.cell import SHAPES
 from fem_battery.parameters.constants import FARADAY
 from fem_battery.particles.interface import (
@@ -17,7 +18,6 @@ from fem_battery.particles.interface import (
     DROP,
     POWER,
     REACTION,
-    Array,
     Site,
 )
 

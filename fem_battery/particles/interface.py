@@ -17,10 +17,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery._arrays import Array
 from fem_battery.parameters.kinetics import Kinetics
 from fem_battery.parameters.material import Material
-
-type Array = NDArray[np.float64]
 
 CONCENTRATION, DROP, REACTION, BY_CONCENTRATION, BY_DROP, POWER = range(6)
 ROWS = 6

@@ -23,6 +23,7 @@ import numpy as np
 from scipy.constants import N_A
 from scipy.linalg.lapack import dgbtrf, dgbtrs, dpbtrf
 
+from fem_battery._arrays import Array
 from fem_battery._jit import kernel
 from fem_battery._reading import check_length, check_number
 from fem_battery.errors import InputError
@@ -35,7 +36,7 @@ from fem_battery.parameters.laws import knots
 from fem_battery.parameters.material import Material
 from fem_battery.parameters.splines import lookup
 from fem_battery.particles.condensed import CondensedParticles
-from fem_battery.particles.interface import Array, Site
+from fem_battery.particles.interface import Site
 from fem_battery.particles.radial_mesh import radial_mesh
 
 MAX_ELEMENTS = 2000

@@ -15,6 +15,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery._arrays import Array
 from fem_battery._jit import lean_kernel
 from fem_battery.parameters.cell import SHAPES
 from fem_battery.parameters.constants import FARADAY
@@ -27,7 +28,6 @@ from fem_battery.particles.interface import (
     DROP,
     POWER,
     REACTION,
-    Array,
     Site,
 )
 from fem_battery.particles.radial_mesh import radial_mesh

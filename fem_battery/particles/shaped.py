@@ -16,6 +16,7 @@ from fem_battery._parallel import MPI
 import numpy as np
 from scipy import sparse
 
+from fem_battery._arrays import Array
 from fem_battery.elements.networks import Edges, Network
 from fem_battery.elements.petsc_matrices import listed_matrix
 from fem_battery.elements.solvers import PresetSolver
@@ -33,7 +34,6 @@ from fem_battery.particles.interface import (
     DROP,
     POWER,
     REACTION,
-    Array,
     Site,
 )
 from fem_battery.particles.shaped_physics import (

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fem_battery._arrays import Array
 from fem_battery._jit import kernel
-from fem_battery.elements.networks import Array, Edges, Trace
+from fem_battery.elements.networks import Edges, Trace
 from fem_battery.parameters.constants import FARADAY
 from fem_battery.parameters.kinetics import Kinetics, transfer_current
 from fem_battery.parameters.material import Material

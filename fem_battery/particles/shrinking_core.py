@@ -20,13 +20,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery._arrays import Array
 from fem_battery._jit import kernel
 from fem_battery._reading import check_choice, check_number
 from fem_battery.errors import SolverError, warn
 from fem_battery.parameters.complex_step import jacobians, positive_at, spline_at
 from fem_battery.parameters.kinetics import transfer_current
 from fem_battery.particles.condensed import CondensedParticles
-from fem_battery.particles.interface import Array, Site
+from fem_battery.particles.interface import Site
 
 # Neither the shell nor the core has less than this fraction of the volume.
 SKIN = 5e-4

@@ -7,7 +7,7 @@ from fem_battery._parallel import MPI, PETSc
 
 import numpy as np
 
-from fem_battery.elements.networks import Array, Indices
+from fem_battery._arrays import Array, Indices
 from fem_battery.elements.petsc_matrices import listed_matrix
 from fem_battery.resolved.terms import Term
 

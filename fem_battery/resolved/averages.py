@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from fem_battery.elements.networks import Array, Indices, Network
+from fem_battery._arrays import Array, Indices
+from fem_battery.elements.networks import Network
 from fem_battery.parameters.cell import Cell
 from fem_battery.parameters.kinetics import Kinetics
 from fem_battery.resolved.layers import Active, Layer

@@ -10,7 +10,8 @@ from fem_battery._parallel import MPI, on_root
 
 import numpy as np
 
-from fem_battery.elements.networks import Array
+from fem_battery._arrays import Array, Indices
+from fem_battery._vtk import write_collection
 from fem_battery.geometry.cellmesh import CellMesh
 from fem_battery.geometry.stack import Stack
 from fem_battery.geometry.stack_block import CONDUCTOR, PORES, SOLID
@@ -21,7 +22,7 @@ from fem_battery.homogenisation.image_fields import write_fields
 from fem_battery.resolved.averages import Averages
 from fem_battery.resolved.numbering import CURRENT, Placed
 from fem_battery.results.page import new_figure
-from fem_battery.results.paraview import FIELDS, write_collection
+from fem_battery.results.paraview import FIELDS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,8 +44,7 @@ class Fields:
         self, averages: Averages, time: Array, states: Sequence[Array], comm: MPI.Comm
     ) -> None:
         self.comm = comm
-        wanted = np.linspace(time[0], time[-1], FRAMES)
-        kept = np.unique(abs(time - wanted[:, None]).argmin(axis=1))
+        kept = spread_evenly(time, FRAMES)
         self.averages, self.time, self.states = averages, time[kept], [states[i] for i in kept]
         self._stacks = [(p, p.layer.stack) for p in averages.numbering.placed if p.layer.stack]
 
@@ -145,6 +145,13 @@ class Fields:
             values = _by_copy(stack, name, self._nodal(placed, name, state)[label])
             extent = [*span, 0, 1e6 * rows * size[1]]
             yield label, (_tiled(section.picture(name, values), rows), extent)
+
+
+def spread_evenly(time: Array, count: int) -> Indices:
+    """The places of up to ``count`` of these times, at nearly even intervals."""
+    if not time.size:
+        return np.arange(0)
+    return np.unique(abs(time - np.linspace(time[0], time[-1], count)[:, None]).argmin(axis=1))
 
 
 def _tiled(picture: Array, rows: int) -> Array:

@@ -12,7 +12,8 @@ import basix
 import numpy as np
 from scipy import sparse
 
-from fem_battery.elements.networks import Array, Network, Trace, assemble
+from fem_battery._arrays import Array
+from fem_battery.elements.networks import Network, Trace, assemble
 from fem_battery.elements.resolution import Resolution
 from fem_battery.geometry.stack import Stack
 from fem_battery.geometry.stack_block import CONDUCTOR, PORES, SOLID

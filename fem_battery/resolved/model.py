@@ -11,7 +11,8 @@ from fem_battery._parallel import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery.elements.networks import Array, Edges, Indices
+from fem_battery._arrays import Array, Indices
+from fem_battery.elements.networks import Edges
 from fem_battery.elements.solvers import SMALL, BlockSolver
 from fem_battery.parameters.cell import Cell, LithiumMetal
 from fem_battery.parameters.constants import FARADAY
@@ -20,6 +21,7 @@ from fem_battery.parameters.kinetics import Kinetics
 from fem_battery.particles.shaped_physics import rest_potential, surface_weights, wall_shares
 from fem_battery.resolved.assembly import Assembly
 from fem_battery.resolved.averages import Averages
+from fem_battery.resolved.fields import FRAMES, spread_evenly
 from fem_battery.resolved.layers import Layer
 from fem_battery.resolved.numbering import (
     CHARGE,
@@ -43,7 +45,7 @@ from fem_battery.resolved.terms import (
     junction_potential,
 )
 from fem_battery.results.solution import Profiles
-from fem_battery.stepping.dae import MAX_DEPLETION, MAX_VOLTS, Load, Output, Watched
+from fem_battery.stepping.dae import MAX_DEPLETION, MAX_VOLTS, Frames, Load, Output, Watched
 
 _BLOCKS = {"salt": SALT, "ionic": IONIC, "lithium": LITHIUM, "electrons": ELECTRONS}
 
@@ -92,6 +94,7 @@ class ResolvedModel:
         # Those of the profiles, once the run is over.
         self.times: Array = np.zeros(0)
         self.states: list[Array] = []
+        self._earlier = self.times, self.states  # from before a checkpoint
 
     def initial_state(self) -> Array:
         cell, numbering = self.cell, self.numbering
@@ -146,9 +149,21 @@ class ResolvedModel:
         out[self._surface] += self._surface_shares * surface_weights(u[self._surface])
         self._weights = out.copy()
 
-    def global_ids(self) -> Indices:
+    def identity(self) -> tuple[Indices, Array]:
         """gmsh need not make the same mesh twice, and a state must not be put on another."""
-        return self.assembly.owned + (self.numbering.fingerprint() << 31)
+        owned = self.assembly.owned
+        return owned + (self.numbering.fingerprint() << 31), np.ones(owned.size)
+
+    def frames(self) -> Frames:
+        """Whole states, on rank 0: enough of them for the fields to be at nearly even intervals."""
+        names = np.arange(self.numbering.size if self.comm.rank == 0 else 0)
+        kept = spread_evenly(self.times, 3 * FRAMES)
+        values = [self.states[i] if names.size else () for i in kept]
+        shape = kept.size, names.size
+        return Frames(self.times[kept], names, np.array(values, np.float32).reshape(shape))
+
+    def restore_frames(self, time: Array, values: NDArray[np.float32]) -> None:
+        self._earlier = time, list(values.astype(float))
 
     def snapshot(self, u: Array) -> Array | None:
         """The whole state, on rank 0."""
@@ -161,7 +176,7 @@ class ResolvedModel:
         return state
 
     def profiles(self, time: Array, step: NDArray[np.int64], snapshots: list) -> Profiles:
-        self.times, self.states = time, snapshots
+        self.times, self.states = np.append(self._earlier[0], time), self._earlier[1] + snapshots
         root = self.comm.rank == 0
         return self.comm.bcast(self.averages.profiles(time, step, snapshots) if root else None)
 

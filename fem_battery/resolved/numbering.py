@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from fem_battery.elements.networks import Array, Indices, Network, Trace
+from fem_battery._arrays import Array, Indices
+from fem_battery.elements.networks import Network, Trace
 from fem_battery.resolved.layers import Active, Layer
 
 CIRCUIT, SALT, IONIC, LITHIUM, ELECTRONS = range(5)

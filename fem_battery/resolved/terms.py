@@ -22,12 +22,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fem_battery._arrays import Array, Indices
 from fem_battery._jit import kernel
-from fem_battery.elements.networks import Array, Edges, Indices, Trace
+from fem_battery.elements.networks import Edges, Trace
 from fem_battery.parameters.cell import Cell, LithiumMetal
 from fem_battery.parameters.constants import FARADAY, GAS_CONSTANT
 from fem_battery.parameters.electrolyte import Electrolyte, kirchhoff_with_barrier
-from fem_battery.parameters.kinetics import Kinetics, held_positive
+from fem_battery.parameters.kinetics import Kinetics, held_positive, metal_current
 from fem_battery.parameters.material import Material
 from fem_battery.parameters.splines import Spline, lookup
 from fem_battery.particles.shaped_physics import (
@@ -215,11 +216,9 @@ class Foil:
         (u, potential, solid), thermal = values.tolist(), _thermal(temperature)
         psi, d_psi = lookup(self.electrolyte.splines.junction, u)
         positive, d_positive = held_positive(u, self._margin)
-        scale = 2 * self.metal.exchange_current_density * positive**0.5
         drive = (solid - potential) / thermal - psi
-        j, slope = scale * np.sinh(drive), scale * np.cosh(drive)
-        by_u = j * d_positive / (2 * positive) - slope * d_psi
-        return j, [by_u, -slope / thermal, slope / thermal]
+        j, by_u, slope = metal_current(self.metal.exchange_current_density, positive, drive)
+        return j, [by_u * d_positive - slope * d_psi, -slope / thermal, slope / thermal]
 
 
 class Terminals:

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fem_battery._arrays import Array
 from fem_battery.results.page import Html, new_figure
-from fem_battery.results.solution import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

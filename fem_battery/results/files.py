@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from fem_battery._arrays import Array
 from fem_battery._reading import Fields
 from fem_battery._version import VERSION
 from fem_battery.errors import InputError
@@ -18,7 +19,6 @@ from fem_battery.results import paraview
 from fem_battery.results.folder import SOLUTION_FORMAT, make_room, read_summary, write_summary
 from fem_battery.results.report import write_report
 from fem_battery.results.solution import (
-    Array,
     Measurement,
     ParticleProfiles,
     Profiles,

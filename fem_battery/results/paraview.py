@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery._arrays import Array
 from fem_battery._vtk import LINE, QUADRILATERAL, Grid, write_collection
-from fem_battery.results.solution import Array, Profiles
+from fem_battery.results.solution import Profiles
 
 FIELDS = {
     "electrolyte_concentration": "Electrolyte concentration [mol/m3]",

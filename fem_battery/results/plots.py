@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from fem_battery._arrays import Array
 from fem_battery.results.charts import Chart, Line, Panel
-from fem_battery.results.solution import Array, Measurement, Profiles, Solution
+from fem_battery.results.solution import Measurement, Profiles, Solution
 
 MODEL, MEASURED = "#1f5fa8", "#d1600f"
 # From dark purple through blue and green to yellow, so that order shows in grey too.

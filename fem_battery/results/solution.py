@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery._arrays import Array
 from fem_battery.errors import suggest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-type Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True, kw_only=True)

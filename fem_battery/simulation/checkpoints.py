@@ -10,7 +10,7 @@ import threading
 import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from fem_battery._parallel import MPI, on_root
 
@@ -24,6 +24,7 @@ from fem_battery.stepping.checkpoint import (
     write_checkpoint,
     write_manifest,
 )
+from fem_battery.stepping.dae import Resumable
 from fem_battery.stepping.driver import Driver
 
 # What comes from a geometry is solved again on resuming, and differs a little between rank counts.
@@ -50,7 +51,8 @@ class Checkpoints:
         """Put the driver where the checkpoint left off, or start a new series of them."""
         self._serial = on_root(self.comm, self._find if resume else self._begin)
         if self._serial:
-            driver.restore(read_checkpoint(self.folder, self._serial, driver.model))
+            model = cast(Resumable, driver.model)
+            driver.restore(read_checkpoint(self.folder, self._serial, model))
         self.comm.barrier()  # ranks that each solve the whole model must not race ahead
 
     @contextlib.contextmanager
@@ -68,7 +70,8 @@ class Checkpoints:
 
     def consider(self, driver: Driver) -> None:
         """Called after each time step. Raises Interrupted if a signal has come."""
-        comm = driver.model.comm
+        model = cast(Resumable, driver.model)
+        comm = model.comm
         wanted = 2 * self._signal + (time.monotonic() >= self._due)
         if comm.size > 1:
             wanted = comm.allreduce(wanted, MPI.MAX)
@@ -77,7 +80,7 @@ class Checkpoints:
         at, outcome = driver.checkpoint(), f"The checkpoint is in {self.folder}; resume from it."
         try:
             if comm.size > 1 or self.comm.rank == 0:
-                write_checkpoint(self.folder, self._serial + 1, self.case, driver.model, at)
+                write_checkpoint(self.folder, self._serial + 1, self.case, model, at)
                 self._serial += 1
         except OSError as error:
             outcome = f"A checkpoint could not be written ({error}); the last one still stands."

@@ -94,7 +94,8 @@ def simulate(
     given = replace(given, **{name: value for name, value in changes.items() if value is not None})
     if period and sum(_likely_duration(step, given) for step in protocol) > MAX_ROWS * period:
         raise InputError(
-            f"period is {period:g} s, which would pass the limit of {MAX_ROWS:,} rows."
+            f"period is {period:g} s, which would pass the limit of {MAX_ROWS:,} rows; use a "
+            "longer period."
         )
     regions = {"negative": negative, "separator": separator, "positive": positive}
     built = model.build(

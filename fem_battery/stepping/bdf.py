@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from fem_battery._arrays import Array
 from fem_battery._jit import kernel
 from fem_battery.errors import SolverError
-from fem_battery.stepping.dae import DAE, Array
+from fem_battery.stepping.dae import DAE
 from fem_battery.stepping.newton import Newton
 
 MAX_ORDER = 5

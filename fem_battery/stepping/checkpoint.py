@@ -16,16 +16,18 @@ from typing import Any
 from fem_battery._parallel import collectively, on_root
 
 import numpy as np
+from numpy.typing import NDArray
 
+from fem_battery._arrays import Array
 from fem_battery._reading import Fields, read_text
 from fem_battery.errors import InputError
 from fem_battery.results.files import load_solution, save_solution
 from fem_battery.results.solution import Solution
 from fem_battery.stepping.bdf import MAX_ORDER
-from fem_battery.stepping.dae import Array, CellModel
+from fem_battery.stepping.dae import FieldKeeper, Resumable
 
 FORMAT, FORMAT_VERSION = "fem_battery.checkpoint", 1
-MANIFEST = "checkpoint.json"
+MANIFEST, _FRAME_TIMES = "checkpoint.json", "frame_times.npy"
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,17 +73,22 @@ def write_manifest(folder: Path, case: Any, *, serial: int = 0, finished: bool =
 
 
 def write_checkpoint(
-    folder: Path, serial: int, case: Any, model: CellModel, at: Checkpoint
+    folder: Path, serial: int, case: Any, model: Resumable, at: Checkpoint
 ) -> None:
     """Raises OSError on every rank if any cannot write."""
     comm, place = model.comm, _place(folder, serial)
-    ids, orientation = _labels(model)
+    ids, signs = model.identity()
+    arrays: dict[str, Any] = {"ids": ids, "vectors": at.vectors * signs}
+    if frames := model.frames() if isinstance(model, FieldKeeper) else None:
+        arrays |= {"frame_ids": frames.names, "frames": frames.values}
 
     def begin() -> None:
         shutil.rmtree(place, ignore_errors=True)
         save_solution(at.solution, place, report=False, fields=False)
         (place / "position.json").write_text(json.dumps({**at.position, "ranks": comm.size}))
         np.save(place / "probed.npy", at.probed)
+        if frames:
+            np.save(place / _FRAME_TIMES, frames.time)
         for path in place.iterdir():
             _sync(path)
 
@@ -89,7 +96,7 @@ def write_checkpoint(
         on_root(comm, begin)
         with collectively(comm):
             path = place / f"rank-{comm.rank}.npz"
-            np.savez(path, ids=ids, vectors=at.vectors * orientation)
+            np.savez(path, **arrays)
             _sync(path)
             _sync(place)
     except (OSError, InputError) as error:
@@ -98,31 +105,28 @@ def write_checkpoint(
     on_root(comm, lambda: write_manifest(folder, case, serial=serial))
 
 
-def read_checkpoint(folder: Path, serial: int, model: CellModel) -> Checkpoint:
-    """Each rank looks through the files, one at a time, for the unknowns that it now has."""
-    place, (ids, orientation) = _place(folder, serial), _labels(model)
+def read_checkpoint(folder: Path, serial: int, model: Resumable) -> Checkpoint:
+    """Each rank takes the unknowns that it now has. The model is given its earlier fields."""
+    place, (ids, signs) = _place(folder, serial), model.identity()
     with collectively(model.comm):
         try:
             position = _read_position(place / "position.json")
-            vectors, found = np.zeros((position["vectors"], ids.size)), np.zeros(ids.size, bool)
-            for rank in range(position["ranks"]):
-                with np.load(place / f"rank-{rank}.npz", allow_pickle=False) as part:
-                    theirs, order = part["ids"], np.argsort(part["ids"])
-                    here = np.isin(ids, theirs)
-                    columns = order[np.searchsorted(theirs, ids[here], sorter=order)]
-                    vectors[:, here] = part["vectors"][:, columns]
-                    found |= here
+            vectors = _collect(place, position["ranks"], ids, "ids", "vectors")
             probed = np.load(place / "probed.npy", allow_pickle=False)
+            if isinstance(model, FieldKeeper) and (place / _FRAME_TIMES).exists():
+                names = model.frames().names
+                frames = _collect(place, position["ranks"], names, "frame_ids", "frames")
+                model.restore_frames(np.load(place / _FRAME_TIMES, allow_pickle=False), frames)
+        except InputError:
+            raise
         except (OSError, EOFError, LookupError, TypeError, ValueError, zipfile.BadZipFile) as error:
             raise InputError(f"{place}: the checkpoint is damaged: {error}") from None
-        if not found.all():
-            raise InputError(f"{place}: the checkpoint is of another mesh.")
         solution = load_solution(place)
-    return Checkpoint(position, vectors * orientation, probed, solution)
+    return Checkpoint(position, vectors * signs, probed, solution)
 
 
 def _read_position(path: Path) -> dict[str, Any]:
-    fields = Fields(json.loads(read_text(path)), path.name)
+    fields = Fields(json.loads(read_text(path)), f"{path} is damaged")
     stepper = fields.table("stepper")
     counts = "steps", "rejections", "equal_steps", "iterations", "jacobians"
     numbers = {name: stepper.integer(name, least=0) for name in counts}
@@ -141,9 +145,20 @@ def _read_position(path: Path) -> dict[str, Any]:
     }
 
 
-def _labels(model: Any) -> tuple[Any, Any]:
-    """Each unknown's name on any partition, and the sign that makes its value the same on all."""
-    return np.asarray(model.global_ids()), getattr(model, "orientation", lambda: 1.0)()
+def _collect(place: Path, ranks: int, wanted: NDArray, names: str, values: str) -> NDArray:
+    """The saved ``values[:, i]`` for each wanted name, from one rank's file at a time."""
+    found = np.zeros(wanted.size, bool)
+    for rank in range(ranks):
+        with np.load(place / f"rank-{rank}.npz", allow_pickle=False) as part:
+            theirs, saved = part[names], part[values]
+        if rank == 0:
+            collected = np.zeros((len(saved), wanted.size, *saved.shape[2:]), saved.dtype)
+        here, order = np.isin(wanted, theirs), np.argsort(theirs)
+        collected[:, here] = saved[:, order[np.searchsorted(theirs, wanted[here], sorter=order)]]
+        found |= here
+    if not found.all():
+        raise InputError(f"{place}: the checkpoint is of another mesh.")
+    return collected
 
 
 def _place(folder: Path, serial: int) -> Path:

@@ -17,9 +17,8 @@ from fem_battery._parallel import MPI
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery._arrays import Array
 from fem_battery.results.solution import Profiles
-
-type Array = NDArray[np.float64]
 
 # One Newton step may move an overpotential by this much, and use up this much of what is left of
 # the salt or of a surface's room. Further out, the exponentials make the tangent useless.
@@ -94,9 +93,6 @@ class CellModel(DAE, typing.Protocol):
     """A DAE with two terminals, which a protocol can drive.
 
     ``outputs`` must have "Current [A]", "Voltage [V]" and "Discharge capacity [A.h]".
-
-    For checkpoints it also needs ``global_ids()``: a name for each unknown that is the same on any
-    number of ranks. If an unknown's sign depends on the partition, ``orientation()`` gives that.
     """
 
     load: Load
@@ -112,3 +108,29 @@ class CellModel(DAE, typing.Protocol):
 
     def profiles(self, time: Array, step: NDArray[np.int64], snapshots: list) -> Profiles | None:
         """The snapshots, arranged through the cell's thickness."""
+
+
+class Frames(typing.NamedTuple):
+    """Fields at earlier times, as ``values[time, place, ...]``, with a name for each place."""
+
+    time: Array
+    names: NDArray[np.int64]
+    values: NDArray[np.float32]
+
+
+@typing.runtime_checkable
+class FieldKeeper(typing.Protocol):
+    """A model with fields in 2D or 3D, which its profiles do not hold."""
+
+    def frames(self) -> Frames:
+        """Those of this rank, as of the last call of ``profiles``."""
+
+    def restore_frames(self, time: Array, values: NDArray[np.float32]) -> None:
+        """Put these before the run's own."""
+
+
+class Resumable(CellModel, typing.Protocol):
+    """A model that checkpoints can hold. All its names are the same on any number of ranks."""
+
+    def identity(self) -> tuple[NDArray[np.int64], Array]:
+        """Each unknown's name, and the sign that makes its value the same on any partition."""

@@ -12,8 +12,9 @@ from fem_battery._parallel import PETSc
 
 import numpy as np
 
+from fem_battery._arrays import Array
 from fem_battery._jit import lean_kernel
-from fem_battery.stepping.dae import DAE, Array
+from fem_battery.stepping.dae import DAE
 
 _CONVERGED = PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE
 _DIVERGED = PETSc.SNES.ConvergedReason.DIVERGED_MAX_IT

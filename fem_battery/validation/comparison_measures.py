@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fem_battery._arrays import Array
 from fem_battery.resolved.averages import Averages, WallState, slab_shares
-from fem_battery.results.solution import Array, Solution
+from fem_battery.results.solution import Solution
 
 _SAMPLES = 1000
 _BAND = 0.05, 0.95

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fem_battery._arrays import Array
 from fem_battery.results import page
 from fem_battery.results.charts import FAINT, Chart, Line, Panel
 from fem_battery.results.files import FORMAT_VERSION, REPORT, library_versions, save_solution
@@ -18,7 +19,7 @@ from fem_battery.results.folder import (
 )
 from fem_battery.results.plots import time_unit
 from fem_battery.results.report import aligned
-from fem_battery.results.solution import Array, Profiles, Solution
+from fem_battery.results.solution import Profiles, Solution
 from fem_battery.validation.comparison import LABELS, Comparison
 from fem_battery.validation.comparison_measures import voltage_gap
 from fem_battery.validation.comparison_verdict import millivolts

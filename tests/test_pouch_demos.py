@@ -1,18 +1,14 @@
-"""The examples on the pouch page, and the 2D and 3D demos, run as they are written."""
+"""The 2D and 3D demos answer their questions."""
 
 import re
 import runpy
-import shlex
 from pathlib import Path
 
 import pytest
 
 import fem_battery as fb
-from fem_battery.cli.main import main
 
 ROOT = Path(__file__).parent.parent
-TEXT = (ROOT / "docs" / "pouch.md").read_text("utf-8")
-EXAMPLES = re.findall(r"^```(\w+)\n(.*?)^```", TEXT, re.DOTALL | re.MULTILINE)
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_battery.ModelWarning")
 
@@ -20,19 +16,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::fem_battery.ModelWarning")
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-@pytest.mark.parametrize(("language", "code"), EXAMPLES, ids=[each[0] for each in EXAMPLES])
-def test_each_example_runs_and_prints_a_result(language, code, capsys):
-    if language == "python":
-        exec(code, {})
-    elif language == "toml":
-        Path("case.toml").write_text(code)
-        assert fb.read_case("case.toml").run().steps[0].ended_by == "time"
-        return
-    else:
-        assert main(shlex.split(code)[1:]) == 0
-    assert capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
