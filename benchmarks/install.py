@@ -2,11 +2,13 @@
 
     python benchmarks/install.py
 
-One install is a wheel, in a read-only environment whose path has spaces and accents. The other is
-from the checkout's git URL. Each starts with an empty cache, and with two first runs at once.
+One install is a wheel, in a read-only environment whose path has spaces and accents. One is from
+the checkout's git URL. The third follows the manual's pip lines for a DOLFINx that is already
+there. Each starts with an empty cache, and with two first runs at once.
 """
 
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -23,10 +25,11 @@ def call(*command, **options):
     return subprocess.run(command, check=True, stdout=subprocess.DEVNULL, **options)
 
 
-def check(name, requirement, folder, *, read_only):
+def check(name, installs, folder, *, read_only=False):
     environment, work = folder / name, folder / f"{name} résultats"
     call(sys.executable, "-m", "venv", environment)
-    call(environment / "bin/pip", "install", "-q", "-c", ROOT / "constraints.txt", requirement)
+    for arguments in installs:
+        call(environment / "bin/pip", "install", "-q", "-c", ROOT / "constraints.txt", *arguments)
     work.mkdir()
     sphere = np.linalg.norm(np.indices((24,) * 3) - 11.5, axis=0) < 10
     tifffile.imwrite(work / "image.tif", sphere.astype("uint8"))
@@ -42,8 +45,7 @@ def check(name, requirement, folder, *, read_only):
 
     two = ["mpiexec", "-n", "2", "fem-battery"]
     jobs = {
-        "two first runs at once": [["fem-battery", "simulate", "kokam", "-o", n] for n in "ab"],
-        "the demo": [["fem-battery", "demo"]],
+        "two first demos at once": [["fem-battery", "demo", "-o", name] for name in "ab"],
         "export": [["fem-battery", "simulate", "kokam", "--export-bpx", "cell.json"]],
         "a BPX cell": [["fem-battery", "simulate", "cell.json", "-o", "bpx"]],
         "an image": [["fem-battery", "homogenise", "image.tif", "-o", "image"]],
@@ -65,5 +67,9 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         folder, url = Path(scratch), f"git+{ROOT.resolve().as_uri()}"
         call(sys.executable, "-m", "pip", "wheel", "-q", "--no-deps", "-w", folder, url)
-        check("wheel é b", next(folder.glob("*.whl")), folder, read_only=True)
-        check("git", url, folder, read_only=False)
+        wheel = next(folder.glob("*.whl"))
+        check("wheel é b", [[wheel]], folder, read_only=True)
+        check("git", [[url]], folder)
+        manual = (ROOT / "docs" / "clusters.md").read_text("utf-8")
+        listed = re.search(r"^    pip install (gmsh .*)", manual, re.MULTILINE)[1].split()
+        check("no-deps", [["dolfinx-solver-real"], listed, ["--no-deps", wheel]], folder)

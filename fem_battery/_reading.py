@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import json
 import math
 import re
 import reprlib
@@ -58,6 +59,12 @@ def read_toml(path: str | Path) -> "Fields":
         if _DEEP_KEY.search(text):  # the parser's work goes as the square of a dotted key's length
             raise RecursionError
         return Fields(check_depth(tomllib.loads(text)), str(path))
+
+
+def read_json(path: str | Path, limit: int = MAX_TEXT_BYTES) -> Any:
+    text = read_text(path, limit)
+    with parsing(path, text, "JSON"):
+        return check_depth(json.loads(text))
 
 
 @contextlib.contextmanager

@@ -1,6 +1,9 @@
 """Imports point one way, and asking for help loads nothing heavy."""
 
 import ast
+import re
+import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -61,6 +64,18 @@ def test_the_shared_modules_import_no_layer():
     for path in PACKAGE.glob("*.py"):
         layers = {name.split(".")[1] for name in imports(path) if name.startswith("fem_battery.")}
         assert path.name == "__main__.py" or not layers & set(DEPTH), path.name
+
+
+def test_the_dependencies_are_exactly_what_is_imported():
+    project = tomllib.loads((PACKAGE.parent / "pyproject.toml").read_text("utf-8"))["project"]
+    declared = {re.match(r"[\w-]+", each)[0].replace("-", "_") for each in project["dependencies"]}
+    used = {name.split(".")[0] for path in PACKAGE.rglob("*.py") for name in imports(path)}
+    used -= {"fem_battery", *sys.stdlib_module_names}
+    in_the_wheel = {"dolfinx_solver", "dolfinx", "basix", "ufl", "petsc4py"}
+    # tifffile imports imagecodecs for LZW and JPEG.
+    assert declared - {"dolfinx_solver_real", "pillow", "imagecodecs"} == used - in_the_wheel - {
+        "PIL"
+    }
 
 
 def test_help_loads_nothing_heavy(python):

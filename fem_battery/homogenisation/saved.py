@@ -1,13 +1,12 @@
 """Read a saved ``homogenise`` result."""
 
-import json
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery._reading import Fields, check_number, parsing, read_text
+from fem_battery._reading import Fields, check_number, read_json
 from fem_battery.errors import InputError, warn
 from fem_battery.homogenisation.properties import FORMAT_VERSION, EffectiveProperties, SizeClass
 
@@ -22,9 +21,7 @@ def is_saved(path: Path) -> bool:
 def read_saved(path: Path) -> EffectiveProperties:
     """The result in a JSON file, or in the folder that holds it."""
     path = path / FILE_NAME if path.is_dir() else path
-    text = read_text(path, limit=2**20)
-    with parsing(path, text, "JSON"):
-        fields = Fields(json.loads(text), str(path))
+    fields = Fields(read_json(path, limit=2**20), str(path))
     if "transport_tensor" not in fields:
         raise InputError(
             f"{path}: transport_tensor is missing, so this is no result of homogenise."

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_battery._reading import Fields, read_text
+from fem_battery._reading import Fields, read_json
 from fem_battery.errors import InputError, warn
 
 SUMMARY = "summary.json"
@@ -65,10 +65,7 @@ def write_summary(folder: Path, summary: Mapping[str, Any]) -> None:
 def read_summary(folder: Path, kind: str, newest: int) -> Fields:
     """The folder's summary, if it is of this kind and in a format that we know."""
     path = folder / SUMMARY
-    try:
-        summary = Fields(json.loads(read_text(path)), str(path))
-    except (json.JSONDecodeError, RecursionError) as error:
-        raise InputError(f"{path}: not valid JSON: {error}.") from None
+    summary = Fields(read_json(path), str(path))
     if summary.get("format", None) != kind:
         raise InputError(f"{path}: the format is {summary.get('format', None)!r}, not {kind!r}.")
     summary.check_version(newest)

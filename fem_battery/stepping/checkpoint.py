@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_battery._arrays import Array
-from fem_battery._reading import Fields, read_text
+from fem_battery._reading import Fields, read_json
 from fem_battery.errors import InputError
 from fem_battery.results.files import load_solution, save_solution
 from fem_battery.results.solution import Solution
@@ -45,10 +45,7 @@ def read_manifest(folder: Path) -> dict[str, Any] | None:
     path = folder / MANIFEST
     if not path.exists():
         return None
-    try:
-        manifest = json.loads(read_text(path))
-    except (json.JSONDecodeError, RecursionError) as error:
-        raise InputError(f"{path}: not valid JSON: {error}.") from None
+    manifest = read_json(path)
     fields = Fields(manifest, str(path))
     fields.choice("format", [FORMAT])
     fields.check_version(FORMAT_VERSION)
@@ -126,7 +123,7 @@ def read_checkpoint(folder: Path, serial: int, model: Resumable) -> Checkpoint:
 
 
 def _read_position(path: Path) -> dict[str, Any]:
-    fields = Fields(json.loads(read_text(path)), f"{path} is damaged")
+    fields = Fields(read_json(path), f"{path} is damaged")
     stepper = fields.table("stepper")
     counts = "steps", "rejections", "equal_steps", "iterations", "jacobians"
     numbers = {name: stepper.integer(name, least=0) for name in counts}
