@@ -13,9 +13,12 @@ CLOCK = re.compile(
 ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d.*", re.ASCII)
 _UNIT_IN_BRACKETS = re.compile(r"(.*?)[\[(]([^\[(]*)[\])]")
 _UNIT_AFTER_SLASH = re.compile(r"(.*?)/(.*)")
+_REFERENCE = re.compile(r" vs\b.*")  # as in "V vs. Li/Li+"
 _LAST_WORD = re.compile(r"(.+?)(?: in |[ _,]+)(\w+)")
-# "m Amps" is not a column of amperes whose label is m.
-_PREFIX_APART = re.compile(r"(?<![^ _])m(?:illi)?[ _](?=(?:amps|a|v|w|s)$)", re.IGNORECASE)
+# "m Amps" is not a column of amperes whose label is m; but in "I_m_A", m is part of the label.
+_PREFIX_APART = re.compile(
+    r"^m[ _](?=[avws]$)|(?<![^ _])(?:m[ _](?=amps$)|milli[ _](?=(?:amps|[avws])$))", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ def label_and_unit(text: str) -> tuple[str, str]:
         label, unit = match[1], match[2]
     else:
         label, unit = text, text if text.lower() in UNITS else ""
-    return re.sub(r"[-_\s]", "", label).lower(), unit
+    return re.sub(r"[-_\s]", "", label).lower(), _REFERENCE.sub("", unit)
 
 
 def names_a_quantity(text: str) -> bool:

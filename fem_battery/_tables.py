@@ -254,31 +254,39 @@ def _layout(lines: Sequence[tuple[int, str]]) -> tuple[str, int, tuple[int, ...]
 
 def _header(above: list[list[str]], width: int, least: int) -> tuple[str, ...]:
     """The labels among the rows above the data, joined to the units if those have a row."""
-
-    def known(cells: list[str]) -> int:
-        return sum(map(names_a_quantity, cells))
-
     candidates = []
     for cells in above:
         bare = [cells[0].lstrip("#%/~ "), *cells[1:]]
         if _COMMENT.match(cells[0]):
             bare = bare if bare[0] else bare[1:]
-            if len(bare) == width and known(bare) and not _numeric(bare):
+            if len(bare) == width and _known(bare) and not _numeric(bare):
                 candidates.append(bare)
-        elif len(cells) >= least or known(cells) > 1:
+        elif len(cells) >= least or _known(cells) > 1:
             candidates.append(cells)
     if not candidates:
         return ()
-    units = [cell.strip("[]() ") for cell in candidates[-1]]
-    if len(candidates) > 1 and sum(unit.lower() in UNITS for unit in units) == known(units) > 0:
+    units = [cell.strip("[]()-= ") for cell in candidates[-1]]
+    if len(candidates) > 1 and _are_units(units, candidates[-2]):
         return tuple(map(_with_unit, candidates[-2], units + [""] * width))
-    labels = max(reversed(candidates), key=known)
+    labels = max(reversed(candidates), key=_known)
     return tuple(labels)
+
+
+def _known(cells: list[str]) -> int:
+    return sum(map(names_a_quantity, cells))
+
+
+def _are_units(row: list[str], above: list[str]) -> bool:
+    """Under labels that have no units, even words that we do not know are not passed over."""
+    bare = sum(cell.lower() in UNITS for cell in row)
+    if bare:
+        return bare == _known(row) or _known(above) > 1
+    return _known(above) > 1 and not _known(row) and not any(label_and_unit(a)[1] for a in above)
 
 
 def _with_unit(label: str, unit: str) -> str:
     """Two different units are both kept, and so the column is refused when it is read."""
     name, own = label_and_unit(label)
-    if unit in ("", "-", own):
+    if unit in ("", own):
         return label
     return f"{name} [{own} or {unit}]" if own else f"{label} [{unit}]"

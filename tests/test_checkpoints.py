@@ -152,6 +152,21 @@ def test_the_first_format_with_fields_from_two_ranks_still_resumes(tmp_path):
     assert resumed.fields.time[[0, -1]].tolist() == [0, 60]
 
 
+def voxel_run(folder=None, **options):
+    labels = np.zeros((4, 3), np.uint8)
+    labels[1:3, :2] = 1
+    small = fb.Resolution(elements=(1, 1, 1), degree=1, radial_elements=1, radial_degree=2)
+    options |= {"model": fb.Resolved(image={"voxel_size": 13.5e-6}), "resolution": small}
+    return run(folder, steps="Discharge at 0.2C for 60 s", positive=labels, **options)
+
+
+def test_the_first_format_of_a_resolved_run_still_resumes(tmp_path):
+    folder = shutil.copytree(SAMPLE.with_name("checkpoint_resolved_v1"), tmp_path / "checkpoint")
+    resumed, unbroken = voxel_run(folder, resume=True), voxel_run()
+    assert_same(resumed, unbroken)
+    assert resumed.statistics["linear_solves"] < unbroken.statistics["linear_solves"]
+
+
 # A uniform patch is one column, on one rank. This pouch has columns, and currents, on both.
 POUCH = "[pouch]\nelements = 2\npositive_collector.thickness = 1e-6\n"
 

@@ -92,6 +92,17 @@ def test_a_direction_in_words_needs_no_sign_convention(tmp_path):
     assert read.values.tolist() == [-current for _, current, _ in TEST]
 
 
+@pytest.mark.parametrize(
+    ("word", "sign"),
+    [("CC_DisChg", 1), ("CC_DChg", 1), ("CCDChg", 1), ("DCH", 1), ("StandardCharge", -1)],
+)
+def test_each_word_for_a_direction_is_understood(word, sign, tmp_path):
+    rows = f"0,1e-6,4.1,Rest\n1,2,4.1,{word}\n"
+    (tmp_path / "test.csv").write_text("t,I,E [V vs. Li/Li+],Status\n" + rows)
+    read = parse_step("Follow test.csv", folder=tmp_path).load
+    assert (read.values[-1], read.voltage[-1]) == (2 * sign, 4.1)
+
+
 def test_discharge_that_is_wrongly_said_to_be_negative_gets_a_warning(tmp_path):
     (tmp_path / "test.csv").write_text("t,I,U\n" + "".join(f"{t},{-i},{v}\n" for t, i, v in TEST))
     with pytest.warns(ModelWarning, match="remove 'with discharge negative'"):
@@ -104,6 +115,10 @@ def test_discharge_that_is_wrongly_said_to_be_negative_gets_a_warning(tmp_path):
         ("time/s\tI/mA\tU/V\n03/05/2024 10:00:00\t1\t4\n", "a date such as 2024-03-25"),
         ("Test Time [s] Current [A] Voltage [V]\n0 1 4\n1 2 3\n", "4 words, but there are 3"),
         ("t,I\n5,1\n", "test.txt: a profile needs two or more samples"),
+        ("t_s,I_m_A\n0,1\n1,1\n", "no column holds the current"),
+        ("Time,Current\nsecunde,milliamperes\n0,1\n1,1\n", "is in 'secunde'"),
+        ("t,I,Mode,State\n0,1,C,D\n1,1,C,D\n", "line 2: .* one column says charge"),
+        ("t,I,State\n0,1,Charge\n1,1,CV\n", "line 3: .* neither charge nor discharge"),
         ("PK\3\4\0\0", "Export it as CSV"),
     ],
 )

@@ -85,6 +85,12 @@ def test_two_series_in_a_folder_are_not_interleaved(tmp_path, names):
         read_image(tmp_path)
 
 
+def test_a_time_may_come_before_the_slices_number(tmp_path):
+    for number, time in enumerate([120001, 120014, 120020]):
+        Image.fromarray(LABELS[number]).save(tmp_path / f"scan_{time}_slice{number}.png")
+    np.testing.assert_array_equal(read_image(tmp_path)[0], LABELS[:3])
+
+
 def test_slices_whose_palettes_differ_are_refused(tmp_path):
     for number, greys in enumerate([(0, 255), (255, 0)]):  # as an optimiser of PNGs leaves them
         picture = Image.fromarray(LABELS[0])

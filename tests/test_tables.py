@@ -25,6 +25,9 @@ AS_SAVED = {
     "comments": "# a drive cycle,\n# time [s],current [A]\n" + ROWS.replace("30,", "# hill\n30,"),
     "joined files": CLEAN.replace("1800,", "Time [s],Current [A]\n1800,"),
     "row of units": "Time,Current\nmin,mA\n0,500\n0.5,-1250\n30,2\n90,3000",
+    "row of units with a ratio": "Time,Current,dV/dt\nmin,mA,mV/s\n"
+    + "0,500,1\n0.5,-1250,1\n30,2,1\n90,3000,1",
+    "a rule under the header": "Time,Current\n-----,-----\n" + ROWS,
     "units after slashes": "<I>/mA\ttime/min\n500\t0\n-1250\t0.5\n2\t30\n3000\t90",
     "another language": "Zeit (s);Strom (A)\n" + CONTINENTAL.split("\n", 1)[1],
     "cycler": "Mode,Step_Time(s),Test_Time(s),T [K],Current(A)\n"

@@ -37,11 +37,12 @@ def read_geometry(path: Path) -> UnitCell | CellMesh:
     if path.suffix.lower() != ".toml":
         raise InputError(f"{path}: expected a geometry .toml or a gmsh .msh.")
     # If one length is in the wrong unit, so are the hundred others.
-    with warnings.catch_warnings(record=True, action="always", category=ModelWarning) as caught:
-        geometry = _from_toml(path)
-    for first in caught[:1]:
-        warn(f"{path}: {str(first.message).removeprefix(f'{path}: ')}")
-    return geometry
+    try:
+        with warnings.catch_warnings(record=True, action="always", category=ModelWarning) as caught:
+            return _from_toml(path)
+    finally:  # the warning may explain an error
+        for first in caught[:1]:
+            warn(f"{path}: {str(first.message).removeprefix(f'{path}: ')}")
 
 
 def _from_toml(path: Path) -> UnitCell | CellMesh:

@@ -146,7 +146,7 @@ def _numbers(file: Path) -> list[int]:
 def _check_names(folder: Path, files: list[Path]) -> None:
     """A lost slice, or a second series, would change the sample without a sign.
 
-    So the first number that varies must rise evenly. Later ones may be anything, such as the time.
+    So one of the numbers must rise evenly. The others may be anything, such as the time.
     """
     patterns = {re.sub(r"\d+", "#", file.name.lower()): file.name for file in files}
     if len(patterns) > 1:
@@ -157,6 +157,8 @@ def _check_names(folder: Path, files: list[Path]) -> None:
     if len(files) == 1:
         return
     steps = np.diff(np.array([[*_numbers(file), 0] for file in files], dtype=object), axis=0)
+    if ((steps == steps[0]) & (steps > 0)).all(axis=0).any():
+        return
     steps = steps[:, (steps != 0).any(axis=0).argmax()]
     if (steps == 0).any():
         at = int(np.argmax(steps == 0))

@@ -122,9 +122,9 @@ class Pouch:
     def __post_init__(self) -> None:
         for name in ("height", "width"):
             if (value := getattr(self, name)) is not None:
-                check_extent(name, value)
+                check_in_plane(name, value)
         if check_number("overhang", self.overhang, least=0):
-            check_extent("overhang", self.overhang, usual=0.05)
+            check_in_plane("overhang", self.overhang, usual=0.05)
         for name in ("negative_collector", "positive_collector"):
             if not isinstance(getattr(self, name), Collector | None):
                 raise InputError(f"{name} is {getattr(self, name)!r}; expected a Collector.")
@@ -160,7 +160,7 @@ class Pouch:
         return height, self.width or area / height
 
 
-def check_extent(name: str, value: float, usual: float = 2.0) -> None:
+def check_in_plane(name: str, value: float, usual: float = 2.0) -> None:
     """A length in the plane, with a warning if it looks like millimetres."""
     if check_number(name, value, least=1e-7, most=_LONGEST) > usual:
         warn(f"{name} is {value:g} m. Lengths are in metres: for mm, write {value:g}e-3.")

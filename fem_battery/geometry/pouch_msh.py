@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from fem_battery._arrays import Array, Indices
 from fem_battery._reading import check_length, check_number, naming
 from fem_battery.errors import InputError
-from fem_battery.geometry.pouch import MAX_ELEMENTS, NONE, REGIONS, TERMINALS, check_extent
+from fem_battery.geometry.pouch import MAX_ELEMENTS, NONE, REGIONS, TERMINALS, check_in_plane
 from fem_battery.geometry.pouch_parts import Part, bisect
 
 _POROUS = "negative", "separator", "positive", "electrolyte"
@@ -37,7 +37,7 @@ class MeshFile:
         object.__setattr__(self, "file", Path(self.file))
         check_number("unit", self.unit, least=1e-12, most=1e3)
         if self.width is not None:
-            check_extent("width", self.width)
+            check_in_plane("width", self.width)
             if self.patch:
                 raise InputError("a patch stands for the cell's whole area, so it takes no width.")
 

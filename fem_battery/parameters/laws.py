@@ -1,7 +1,7 @@
 """Material laws: a property as a function of one variable, in whatever form the user has it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -19,8 +19,9 @@ type Law = float | str | Callable[[NDArray[np.float64]], ArrayLike]
 class Fit(Expression):
     """A published formula, with the ranges of x and of temperature in which it holds."""
 
-    span: tuple[float, float]
-    kelvin: tuple[float, float] = (KELVIN["least"], KELVIN["most"])
+    # They decide only warnings, so they are no part of a case's identity.
+    span: tuple[float, float] = field(compare=False)
+    kelvin: tuple[float, float] = field(default=(KELVIN["least"], KELVIN["most"]), compare=False)
 
 
 @dataclass(frozen=True)

@@ -129,7 +129,8 @@ def mark_finished(folder: Path) -> None:
 def _flattened(value: Any, name: str) -> Iterator[tuple[str, Any]]:
     """Every number and word in a description, by its dotted name."""
     if dataclasses.is_dataclass(value):
-        value = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
+        deciding = [each.name for each in dataclasses.fields(value) if each.init and each.compare]
+        value = {each: getattr(value, each) for each in deciding}
     elif callable(value):
         value = _probed(value, in_space=".zones." in name)
     if isinstance(value, Path | str) and name.startswith("model") and Path(value).is_file():

@@ -10,13 +10,13 @@ from fem_battery._parallel import MPI
 
 from fem_battery._reading import check_choice
 from fem_battery.elements.resolution import Resolution
+from fem_battery.errors import InputError
 from fem_battery.macro.domain import through_thickness
 from fem_battery.macro.model import MacroModel
 from fem_battery.parameters.cell import Cell
 from fem_battery.parameters.kinetics import Kinetics
 from fem_battery.results.solution import Solution
 from fem_battery.simulation.microstructure import with_microstructure
-from fem_battery.simulation.size import check_unknowns
 from fem_battery.stepping.dae import CellModel
 
 MAX_P2D_UNKNOWNS = 10_000_000  # about 4 GB
@@ -65,14 +65,12 @@ class P2D:
 
     def build(self, request: Request) -> Built:
         cell = with_microstructure(request.cell, **request.geometries, comm=request.comm)
-        check_unknowns(
-            "the P2D model",
-            _particle_unknowns(cell, request.resolution),
-            limit=MAX_P2D_UNKNOWNS,
-            bytes_each=400,
-            remedy="Lower the resolution, or use fewer layers or kinds of particle.",
-            comm=MPI.COMM_SELF,
-        )
+        # Not against the free memory, on which the ranks could disagree without knowing it.
+        if (unknowns := _particle_unknowns(cell, request.resolution)) > MAX_P2D_UNKNOWNS:
+            raise InputError(
+                f"the P2D model would have about {unknowns:.2g} unknowns; the limit is "
+                f"{MAX_P2D_UNKNOWNS:,}. Lower the resolution, or use fewer layers or particles."
+            )
         domain = through_thickness(cell, request.resolution)
         dae = MacroModel(cell, domain, request.resolution, request.kinetics, request.lumped)
         return Built(dae, cell)

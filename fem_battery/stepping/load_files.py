@@ -19,8 +19,9 @@ _KINDS: dict[str | None, tuple[Unit, ...]] = {
     "power": ("W",),
 }
 _HIGHEST_VOLTAGE = 10.0
+_RESTING = 1e-3  # of the greatest load; below it, the direction does not matter
 _DIRECTION_LABELS = ("state", "md", "status", "mode", "steptype", "command")
-_DISCHARGING = re.compile(r"^d$|discharg|dch", re.IGNORECASE)
+_DISCHARGING = re.compile(r"^d$|dis[-_ ]?ch|d_?chg|(?<![a-z])d_?ch", re.IGNORECASE)
 _CHARGING = re.compile(r"^c$|charg|chg|^cha$", re.IGNORECASE)
 
 
@@ -33,10 +34,7 @@ def read_load(path: Path, *, kind: str | None, discharge_negative: bool) -> tupl
     sheet = read_table(path)
     unit, (time_column, load_column, voltage_column) = _columns(sheet, kind)
     time, load = _times(sheet, time_column), sheet.column(load_column, _LOADS[unit])
-    sign = np.full(load.size, -1 if discharge_negative else 1)
-    if load.min() >= 0:
-        stated = _directions(sheet)
-        sign = np.where(stated, stated, sign)
+    sign = _signs(sheet, load, -1 if discharge_negative else 1)
     voltage = None if voltage_column is None else _voltages(sheet, voltage_column)
     with naming(path):
         samples = Samples(time, sign * load + 0.0, voltage)
@@ -98,17 +96,34 @@ def _voltages(sheet: Sheet, column: int) -> NDArray | None:
     return None if np.isnan(voltage).all() else voltage
 
 
-def _directions(sheet: Sheet) -> NDArray:
-    """1 for each row that says it is of a discharge, -1 for a charge, and 0 for the rest.
+def _signs(sheet: Sheet, load: NDArray, usual: int) -> NDArray:
+    """What makes each row's discharge positive. ``usual`` is the sign that the user gave.
 
     Some cyclers, such as Maccor's, record only the current's size, and its direction in words.
     """
-    for column, title in enumerate(sheet.header):
+    stated = np.zeros(load.size, int)
+    for column, title in enumerate(sheet.header if load.min() >= 0 else ()):
         if label_and_unit(title)[0] in _DIRECTION_LABELS:
             words = sheet.texts(column)
-            signs = {
-                w: 1 if _DISCHARGING.search(w) else -bool(_CHARGING.search(w)) for w in {*words}
-            }
-            if any(signs.values()):
-                return np.array([signs[word] for word in words])
-    return np.zeros(len(sheet.rows), int)
+            meanings = {word: _direction(word) for word in {*words}}
+            here = np.array([meanings[word] for word in words])
+            _refuse_rows(sheet, here * stated < 0, "one column says charge, and another discharge")
+            stated = np.where(here, here, stated)
+    flowing = load > _RESTING * load.max()
+    if (stated[flowing] == -usual).any():  # the numbers have no sign of their own
+        _refuse_rows(sheet, flowing & (stated == 0), "it says neither charge nor discharge")
+    return np.where(stated, stated, usual)
+
+
+def _direction(word: str) -> int:
+    return 1 if _DISCHARGING.search(word) else -bool(_CHARGING.search(word))
+
+
+def _refuse_rows(sheet: Sheet, wrong: NDArray, reason: str) -> None:
+    if wrong.any():
+        line, _ = sheet.rows[int(wrong.argmax())]
+        raise InputError(
+            f"{sheet.path}, line {line}: the load has no negative values, "
+            f"so its direction is taken from the words in the row, but {reason}. Give the load "
+            "its sign, and remove those words."
+        )
