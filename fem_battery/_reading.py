@@ -252,6 +252,8 @@ class Fields:
         for key in self._table:
             if key not in self._asked:
                 hint = suggest(key[:100], self._asked)
+                if ".toml: " in self.where and not hint.startswith("Did"):
+                    hint += " If it is the whole file's, put it before the first [table]."
                 raise InputError(f"{self.where}: unknown key {key[:100]!r}. {hint}")
 
     def _typed(self, key: str, default: Any, kind: type, wanted: str) -> Any:

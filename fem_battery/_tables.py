@@ -167,7 +167,7 @@ def read_table(path: str | Path) -> Sheet:
     if not numeric:
         raise InputError(
             f"{path}: found no table. Expected two or more columns of numbers, separated by "
-            "commas, semicolons, tabs or spaces."
+            "commas, semicolons, tabs or spaces. A time may also be h:mm:ss, or an ISO date."
         )
 
     first = _first_row(rows, numeric)

@@ -33,7 +33,7 @@ def warn(message: str) -> None:
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or lists them all if none is near."""
     by_lower_case = {option.lower(): option for option in known}
-    nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
+    nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.65)
     if nearest:
         return f"Did you mean {by_lower_case[nearest[0]]!r}?"
     return f"Expected one of: {', '.join(by_lower_case.values())}."

@@ -94,12 +94,13 @@ def test_what_the_machine_lacks_gets_a_message(error, status, words, monkeypatch
     [
         ("simulat kokam", "Did you mean 'simulate'"),
         ("simulate kokam --tempreature 300", "Did you mean '--temperature'"),
+        ("simulate kokam -o ", "an argument is empty"),
         ("simulate kokam --step Discharge at 1C", "in quotes"),
     ],
 )
 def test_a_mistyped_command_gets_a_hint(line, hint, capsys):
     with pytest.raises(SystemExit, match="2"):
-        command_line.main(line.split())
+        command_line.main(line.split(" "))
     assert hint in capsys.readouterr().err
 
 

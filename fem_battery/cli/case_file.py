@@ -41,6 +41,10 @@ def read_case_at(path: str | Path, temperature: float | None) -> Case:
 
     fields, folder = read_toml(path), Path(path).parent
     fields.check_version(FORMAT_VERSION, default=1)
+    if "cell" not in fields and {"size", "lattice", "packing"} & set(fields):
+        raise InputError(
+            f"{path} is a geometry, and not a cell. Use it as: simulate kokam --positive {path}"
+        )
     table = {key: fields.get(key) for key in fields if key not in ("format_version", "sweep")}
     if isinstance(table.get("cell"), str):
         table["cell"] = {"base": table["cell"]}

@@ -70,6 +70,8 @@ def _parse(words: list[str]) -> argparse.Namespace:
         command.add_parser(commands)
     if words and not words[0].startswith("-") and words[0] not in commands.choices:
         parser.error(f"unknown command {words[0]!r}. {suggest(words[0], commands.choices)}")
+    if "" in words:
+        parser.error("an argument is empty. Is a shell variable unset?")
     arguments, unknown = parser.parse_known_args(words)
     if unknown:
         chosen = next(commands.choices[word] for word in words if word in commands.choices)

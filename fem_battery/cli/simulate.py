@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import tempfile
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -175,7 +176,10 @@ def _export(case: "Case", path: Path) -> None:
     from fem_battery._parallel import MPI, on_root
 
     from fem_battery.parameters.bpx_export import write_bpx
+    from fem_battery.results.folder import set_aside
 
+    if path.is_dir():
+        raise InputError(f"--export-bpx is {path}, which is a folder; give a file's name.")
     if case.members:
         raise InputError("--export-bpx writes one cell, but this case is a sweep.")
     if case.options.get("nernstian") or case.options.get("kinetics") == "bounded":
@@ -183,10 +187,13 @@ def _export(case: "Case", path: Path) -> None:
     cell = case.simulated_cell()
 
     def write() -> None:
-        if path.is_file():
-            warn(f"Replacing {path}.")
         path.parent.mkdir(parents=True, exist_ok=True)
-        write_bpx(cell, path)
+        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+            write_bpx(cell, draft := Path(scratch, path.name))
+            # It may be the case's base or another input, and the export holds less than those.
+            if path.is_file() and path.read_bytes() != draft.read_bytes():
+                set_aside(path, "is in the way")
+            draft.replace(path)
         print(f"Wrote {path}")
 
     on_root(MPI.COMM_WORLD, write)

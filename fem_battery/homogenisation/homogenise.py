@@ -10,7 +10,7 @@ from fem_battery._parallel import MPI, on_root
 import numpy as np
 
 from fem_battery._reading import check_number
-from fem_battery.errors import InputError, suggest
+from fem_battery.errors import InputError, suggest, warn
 from fem_battery.geometry.cell import UnitCell
 from fem_battery.geometry.images import is_image
 from fem_battery.homogenisation.output import result_in, staged
@@ -44,6 +44,11 @@ def homogenise(
     path = Path(geometry) if isinstance(geometry, str | os.PathLike) else None
     folder = None if output is None else Path(output)
     kind = on_root(comm, lambda: _kind(geometry, path))
+    if kind == "image" and path and path != folder and is_saved(path):
+        warn(
+            f"{path} holds both slices and a saved result. The slices are solved again; for the "
+            f"result, give {path / FILE_NAME}."
+        )
     meshing = {"degree": degree, "resolution": resolution}
     _check_names(image_options)
     if kind != "image":

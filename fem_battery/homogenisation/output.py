@@ -61,7 +61,7 @@ def _move_in(stage: Path, folder: Path) -> None:
             path.unlink()
     for new in list(stage.iterdir()):
         path = folder / new.name
-        set_aside(path, "homogenise")
+        set_aside(path, "is not from an earlier homogenise")
         new.rename(path)
 
 

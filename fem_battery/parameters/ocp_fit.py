@@ -238,6 +238,10 @@ def _judged(y: Array) -> NDArray[np.bool_]:
 
 def _points(table: str | Path | Table) -> tuple[Array, Array]:
     """The usable points, in order."""
+    if not isinstance(table, str | Path | Table):
+        raise InputError(
+            f"table is {table!r:.60}; expected a path, or Table(stoichiometry, volts)."
+        )
     name = "the table" if isinstance(table, Table) else str(table)
     y, volts = map(np.array, (table.x, table.y) if isinstance(table, Table) else read_ocp(table))
     if y.min() < 0 or y.max() > 1 or np.abs(volts).max() > 10:

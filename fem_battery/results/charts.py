@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fem_battery._arrays import Array
+from fem_battery.errors import InputError
 from fem_battery.results.page import Html, new_figure
 
 if TYPE_CHECKING:
@@ -75,6 +76,9 @@ class Chart:
             figure.legend(loc="outside right upper", frameon=False, fontsize="small")
         figure.align_ylabels()
         if path is not None:
+            known = figure.canvas.get_supported_filetypes()
+            if (suffix := Path(path).suffix) and suffix[1:].lower() not in known:
+                raise InputError(f"{path}: a picture's name ends in {', '.join(known)}.")
             figure.savefig(path)
         return figure
 

@@ -45,16 +45,16 @@ def make_room(folder: Path, names: Iterable[str]) -> None:
         if each.is_dir() and not each.is_symlink() and not any(each.iterdir()):
             each.rmdir()
     for path in (folder / name for name in (*names, SUMMARY)):
-        set_aside(path, "simulation")
+        set_aside(path, "is not from an earlier simulation")
         path.parent.mkdir(parents=True, exist_ok=True)
 
 
-def set_aside(path: Path, run: str) -> None:
-    """Rename whatever is at ``path``, which no earlier ``run`` of ours wrote."""
+def set_aside(path: Path, reason: str) -> None:
+    """Rename whatever is at ``path``, with a warning that gives the reason."""
     if path.exists() or path.is_symlink():
         spares = (path.with_stem(f"{path.stem}.old{n or ''}") for n in count())
         spare = path.rename(next(each for each in spares if not each.exists()))
-        warn(f"{path} is not from an earlier {run}, so it is kept as {spare.name}.")
+        warn(f"{path} {reason}, so it is kept as {spare.name}.")
 
 
 def write_summary(folder: Path, summary: Mapping[str, Any]) -> None:

@@ -66,7 +66,12 @@ def _measurements(solution: Solution, protocol: Sequence[Step]) -> Iterator[str]
     for step, result in zip(protocol, solution.steps, strict=False):
         if isinstance(step.load, Samples) and step.load.voltage is not None:
             whole = step.duration or step.load.time[-1]
-            if "cut-off" in result.ended_by and result.duration < _FOLLOWED * whole:
+            if result.ended_by == "skipped":
+                yield (
+                    f"{step.text!r} ended as soon as it started, so none of the measurement was "
+                    "followed. Check the load's sign and unit, or move the cut-off."
+                )
+            elif "cut-off" in result.ended_by and result.duration < _FOLLOWED * whole:
                 yield (
                     f"{step.text!r} reached the {result.ended_by} after {result.duration:.6g} s of "
                     f"the measurement's {whole:.6g} s. The error is for that part alone."

@@ -96,6 +96,8 @@ def _describe[T](kind: Callable[..., T], fields: Fields, base: Any, **given: Any
 
 def _region(name: str, fields: Fields, base: Any, folder: Path) -> Separator:
     given: dict[str, Any] = {}
+    if "tortuosity" in list(fields):
+        raise InputError(f"{fields.name('tortuosity')}: give transport, porosity / tortuosity.")
     if "porosity" in fields:
         given["porosity"] = _graded(fields, "porosity")
     if "transport" in fields:

@@ -174,5 +174,7 @@ def _difference(saved: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
             if math.isclose(old, new, rel_tol=tolerance, abs_tol=floor):
                 continue
         if old != new and (old or new):
+            if isinstance(now.get(whole := name.rpartition(".")[0]), str) and new is None:
+                return f"{whole} has more values"  # so many that only their digest is kept
             return f"{name} was {old!r}, and is now {new!r}"
     return None

@@ -1,6 +1,7 @@
 """Replace a cell's regions by homogenised microstructures."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from fem_battery._parallel import MPI
@@ -12,10 +13,11 @@ from fem_battery.errors import InputError
 from fem_battery.homogenisation.properties import EffectiveProperties, SizeClass
 from fem_battery.parameters.cell import SHAPES, Cell, Electrode, Particles, Separator
 from fem_battery.parameters.grading import Graded, Layers, quadrature, sample, through
+from fem_battery.parameters.load import load_cell
 
 
 def with_microstructure(
-    cell: Cell,
+    cell: Cell | str | Path,
     *,
     negative: Any = None,
     separator: Any = None,
@@ -27,6 +29,7 @@ def with_microstructure(
     A geometry is anything that ``homogenise`` takes or returns; a list of them makes equal layers,
     in the direction of x. Thickness, materials and stoichiometry limits stay as they were.
     """
+    cell = load_cell(cell)
     given = {"negative": negative, "separator": separator, "positive": positive}
     regions: dict[str, Any] = {}
     for name, geometry in given.items():
@@ -63,7 +66,8 @@ def transport_of(geometry: EffectiveProperties) -> Graded:
     if not tensor[0, 0] > 1e-9:
         raise InputError(
             f"B_00 is {tensor[0, 0]:.3g}: the geometry is blocked along x, or that axis was not "
-            "solved, so no current could cross the cell. In an image, x is axis 0."
+            "solved, so no current could cross the cell. In an image, x is axis 0, and a narrow "
+            "crop may cut every path."
         )
     return tensor if np.isfinite(tensor).all() else float(tensor[0, 0])
 
@@ -100,7 +104,8 @@ def _particles(electrode: Electrode, layers: list[EffectiveProperties]) -> list[
     if any(not layer.particles for layer in layers):
         raise InputError(
             "the geometry has no size, so its reacting area is unknown. For an image, give the "
-            "voxel size; or take B alone from it, with transport = { file = ... } in a case file."
+            "voxel size (in Python, pass homogenise(image, voxel_size=...) as the geometry); or "
+            "take B alone from it, with transport = { file = ... } in a case file."
         )
     # Populations of one material differ only in size, and the geometry now gives the sizes.
     by_material: dict[Any, tuple[Particles, float]] = {}

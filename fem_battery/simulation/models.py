@@ -87,6 +87,8 @@ def _particle_unknowns(cell: Cell, resolution: Resolution) -> int:
 
 
 def choose_model(model: str | Model) -> Model:
+    if isinstance(model, type):
+        raise InputError(f"model is the class {model.__name__}; write {model.__name__}().")
     if hasattr(model, "build"):
         return typing.cast(Model, model)
     module, name = MODELS[check_choice("model", model, list(MODELS))]

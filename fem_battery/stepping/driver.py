@@ -107,7 +107,8 @@ class Driver:
                 text=step.text, start=start, duration=stepper.t, ended_by=ended_by, charge=charge
             )
         )
-        if samples and measured is not None and (known := np.isfinite(recorder.probed)).any():
+        known = np.isfinite(recorder.probed) & (ended_by != "skipped")
+        if samples and measured is not None and known.any():
             self.measurements.append(
                 Measurement(
                     name=step.text,

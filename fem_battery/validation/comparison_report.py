@@ -22,7 +22,7 @@ from fem_battery.results.report import aligned
 from fem_battery.results.solution import Profiles, Solution
 from fem_battery.validation.comparison import LABELS, Comparison
 from fem_battery.validation.comparison_measures import voltage_gap
-from fem_battery.validation.comparison_verdict import millivolts
+from fem_battery.validation.comparison_verdict import millivolts, tests_capacity
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -98,7 +98,9 @@ def _error_rows(comparison: Comparison) -> list[tuple[str, ...]]:
             LABELS[name],
             millivolts(each.voltage_rms_error),
             millivolts(each.voltage_max_error),
-            f"{round(each.capacity_error, 5) + 0:+.3%}",
+            f"{round(each.capacity_error, 5) + 0:+.3%}"
+            if tests_capacity(comparison.solutions["resolved"], each)
+            else "not tested",
         )
         for name, each in comparison.errors.items()
     ]

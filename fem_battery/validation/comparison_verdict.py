@@ -20,6 +20,11 @@ class Remedy(NamedTuple):
     instruction: str
 
 
+def tests_capacity(resolved: Solution, error: Difference) -> bool:
+    """Steps that all end on time pass the same charge in any model, unless they set the voltage."""
+    return abs(error.capacity_error) > 5e-5 or any(s.ended_by != "time" for s in resolved.steps)
+
+
 def verdict(
     resolved: Solution,
     errors: Mapping[str, Difference],
@@ -33,8 +38,7 @@ def verdict(
     """
     ours, own, rate = errors["computed"], errors.get("coarse"), greatest_rate(resolved)
     distance = f"{_rms(ours)} RMS"
-    # Steps that all end on time pass the same charge in any model, unless they set the voltage.
-    if abs(ours.capacity_error) > 5e-5 or any(step.ended_by != "time" for step in resolved.steps):
+    if tests_capacity(resolved, ours):
         distance += f" and {abs(ours.capacity_error):.2%} in capacity"
     doubt = f" (itself good to about {_rms(own)})" if own else ""
     sentences = [
