@@ -129,14 +129,15 @@ def main():
             continue
         try:
             if (key := json.dumps([case, settings])) not in built:
-                built = dict(list(built.items())[-2:]) | {key: build(case, settings)}
-                voltage = solve(built[key], case)
-            seconds = []
+                simulation = build(case, settings)
+                built = dict(list(built.items())[-2:])
+                built[key] = simulation, solve(simulation, case)
+            (simulation, voltage), seconds = built[key], []
             for _ in range(request["repeats"]):
                 start = time.process_time()
-                voltage = solve(built[key], case)
+                solve(simulation, case)
                 seconds.append(time.process_time() - start)
-            unknowns = int(built[key].built_model.len_rhs_and_alg)
+            unknowns = int(simulation.built_model.len_rhs_and_alg)
             answer = {"voltage": voltage.tolist(), "seconds": seconds, "unknowns": unknowns}
         except pybamm.SolverError as error:
             built, answer = {}, {"failure": str(error)}
