@@ -28,7 +28,7 @@ if threading.current_thread() is threading.main_thread():
     for _number in (signal.SIGPIPE, signal.SIGTERM):
         signal.signal(_number, signal.getsignal(_number) or signal.SIG_DFL)
 
-__all__ = ["MPI", "PETSc", "collectively", "on_root"]
+__all__ = ["MPI", "PETSc", "collectively", "on_root", "ranks_on_machine"]
 
 
 @contextlib.contextmanager
@@ -52,3 +52,11 @@ def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
     with collectively(comm):
         result = task() if comm.rank == 0 else None
     return result if comm.size == 1 else comm.bcast(result)  # type: ignore[return-value]
+
+
+def ranks_on_machine(comm: MPI.Comm) -> int:
+    """How many of the ranks share this one's memory. Collective."""
+    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    ranks = machine.size
+    machine.Free()
+    return ranks

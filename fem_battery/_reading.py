@@ -180,9 +180,6 @@ class Fields:
     def __iter__(self) -> Iterator[str]:
         return iter(self._table)
 
-    def keys(self) -> list[str]:
-        return list(self)
-
     def name(self, key: str) -> str:
         return f"{self.where}: {key}"
 

@@ -114,7 +114,7 @@ def test_the_command_gives_errors_a_verdict_a_page_and_fields(tmp_path, capsys):
     stored = read_summary(
         ROOT / "tests" / "data" / "comparison_v1", COMPARISON_FORMAT, FORMAT_VERSION
     )
-    assert set(stored.keys()) - {"versions", "files"} <= summary.keys()
+    assert set(stored) - {"versions", "files"} <= summary.keys()
 
 
 def test_an_image_is_compared_with_its_own_size_classes(tmp_path):

@@ -36,11 +36,11 @@ def run(arguments: argparse.Namespace) -> None:
     geometry = fb.UnitCell((6e-6, 24e-6, 24e-6), flakes)
     properties = fb.homogenise(geometry)
 
-    cell = fb.with_microstructure(fb.load_cell("kokam"), negative=properties)
+    cell = fb.with_microstructure("kokam", negative=properties)
     guessed = replace(cell, negative=replace(cell.electrodes["negative"], transport=None))
     runs = {
         f"Computed B = {properties.transport_tensor[0, 0]:.3f}": fb.simulate(cell, STEP),
-        f"Bruggeman's B = {properties.porosity**1.5:.3f}": fb.simulate(guessed, STEP),
+        f"Bruggeman's B = {properties.bruggeman:.3f}": fb.simulate(guessed, STEP),
     }
     on_root(MPI.COMM_WORLD, lambda: _report(arguments.output, geometry, properties, runs))
 

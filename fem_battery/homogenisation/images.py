@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from fem_battery._parallel import MPI, collectively, on_root
+from fem_battery._parallel import MPI, collectively, on_root, ranks_on_machine
 
 import numpy as np
 
@@ -181,9 +181,7 @@ def _require_room(
     image: Image, phases: Phases, comm: MPI.Intracomm, *, bounds: bool, parts: int = 1
 ) -> None:
     """Refuse an image that is too large, judging its porosity from a few slices."""
-    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    ranks = machine.size
-    machine.Free()
+    ranks = ranks_on_machine(comm)
     shape = [n * parts for n in image.shape]
     voxels = math.prod(shape)
     halos = 2 * HALO * ranks * voxels / shape[0]

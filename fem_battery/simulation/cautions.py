@@ -1,7 +1,6 @@
 """What a finished run should own up to: laws used beyond their data, and data that it missed."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 from fem_battery.errors import warn
 from fem_battery.parameters.cell import Cell
@@ -15,8 +14,8 @@ _OVERSHOOT = 0.01
 _FOLLOWED = 0.98
 
 
-def with_cautions(solution: Solution, cell: Cell, protocol: Sequence[Step]) -> Solution:
-    """Warn of each, and add it to the solution's notes."""
+def give_cautions(solution: Solution, cell: Cell, protocol: Sequence[Step]) -> tuple[str, ...]:
+    """Warn of each, and return them for the solution's notes."""
     salt = solution.ranges["Electrolyte concentration [mol/m3]"]
     cautions = (
         *filter(None, [cell.electrolyte.beyond_its_laws(*salt)]),
@@ -26,7 +25,7 @@ def with_cautions(solution: Solution, cell: Cell, protocol: Sequence[Step]) -> S
     )
     for caution in cautions:
         warn(caution)
-    return replace(solution, notes=(*solution.notes, *cautions))
+    return cautions
 
 
 def _potentials(solution: Solution, cell: Cell) -> Iterator[str]:

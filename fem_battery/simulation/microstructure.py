@@ -35,13 +35,17 @@ def with_microstructure(
     for name, geometry in given.items():
         if geometry is None:
             continue
-        if name not in cell.regions:
-            raise InputError("negative: a half cell has a lithium foil there, with no geometry.")
+        check_takes_geometry(cell, name)
         geometries = geometry if isinstance(geometry, list | tuple) else [geometry]
         with naming(name):
             layers = [_homogenised(each, comm) for each in geometries]
             regions[name] = _rebuilt(cell.regions[name], layers)
     return replace(cell, **regions)
+
+
+def check_takes_geometry(cell: Cell, region: str) -> None:
+    if region not in cell.regions:
+        raise InputError(f"{region}: a half cell has a lithium foil there, with no geometry.")
 
 
 def describe_changes(before: Cell, after: Cell) -> list[str]:

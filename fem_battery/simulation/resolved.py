@@ -20,7 +20,7 @@ from fem_battery.resolved.layers import FINER, Layer, homogenised_layer, resolve
 from fem_battery.resolved.model import ResolvedModel
 from fem_battery.resolved.specimens import Shape, Specimen, Voxels, is_voxels, read_shape, specimen
 from fem_battery.results.solution import Solution
-from fem_battery.simulation.microstructure import with_microstructure
+from fem_battery.simulation.microstructure import check_takes_geometry, with_microstructure
 from fem_battery.simulation.models import P2D, Built, Request
 from fem_battery.simulation.size import check_unknowns
 
@@ -77,8 +77,8 @@ class Resolved:
                 f"the {self.name} model needs a geometry. Give one for the negative electrode, the "
                 "separator or the positive electrode."
             )
-        if "negative" in geometries and "negative" not in cell.regions:
-            raise InputError("negative: a half cell has a lithium foil there, with no geometry.")
+        for name in geometries:
+            check_takes_geometry(cell, name)
         single = {name: _single(name, each) for name, each in geometries.items()}
         self._check_use(single)
         shapes: dict[str, Shape] = {}

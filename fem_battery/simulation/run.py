@@ -20,7 +20,7 @@ from fem_battery.parameters.cell import Cell
 from fem_battery.parameters.kinetics import Kinetics
 from fem_battery.parameters.load import load_cell
 from fem_battery.results.solution import Solution
-from fem_battery.simulation.cautions import with_cautions
+from fem_battery.simulation.cautions import give_cautions
 from fem_battery.simulation.checkpoints import Checkpoints
 from fem_battery.simulation.microstructure import describe_changes
 from fem_battery.simulation.models import Model, Request, choose_model
@@ -124,7 +124,8 @@ def simulate(
     }
 
     def finished(solution: Solution) -> Solution:
-        notes = (*describe_changes(given, cell), *with_cautions(solution, cell, protocol).notes)
+        cautions = give_cautions(solution, cell, protocol)
+        notes = (*describe_changes(given, cell), *solution.notes, *cautions)
         statistics = {**solution.statistics, "seconds": time.perf_counter() - started}
         return built.finish(replace(solution, notes=notes, inputs=inputs, statistics=statistics))
 

@@ -1,6 +1,6 @@
 """Refuse a model that is too large, before memory is spent on it."""
 
-from fem_battery._parallel import MPI, collectively
+from fem_battery._parallel import MPI, collectively, ranks_on_machine
 
 from fem_battery.errors import InputError
 from fem_battery.geometry.image_memory import available_memory
@@ -17,9 +17,7 @@ def check_unknowns(
         raise InputError(f"{size}; the limit is {limit:,}. {remedy}")
     if unknowns * bytes_each < _SURE_TO_FIT:
         return
-    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    ranks = machine.size
-    machine.Free()
+    ranks = ranks_on_machine(comm)
     with collectively(comm):
         needed, available = unknowns * bytes_each * ranks / comm.size, available_memory(ranks)
         if needed > available:

@@ -9,12 +9,15 @@ import numpy as np
 from fem_battery._arrays import Array
 from fem_battery.results import page
 from fem_battery.results.charts import FAINT, Chart, Line, Panel
-from fem_battery.results.files import FORMAT_VERSION, REPORT, library_versions, save_solution
+from fem_battery.results.files import (
+    REPORT,
+    library_versions,
+    save_solution,
+    solution_files,
+)
 from fem_battery.results.folder import (
-    SOLUTION_FORMAT,
     SUMMARY,
     make_room,
-    read_summary,
     write_summary,
 )
 from fem_battery.results.plots import time_unit
@@ -47,7 +50,7 @@ def save_comparison(comparison: Comparison, folder: Path, *, fields: bool) -> No
         if fields and full:
             solution.fields.write(folder / name)
         # Listed here too, so that the next comparison in this folder leaves none of them behind.
-        own = read_summary(folder / name, SOLUTION_FORMAT, FORMAT_VERSION).get("files")
+        own = solution_files(solution, report=full, fields=fields and full)
         files += [f"{name}/{each}" for each in (*own, SUMMARY)]
     write_summary(folder, comparison.summary() | {"versions": library_versions(), "files": files})
     name = comparison.solutions["resolved"].inputs["cell"] or "A cell"
