@@ -35,9 +35,9 @@ def stopwatch():
 
 
 def ours(path, options):
-    from fem_battery._parallel import MPI
+    from fem_battery.support.parallel import MPI
 
-    from fem_battery.homogenisation.images import homogenise_image
+    from fem_battery.homogenisation.voxels.image import homogenise_image
 
     cost = stopwatch()
     result = homogenise_image(path, **options)
@@ -205,7 +205,7 @@ def main():
     if arguments.image is None:
         parser.error("this study needs an image")
 
-    from fem_battery.geometry.images import open_image
+    from fem_battery.geometry.images.image import open_image
 
     labels = open_image(arguments.image).read()
     measure(ours, arguments.image, {"crop": "0:64,0:64,0:64", "bounds": True, "voxel_size": 1e-6})

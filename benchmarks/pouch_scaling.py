@@ -19,7 +19,7 @@ RUNS = ["7:1", "15:1", "15:2", "21:1"]  # about 0.25, 1 and 2 million unknowns
 
 
 def measure(elements, step):
-    from fem_battery._parallel import MPI, PETSc
+    from fem_battery.support.parallel import MPI, PETSc
 
     import fem_battery as fb
 

@@ -19,18 +19,18 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-from fem_battery._parallel import MPI
+from fem_battery.support.parallel import MPI
 
 import numpy as np
 import tifffile
 
 import fem_battery as fb
+from fem_battery.models.particles.shaped import TrueShape
+from fem_battery.models.resolved.description import Resolved, one_size
 from fem_battery.parameters.laws import evaluate
-from fem_battery.particles.shaped import TrueShape
-from fem_battery.simulation.resolved import Resolved, one_size
-from fem_battery.validation.comparison import with_bruggeman
-from fem_battery.validation.comparison_measures import difference
-from fem_battery.validation.comparison_scaling import for_smaller_particles
+from fem_battery.studies.compare.comparison import with_bruggeman
+from fem_battery.studies.compare.measures import difference
+from fem_battery.studies.compare.scaling import for_smaller_particles
 
 COMM = MPI.COMM_WORLD
 DEMOS = Path(__file__).parent.parent / "demos"

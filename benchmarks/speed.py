@@ -20,8 +20,8 @@ import numpy as np
 from peer import DATA, ROOT, PyBaMM, peer_case
 
 import fem_battery as fb
-from fem_battery.results.page import new_figure
-from fem_battery.stepping.phrases import parse_step
+from fem_battery.output.page import new_figure
+from fem_battery.protocol.phrases import parse_step
 
 TARGET = 0.25e-3  # V RMS
 CURVES = {  # cell, current in A

@@ -9,7 +9,7 @@ from typing import Any
 
 import lazy_loader
 
-from fem_battery._version import VERSION as __version__  # noqa: F401
+from fem_battery.support.version import VERSION as __version__  # noqa: F401
 
 _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 

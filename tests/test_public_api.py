@@ -14,10 +14,11 @@ import pytest
 import fem_battery as fb
 from fem_battery.cli.main import COMMANDS
 from fem_battery.homogenisation import properties
-from fem_battery.parameters import ocp_fit
+from fem_battery.parameters.ocp import fit as ocp_fit
 from fem_battery.results import solution, sweep
-from fem_battery.simulation import case
-from fem_battery.validation import comparison, comparison_measures
+from fem_battery.studies import case
+from fem_battery.studies.compare import comparison
+from fem_battery.studies.compare import measures as comparison_measures
 
 PINNED = Path(__file__).parent / "data" / "api.json"
 NAMES, ATTRIBUTES = (PINNED.parents[2] / "docs/api.md").read_text("utf-8").split("## Attributes")

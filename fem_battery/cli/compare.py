@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from fem_battery.errors import InputError
+from fem_battery.support.errors import InputError
 
 
 def add_parser(commands: Any) -> None:
@@ -29,14 +29,14 @@ def add_parser(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from fem_battery._parallel import MPI, on_root
+    from fem_battery.support.parallel import MPI, on_root
 
-    from fem_battery.cli.case_file import read_case
-    from fem_battery.results.folder import check_writable, plain
-    from fem_battery.simulation.case import DEFAULT_STEP, REGIONS
-    from fem_battery.simulation.resolved import Resolved
-    from fem_battery.validation.comparison import compare
-    from fem_battery.validation.comparison_report import describe
+    from fem_battery.cases.case_file import read_case
+    from fem_battery.models.resolved.description import Resolved
+    from fem_battery.output.folder import check_writable, plain
+    from fem_battery.output.reports.comparison import describe
+    from fem_battery.studies.case import DEFAULT_STEP, REGIONS
+    from fem_battery.studies.compare.comparison import compare
 
     comm, folder = MPI.COMM_WORLD, arguments.output
     on_root(comm, lambda: check_writable(folder))

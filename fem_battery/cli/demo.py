@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from fem_battery.geometry.cell import UnitCell
+    from fem_battery.geometry.unit_cell.cell import UnitCell
     from fem_battery.results.solution import Solution
 
 STEP = "Discharge at 8C"
@@ -24,10 +24,10 @@ def add_parser(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from fem_battery._parallel import MPI, on_root
+    from fem_battery.support.parallel import MPI, on_root
 
     import fem_battery as fb
-    from fem_battery.results.folder import check_writable
+    from fem_battery.output.folder import check_writable
 
     on_root(MPI.COMM_WORLD, lambda: check_writable(arguments.output))
     # Graphite flakes, 16 µm wide and 4 µm thick, lying on the collector in staggered layers.
@@ -48,10 +48,10 @@ def run(arguments: argparse.Namespace) -> None:
 def _report(folder: Path, geometry: "UnitCell", properties: Any, runs: dict) -> None:
     import numpy as np
 
-    from fem_battery.homogenisation.report import plain_summary, summary
-    from fem_battery.results import page
-    from fem_battery.results.files import save_solution
-    from fem_battery.results.folder import DEMO_FORMAT, make_room, write_summary
+    from fem_battery.output import page
+    from fem_battery.output.files import save_solution
+    from fem_battery.output.folder import DEMO_FORMAT, make_room, write_summary
+    from fem_battery.output.reports.properties import plain_summary, summary
 
     computed, guessed = runs.values()
     halfway = computed.time[-1] / 2
@@ -79,9 +79,9 @@ def _report(folder: Path, geometry: "UnitCell", properties: Any, runs: dict) -> 
 def _picture(geometry: "UnitCell", runs: dict[str, "Solution"]) -> "Figure":
     from scipy.interpolate import make_interp_spline
 
-    from fem_battery.geometry.rendering import render
-    from fem_battery.results.page import new_figure
-    from fem_battery.results.plots import MEASURED, MODEL
+    from fem_battery.output.page import new_figure
+    from fem_battery.output.plots import MEASURED, MODEL
+    from fem_battery.output.rendering import render
 
     figure = new_figure(11, 3.5)
     view, voltage, salt = figure.subplots(1, 3, width_ratios=[0.8, 1.2, 1])

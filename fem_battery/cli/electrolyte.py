@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from fem_battery.errors import SolverError
+from fem_battery.support.errors import SolverError
 
 
 def add_parser(commands: argparse._SubParsersAction) -> None:
@@ -25,21 +25,21 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from fem_battery._parallel import MPI, on_root
+    from fem_battery.support.parallel import MPI, on_root
 
     # One dimension is too small to share.
     on_root(MPI.COMM_WORLD, lambda: _run(arguments.case, arguments.theory, arguments.output))
 
 
 def _run(path: Path, chosen: list[str] | None, folder: Path) -> None:
-    from fem_battery._reading import naming
-    from fem_battery.cli.electrolyte_case import read_electrolyte_case
-    from fem_battery.electrolyte.comparison import Comparison
-    from fem_battery.electrolyte.run import simulate_electrolyte
-    from fem_battery.electrolyte.theories import THEORIES
-    from fem_battery.results.folder import check_writable
-    from fem_battery.results.report import describe
+    from fem_battery.cases.electrolyte_case import read_electrolyte_case
+    from fem_battery.models.symmetric.theories import THEORIES
+    from fem_battery.output.folder import check_writable
+    from fem_battery.output.reports.solution import describe
     from fem_battery.results.sweep import Member
+    from fem_battery.studies.electrolyte.comparison import Comparison
+    from fem_battery.studies.electrolyte.run import simulate_electrolyte
+    from fem_battery.text.reading import naming
 
     check_writable(folder)
     cell, steps, theories, options = read_electrolyte_case(path)

@@ -4,7 +4,7 @@ import argparse
 import json
 from pathlib import Path
 
-from fem_battery.errors import InputError, warn
+from fem_battery.support.errors import InputError, warn
 
 FORMAT_VERSION = 1
 
@@ -27,14 +27,14 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from fem_battery._parallel import MPI, on_root
+    from fem_battery.support.parallel import MPI, on_root
 
     on_root(MPI.COMM_WORLD, lambda: _fit(arguments))
 
 
 def _fit(arguments: argparse.Namespace) -> None:
-    from fem_battery.parameters.ocp_fit import fit_ocp
-    from fem_battery.results.ocp_plot import plot_ocp_fit
+    from fem_battery.output.reports.ocp import plot_ocp_fit
+    from fem_battery.parameters.ocp.fit import fit_ocp
 
     picture = arguments.plot
     if picture and picture.suffix.lower() not in (".png", ".svg", ".pdf"):

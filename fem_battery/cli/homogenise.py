@@ -27,10 +27,10 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from fem_battery._parallel import MPI
+    from fem_battery.support.parallel import MPI
 
     from fem_battery.homogenisation.homogenise import homogenise
-    from fem_battery.homogenisation.report import plain_summary
+    from fem_battery.output.reports.properties import plain_summary
 
     properties = homogenise(
         arguments.geometry,

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from fem_battery.errors import InputError
+from fem_battery.support.errors import InputError
 
 _PLAIN = ("pore", "active", "voxel_size", "crop", "shape", "dtype", "boundary", "axis")
 

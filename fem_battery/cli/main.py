@@ -14,9 +14,16 @@ import warnings
 from collections.abc import Sequence
 from importlib.util import find_spec
 
-from fem_battery._version import VERSION
 from fem_battery.cli import compare, demo, electrolyte, fit_ocp, homogenise, mesh, simulate
-from fem_battery.errors import InputError, Interrupted, ModelWarning, SolverError, suggest, warn
+from fem_battery.support.errors import (
+    InputError,
+    Interrupted,
+    ModelWarning,
+    SolverError,
+    suggest,
+    warn,
+)
+from fem_battery.support.version import VERSION
 
 COMMANDS: tuple = (demo, mesh, homogenise, simulate, compare, electrolyte, fit_ocp)
 
@@ -84,7 +91,7 @@ def _parse(words: list[str]) -> argparse.Namespace:
 
 def _run(arguments: argparse.Namespace) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before NumPy loads
-    from fem_battery._parallel import MPI
+    from fem_battery.support.parallel import MPI
 
     def tell(kind: str, message: object) -> None:
         if MPI.COMM_WORLD.rank == 0:

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from fem_battery.errors import InputError, warn
+from fem_battery.support.errors import InputError, warn
 
 
 def add_parser(commands: argparse._SubParsersAction) -> None:
@@ -43,16 +43,16 @@ def add_mesh_options(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from fem_battery._parallel import MPI, on_root
+    from fem_battery.support.parallel import MPI, on_root
 
     on_root(MPI.COMM_WORLD, lambda: _write_mesh(arguments))
 
 
 def _write_mesh(arguments: argparse.Namespace) -> None:
-    from fem_battery.geometry.cellmesh import CellMesh
     from fem_battery.geometry.files import read_geometry
-    from fem_battery.geometry.meshing import discretisation, mesh_cell
-    from fem_battery.geometry.msh import write_msh
+    from fem_battery.geometry.meshing.cell_mesh import CellMesh
+    from fem_battery.geometry.meshing.mesher import discretisation, mesh_cell
+    from fem_battery.geometry.meshing.msh import write_msh
 
     path = arguments.output
     if path.suffix.lower() not in (".msh", ".vtu"):
@@ -72,7 +72,7 @@ def _write_mesh(arguments: argparse.Namespace) -> None:
     if path.suffix.lower() == ".msh":
         write_msh(path, mesh)
     else:
-        from fem_battery.geometry.vtu import write_vtu
+        from fem_battery.output.vtu import write_vtu
 
         write_vtu(path, mesh, mesh.degree, {})
     print(f"{path}: {len(mesh.elements):,} elements of degree {mesh.degree}")

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fem_battery.cli.image_options import add_image_options, image_options
-from fem_battery.errors import InputError, SolverError, warn
+from fem_battery.support.errors import InputError, SolverError, warn
 
 if TYPE_CHECKING:
-    from fem_battery.simulation.case import Case
+    from fem_battery.studies.case import Case
 
 # The flags that are keywords of ``simulate``, and keys of a case file, under the same names.
 _OPTIONS = (
@@ -74,11 +74,11 @@ def add_parser(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from fem_battery._parallel import MPI, on_root
+    from fem_battery.support.parallel import MPI, on_root
 
-    from fem_battery.cli.case_file import read_case_at
-    from fem_battery.results.folder import check_writable
-    from fem_battery.simulation.case import REGIONS
+    from fem_battery.cases.case_file import read_case_at
+    from fem_battery.output.folder import check_writable
+    from fem_battery.studies.case import REGIONS
 
     comm, folder = MPI.COMM_WORLD, arguments.output
     if folder is None and arguments.export_bpx is None:
@@ -105,11 +105,11 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _run_one(case: "Case", flags: argparse.Namespace, sources: dict, cautions: list[str]) -> None:
-    from fem_battery._parallel import MPI, on_root
+    from fem_battery.support.parallel import MPI, on_root
 
-    from fem_battery.results.files import save_solution
-    from fem_battery.results.report import describe
-    from fem_battery.simulation.checkpoints import AlreadyFinished, mark_finished
+    from fem_battery.output.files import save_solution
+    from fem_battery.output.reports.solution import describe
+    from fem_battery.studies.checkpoints import AlreadyFinished, mark_finished
 
     folder, failure = flags.output, None
     if case.steps or not case.curves:
@@ -153,10 +153,10 @@ def _run_one(case: "Case", flags: argparse.Namespace, sources: dict, cautions: l
 
 
 def _run_sweep(case: "Case", folder: Path) -> None:
-    from fem_battery._parallel import MPI, on_root
+    from fem_battery.support.parallel import MPI, on_root
 
     from fem_battery.results.sweep import SweepFolder
-    from fem_battery.simulation.sweeps import run_members
+    from fem_battery.studies.sweeps import run_members
 
     comm, output = MPI.COMM_WORLD, SweepFolder(folder)
     sweep = run_members(
@@ -173,10 +173,10 @@ def _run_sweep(case: "Case", folder: Path) -> None:
 
 
 def _export(case: "Case", path: Path) -> None:
-    from fem_battery._parallel import MPI, on_root
+    from fem_battery.support.parallel import MPI, on_root
 
-    from fem_battery.parameters.bpx_export import write_bpx
-    from fem_battery.results.folder import set_aside
+    from fem_battery.output.folder import set_aside
+    from fem_battery.parameters.bpx.writer import write_bpx
 
     if path.is_dir():
         raise InputError(f"--export-bpx is {path}, which is a folder; give a file's name.")
@@ -200,9 +200,9 @@ def _export(case: "Case", path: Path) -> None:
 
 
 def _with_flags(case: "Case", arguments: argparse.Namespace) -> "Case":
-    from fem_battery.cli.pouch_tables import overridden
-    from fem_battery.cli.resolved_table import keeping_settings
-    from fem_battery.stepping.phrases import parse_step
+    from fem_battery.cases.pouch_tables import overridden
+    from fem_battery.cases.resolved_table import keeping_settings
+    from fem_battery.protocol.phrases import parse_step
 
     flags = {name: getattr(arguments, name) for name in _OPTIONS}
     flags = {name: value for name, value in flags.items() if value is not None}

@@ -4,16 +4,16 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from fem_battery._reading import Fields, naming, read_toml
-from fem_battery.errors import InputError, ModelWarning, warn
-from fem_battery.geometry.binder import with_bridges, with_coating
-from fem_battery.geometry.cell import UnitCell, check_count
-from fem_battery.geometry.cellmesh import CellMesh
-from fem_battery.geometry.lattices import Lattice
-from fem_battery.geometry.msh import read_msh
-from fem_battery.geometry.packing import Packing
-from fem_battery.geometry.phases import ACTIVE, BINDER, PORE, Phase, read_phases
-from fem_battery.geometry.shapes import Particle, check_extent
+from fem_battery.geometry.meshing.cell_mesh import CellMesh
+from fem_battery.geometry.meshing.msh import read_msh
+from fem_battery.geometry.unit_cell.binder import with_bridges, with_coating
+from fem_battery.geometry.unit_cell.cell import UnitCell, check_count
+from fem_battery.geometry.unit_cell.lattices import Lattice
+from fem_battery.geometry.unit_cell.packing import Packing
+from fem_battery.geometry.unit_cell.phases import ACTIVE, BINDER, PORE, Phase, read_phases
+from fem_battery.geometry.unit_cell.shapes import Particle, check_extent
+from fem_battery.support.errors import InputError, ModelWarning, warn
+from fem_battery.text.reading import Fields, naming, read_toml
 
 FORMAT_VERSION = 1
 

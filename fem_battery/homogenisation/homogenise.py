@@ -5,17 +5,17 @@ import os
 from pathlib import Path
 from typing import Any
 
-from fem_battery._parallel import MPI, on_root
+from fem_battery.support.parallel import MPI, on_root
 
 import numpy as np
 
-from fem_battery._reading import check_number
-from fem_battery.errors import InputError, suggest, warn
-from fem_battery.geometry.cell import UnitCell
-from fem_battery.geometry.images import is_image
+from fem_battery.geometry.images.image import is_image
+from fem_battery.geometry.unit_cell.cell import UnitCell
 from fem_battery.homogenisation.output import result_in, staged
 from fem_battery.homogenisation.properties import EffectiveProperties
 from fem_battery.homogenisation.saved import FILE_NAME, is_saved, read_saved
+from fem_battery.support.errors import InputError, suggest, warn
+from fem_battery.text.reading import check_number
 
 type Geometry = str | os.PathLike | UnitCell | np.ndarray | EffectiveProperties
 
@@ -66,7 +66,7 @@ def homogenise(
 
     with staged(folder, comm) if folder else contextlib.nullcontext() as stage:
         if kind == "image":
-            from fem_battery.homogenisation.images import homogenise_image
+            from fem_battery.homogenisation.voxels.image import homogenise_image
 
             properties = homogenise_image(
                 source, bounds=bounds, gap=gap, output=stage, comm=comm, **image_options
@@ -106,7 +106,7 @@ def _kind(geometry: Geometry, path: Path | None) -> str:
 
 def _check_names(image_options: dict[str, Any]) -> None:
     if image_options:
-        from fem_battery.homogenisation.images import homogenise_image
+        from fem_battery.homogenisation.voxels.image import homogenise_image
 
         known = {**(homogenise_image.__kwdefaults__ or {}), **(homogenise.__kwdefaults__ or {})}
         for name in image_options.keys() - known.keys():
@@ -134,13 +134,15 @@ def _meshed(
 
     is_file = isinstance(source, Path)
     geometry = on_root(comm, lambda: read_geometry(source)) if is_file else source
-    from fem_battery.homogenisation.meshed import analyse  # only now, so a bad file is told sooner
+    from fem_battery.homogenisation.meshes.meshed import (
+        analyse,  # only now, so a bad file is told sooner
+    )
 
     analysis = analyse(
         geometry, bounds=bounds, gap=gap, degree=degree, resolution=resolution, comm=comm
     )
     if folder:
-        from fem_battery.homogenisation.mesh_report import write_outputs
+        from fem_battery.output.reports.mesh import write_outputs
 
         name = source.name if is_file else f"a {type(source).__name__}"
         on_root(comm, lambda: write_outputs(folder, name, geometry, analysis))
@@ -159,7 +161,7 @@ def _as_saved(
 def _save(folder: Path, properties: EffectiveProperties, *, report: bool) -> None:
     (folder / FILE_NAME).write_text(properties.to_json())
     if report:
-        from fem_battery.homogenisation.report import summary
-        from fem_battery.results.page import write_page
+        from fem_battery.output.page import write_page
+        from fem_battery.output.reports.properties import summary
 
         write_page(folder / "report.html", "Effective properties", summary(properties))

@@ -7,12 +7,12 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from fem_battery._parallel import MPI, on_root
+from fem_battery.support.parallel import MPI, on_root
 
-from fem_battery.errors import InputError, warn
 from fem_battery.homogenisation.properties import EffectiveProperties
 from fem_battery.homogenisation.saved import FILE_NAME, read_saved
-from fem_battery.results.folder import check_writable, set_aside
+from fem_battery.output.folder import check_writable, set_aside
+from fem_battery.support.errors import InputError, warn
 
 _TABLES_AND_FIELDS = re.compile(
     r"(slices|subvolumes)\.csv|(solid_)?fields\.vtu|fields_axis\d(\.pvti|_piece\d+\.vti)"

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery.errors import InputError
+from fem_battery.support.errors import InputError
 
 FORMAT_VERSION = 1
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery._reading import Fields, check_number, read_json
-from fem_battery.errors import InputError, warn
 from fem_battery.homogenisation.properties import FORMAT_VERSION, EffectiveProperties, SizeClass
+from fem_battery.support.errors import InputError, warn
+from fem_battery.text.reading import Fields, check_number, read_json
 
 FILE_NAME = "properties.json"
 _ROUNDING = 1e-2  # of figures that were typed

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fem_battery._reading import check_choice, check_length, check_number, check_whole
-from fem_battery.errors import InputError, warn
 from fem_battery.parameters.constants import FARADAY, KELVIN
 from fem_battery.parameters.electrolyte import Electrolyte
 from fem_battery.parameters.grading import Graded, as_graded, corners, quadrature, sample, through
 from fem_battery.parameters.material import Material
+from fem_battery.support.errors import InputError, warn
+from fem_battery.text.reading import check_choice, check_length, check_number, check_whole
 
 # A radial particle's surface area times its radius, over its volume.
 SHAPES = {"slab": 1, "cylinder": 2, "sphere": 3}

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery._jit import lean_kernel
-from fem_battery._reading import check_number
-from fem_battery.parameters import splines
+from fem_battery.numerics import splines
+from fem_battery.numerics.splines import lookup
 from fem_battery.parameters.constants import KELVIN, arrhenius
 from fem_battery.parameters.laws import Fit, Law, Table, as_law, check_law, evaluate, knots
-from fem_battery.parameters.splines import lookup
+from fem_battery.support.jit import lean_kernel
+from fem_battery.text.reading import check_number
 
 # The laws are tabulated between these multiples of the initial concentration.
 DEPLETED, SATURATED = 1e-7, 16.0

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, fields
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fem_battery.errors import InputError, suggest
+from fem_battery.support.errors import InputError, suggest
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 200

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fem_battery._reading import check_number
-from fem_battery.errors import InputError
 from fem_battery.parameters.laws import as_law, check_law, knots
+from fem_battery.support.errors import InputError
+from fem_battery.text.reading import check_number
 
 # A number, a formula in the position x, a function of position, a Table or Layers. For B and the
 # conductivity, a tensor may stand for any of the numbers.

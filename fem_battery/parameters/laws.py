@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fem_battery._reading import check_number, naming
-from fem_battery.errors import InputError
 from fem_battery.parameters.constants import KELVIN
 from fem_battery.parameters.expression import Expression
+from fem_battery.support.errors import InputError
+from fem_battery.text.reading import check_number, naming
 
 # A number, a formula in x, a Table, or a function that takes and returns arrays.
 type Law = float | str | Callable[[NDArray[np.float64]], ArrayLike]

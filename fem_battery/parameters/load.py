@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from fem_battery.errors import InputError, suggest
-from fem_battery.parameters.bpx import read_bpx
+from fem_battery.parameters.bpx.reader import read_bpx
 from fem_battery.parameters.cell import Cell
-from fem_battery.parameters.kokam import kokam
+from fem_battery.parameters.library.kokam import kokam
+from fem_battery.support.errors import InputError, suggest
 
 BUILT_IN = {"kokam": kokam}
 

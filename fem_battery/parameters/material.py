@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fem_battery._reading import check_number
-from fem_battery.errors import InputError
-from fem_battery.parameters import splines
+from fem_battery.numerics import splines
 from fem_battery.parameters.constants import KELVIN, arrhenius
 from fem_battery.parameters.laws import Law, Table, as_law, check_law, evaluate, knots
+from fem_battery.support.errors import InputError
+from fem_battery.text.reading import check_number
 
 # Laws are tabulated this close to y = 0 and 1, where a logarithm is still finite.
 _EDGE = 1e-7

@@ -18,14 +18,14 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_battery._arrays import Array
-from fem_battery._reading import check_number
-from fem_battery.errors import InputError
-from fem_battery.parameters import splines
-from fem_battery.parameters.complex_step import spline_at
+from fem_battery.numerics import splines
+from fem_battery.numerics.complex_step import spline_at
 from fem_battery.parameters.constants import FARADAY, GAS_CONSTANT, KELVIN
 from fem_battery.parameters.electrolyte import DEPLETED, SATURATED, Electrolyte
 from fem_battery.parameters.laws import Law, as_law, check_law, evaluate, knots
+from fem_battery.support.arrays import Array
+from fem_battery.support.errors import InputError
+from fem_battery.text.reading import check_number
 
 # Laws are tabulated far past any real concentration. There, the solvent keeps this volume fraction.
 _LEAST_SOLVENT = 0.01

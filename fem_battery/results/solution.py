@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery._arrays import Array
-from fem_battery.errors import suggest
+from fem_battery.support.arrays import Array
+from fem_battery.support.errors import suggest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -133,7 +133,7 @@ class Solution:
         return f"<Solution: {len(self.steps)} steps, {self.time.size} rows of {list(self.series)}>"
 
     def __str__(self) -> str:
-        from fem_battery.results.report import describe
+        from fem_battery.output.reports.solution import describe
 
         return describe(self)
 
@@ -169,7 +169,7 @@ class Solution:
 
         Under MPI, call it on one rank, and then ``fields.save``, if there are any, on them all.
         """
-        from fem_battery.results.files import save_solution
+        from fem_battery.output.files import save_solution
 
         save_solution(self, Path(folder), report=report)
         if self.fields and self.fields.comm.size == 1:
@@ -177,6 +177,6 @@ class Solution:
 
     def plot(self, path: str | Path | None = None) -> "Figure":
         """Draw voltage, current and temperature, and save the picture if ``path`` is given."""
-        from fem_battery.results.plots import plot_series
+        from fem_battery.output.plots import plot_series
 
         return plot_series(self).figure(path)

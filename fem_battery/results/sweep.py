@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from fem_battery.results import page, plots
-from fem_battery.results.charts import Chart
-from fem_battery.results.files import REPORT, library_versions, save_solution, solution_files
-from fem_battery.results.folder import SUMMARY, SWEEP_FORMAT, make_room, plain, write_summary
-from fem_battery.results.report import aligned
+from fem_battery.output import page, plots
+from fem_battery.output.charts import Chart
+from fem_battery.output.files import REPORT, library_versions, save_solution, solution_files
+from fem_battery.output.folder import SUMMARY, SWEEP_FORMAT, make_room, plain, write_summary
+from fem_battery.output.reports.solution import aligned
 from fem_battery.results.solution import Solution
 
 if TYPE_CHECKING:

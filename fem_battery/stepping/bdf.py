@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from fem_battery._arrays import Array
-from fem_battery._jit import kernel
-from fem_battery.errors import SolverError
 from fem_battery.stepping.dae import DAE
 from fem_battery.stepping.newton import Newton
+from fem_battery.support.arrays import Array
+from fem_battery.support.errors import SolverError
+from fem_battery.support.jit import kernel
 
 MAX_ORDER = 5
 GAMMA = tuple(math.fsum(1 / i for i in range(1, j + 1)) for j in range(MAX_ORDER + 1))

@@ -13,18 +13,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fem_battery._parallel import collectively, on_root
+from fem_battery.support.parallel import collectively, on_root
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery._arrays import Array
-from fem_battery._reading import Fields, read_json
-from fem_battery.errors import InputError
-from fem_battery.results.files import load_solution, save_solution
+from fem_battery.output.files import load_solution, save_solution
 from fem_battery.results.solution import Solution
 from fem_battery.stepping.bdf import MAX_ORDER
 from fem_battery.stepping.dae import FieldKeeper, Resumable
+from fem_battery.support.arrays import Array
+from fem_battery.support.errors import InputError
+from fem_battery.text.reading import Fields, read_json
 
 FORMAT, FORMAT_VERSION = "fem_battery.checkpoint", 1
 MANIFEST, _FRAME_TIMES = "checkpoint.json", "frame_times.npy"

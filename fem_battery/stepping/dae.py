@@ -12,13 +12,13 @@ import typing
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from fem_battery._parallel import MPI
+from fem_battery.support.parallel import MPI
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery._arrays import Array
 from fem_battery.results.solution import Profiles
+from fem_battery.support.arrays import Array
 
 # One Newton step may move an overpotential by this much, and use up this much of what is left of
 # the salt or of a surface's room. Further out, the exponentials make the tangent useless.

@@ -5,15 +5,15 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from fem_battery._arrays import Array
-from fem_battery.errors import InputError, Interrupted, SolverError
+from fem_battery.protocol.steps import Samples, Step
 from fem_battery.results.solution import Measurement, Solution, StepResult
 from fem_battery.stepping.bdf import BDF, GAMMA, backward_basis
 from fem_battery.stepping.checkpoint import Checkpoint
 from fem_battery.stepping.dae import CellModel
 from fem_battery.stepping.events import Ends, Ratings, locate
-from fem_battery.stepping.protocol import Samples, Step
 from fem_battery.stepping.recorder import Recorder
+from fem_battery.support.arrays import Array
+from fem_battery.support.errors import InputError, Interrupted, SolverError
 
 # A step with no duration ends here, after three years, if nothing else has ended it.
 LONGEST_STEP = 1e8  # s

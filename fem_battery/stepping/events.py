@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from fem_battery.protocol.steps import Step
 from fem_battery.stepping.dae import Load
-from fem_battery.stepping.protocol import Step
 
 
 @dataclass(frozen=True)

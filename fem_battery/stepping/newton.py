@@ -8,13 +8,13 @@ is the error left in d, decides convergence in the same norm as the time-step co
 
 import math
 
-from fem_battery._parallel import PETSc
+from fem_battery.support.parallel import PETSc
 
 import numpy as np
 
-from fem_battery._arrays import Array
-from fem_battery._jit import lean_kernel
 from fem_battery.stepping.dae import DAE
+from fem_battery.support.arrays import Array
+from fem_battery.support.jit import lean_kernel
 
 _CONVERGED = PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE
 _DIVERGED = PETSc.SNES.ConvergedReason.DIVERGED_MAX_IT

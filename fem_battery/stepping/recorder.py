@@ -7,17 +7,17 @@ are interpolated from these afterwards, and so the output interval cannot change
 import math
 from typing import Any
 
-from fem_battery._parallel import MPI
+from fem_battery.support.parallel import MPI
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery._arrays import Array
-from fem_battery._jit import lean_kernel
-from fem_battery.errors import InputError
 from fem_battery.results.solution import Profiles, Solution, join_profiles
 from fem_battery.stepping.bdf import BDF, MAX_ORDER, backward_basis
 from fem_battery.stepping.dae import CellModel
+from fem_battery.support.arrays import Array
+from fem_battery.support.errors import InputError
+from fem_battery.support.jit import lean_kernel
 
 # Without a period, rows are close enough for a straight line between them to be this accurate.
 LINE_VOLTS, LINE_RELATIVE_CURRENT = 2e-5, 1e-4

@@ -1,0 +1,1 @@
+"""Case files: the reader of each TOML table."""

@@ -1,0 +1,156 @@
+"""Case files: a whole run in TOML. Paths in one are relative to its own folder.
+
+Each top-level key or table becomes a keyword of ``simulate`` in ``_options``.
+"""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+from fem_battery.cases.cell_table import read_cell
+from fem_battery.cases.pouch_tables import read_spatial_model
+from fem_battery.cases.resolved_table import read_resolved_model
+from fem_battery.models.choice import MODELS
+from fem_battery.numerics.resolution import Resolution
+from fem_battery.parameters.bpx.reader import Curve, read_validation
+from fem_battery.parameters.cell import Cell
+from fem_battery.parameters.constants import KELVIN
+from fem_battery.parameters.load import BUILT_IN, load_cell
+from fem_battery.protocol.phrases import parse_step
+from fem_battery.studies.case import REGIONS, Case
+from fem_battery.studies.sweeps import combinations, with_values
+from fem_battery.support.errors import InputError, warn
+from fem_battery.text.reading import Fields, naming, read_toml
+
+FORMAT_VERSION = 1
+_IMAGE_OPTIONS = ("pore", "active", "voxel_size", "crop", "shape", "dtype", "boundary", "axis")
+
+
+def read_case(path: str | Path) -> Case:
+    """The run in a case file. A BPX file or a built-in name gives that cell's default run."""
+    return read_case_at(path, None)
+
+
+def read_case_at(path: str | Path, temperature: float | None) -> Case:
+    """The same, for a run at another temperature, on which some electrolytes' laws depend."""
+    if Path(path).suffix.lower() != ".toml":
+        cell, curves = _read_base(str(path), Path())
+        return Case(cell=cell, curves=curves)
+
+    fields, folder = read_toml(path), Path(path).parent
+    fields.check_version(FORMAT_VERSION, default=1)
+    if "cell" not in fields and {"size", "lattice", "packing"} & set(fields):
+        raise InputError(
+            f"{path} is a geometry, and not a cell. Use it as: simulate kokam --positive {path}"
+        )
+    table = {key: fields.get(key) for key in fields if key not in ("format_version", "sweep")}
+    if isinstance(table.get("cell"), str):
+        table["cell"] = {"base": table["cell"]}
+    # The members of a sweep share their files, which are read once.
+    bases, steps = (
+        cache(partial(_read_base, folder=folder)),
+        cache(partial(parse_step, folder=folder)),
+    )
+
+    def case(values: Mapping[str, Any], where: str) -> Case:
+        values = {"cell.base" if key == "cell" else key: each for key, each in values.items()}
+        if any(key.split(".")[0] == "sweep" for key in values):
+            raise InputError(f"{where}: a sweep cannot vary itself.")
+        run = Fields(with_values(table, values), where)
+        run.get("sweep", None)  # so that a misspelling of it is recognised
+        options, images = _options(run, folder), _image_options(run.table("image", {}))
+        texts, described = read_texts(run, "steps"), run.table("cell")
+        run.finish()
+        source = described.text("base", None)
+        with naming(where):
+            base, curves = (None, ()) if source is None else bases(source)
+        cell = read_cell(described, base, folder, temperature or options.get("temperature"))
+        with naming(where):
+            protocol = tuple(map(steps, texts))
+        cell = dataclasses.replace(cell, name=cell.name or Path(path).stem)
+        return Case(cell=cell, steps=protocol, curves=curves, options=options, image_options=images)
+
+    if "sweep" not in fields:
+        return case({}, str(path))
+    points = combinations(dict(_dotted(fields.table("sweep"))), fields.name("sweep"))
+    members = [(each, case(each, f"{path} (sweep member {n})")) for n, each in enumerate(points, 1)]
+    return dataclasses.replace(members[0][1], members=tuple(members))
+
+
+def _options(fields: Fields, folder: Path) -> dict[str, Any]:
+    """The keywords for ``simulate`` that the file gives."""
+    options = {
+        "repeat": fields.integer("repeat", None, least=1),
+        "soc": fields.number("soc", None, least=0, most=1),
+        "temperature": fields.number("temperature", None, **KELVIN),
+        "period": fields.number("period", None, above=0),
+        "profile_period": fields.number("profile_period", None, above=0),
+        "min_voltage": fields.number("min_voltage", None),
+        "max_voltage": fields.number("max_voltage", None),
+        "kinetics": fields.choice("kinetics", ["standard", "bounded"], None),
+        "nernstian": fields.flag("nernstian", None),
+        "thermal": fields.choice("thermal", ["isothermal", "lumped"], None),
+        "model": fields.choice("model", list(MODELS), None),
+    }
+    model = read_resolved_model(fields, options["model"])
+    model = options["model"] = read_spatial_model(fields, folder, model)
+    if "resolution" in fields:
+        usual = model.resolution if hasattr(model, "zones") else Resolution()
+        options["resolution"] = _resolution(fields.table("resolution"), usual)
+    for region in REGIONS:
+        options[region] = [folder / name for name in read_texts(fields, region)] or None
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _read_base(source: str, folder: Path) -> tuple[Cell, tuple[Curve, ...]]:
+    if source.lower() in BUILT_IN:
+        return load_cell(source), ()
+    path = folder / source
+    # A bare word that names no file is most likely a misspelt built-in cell.
+    cell = load_cell(path if path.suffix or path.exists() else source)
+    try:
+        return cell, tuple(read_validation(path))
+    except InputError as error:  # the cell is still of use
+        warn(f"The validation curves are left out. {error}")
+        return cell, ()
+
+
+def read_texts(fields: Fields, key: str) -> list[str]:
+    value = fields.get(key, [])
+    listed = value if isinstance(value, list) else [value]
+    if not all(isinstance(each, str) for each in listed) or (key in fields and not listed):
+        hint = f" The region's own properties go under [cell.{key}]." if key in REGIONS else ""
+        raise InputError(f"{fields.name(key)} must be text in quotes, or a list of such.{hint}")
+    return listed
+
+
+def _resolution(fields: Fields, usual: Resolution) -> Resolution:
+    names = [each.name for each in dataclasses.fields(Resolution)]
+    given = {name: fields.get(name) for name in names if name in fields}
+    fields.finish()
+    with naming(fields.where):
+        return dataclasses.replace(usual, **given)
+
+
+def _image_options(fields: Fields) -> dict[str, Any]:
+    """The [image] table has the flags' names. Its values are checked where the image is read."""
+    options = {name: fields.get(name) for name in _IMAGE_OPTIONS if name in fields}
+    for name, count in (("porous", 3), ("conductivity", 2)):
+        if name in fields:
+            rows = fields.get(name)
+            rows = rows if isinstance(rows, list) else [rows]
+            rows = [Fields({name: row}, fields.where).numbers(name, count) for row in rows]
+            options[name] = {row[0]: row[1:] if count > 2 else row[1] for row in rows}
+    fields.finish()
+    return options
+
+
+def _dotted(fields: Fields, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """TOML nests ``a.b = 1`` but not ``"a.b" = 1``; here both are the key "a.b"."""
+    for key in fields:
+        if isinstance(fields.get(key), Mapping):
+            yield from _dotted(fields.table(key), f"{prefix}{key}.")
+        else:
+            yield prefix + key, fields.get(key)

@@ -1,1 +1,0 @@
-"""Finite elements and linear algebra that more than one model uses."""

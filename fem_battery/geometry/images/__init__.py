@@ -1,0 +1,1 @@
+"""Segmented images: their files, and their voxels on each rank."""

@@ -1,0 +1,1 @@
+"""The shape and mesh of a whole cell: electrodes, collectors and tabs."""

@@ -1,0 +1,1 @@
+"""Meshes of unit cells, made by gmsh or read from its files."""

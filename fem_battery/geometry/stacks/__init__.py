@@ -1,0 +1,1 @@
+"""Microstructures stacked across a layer of the cell, for the resolved model."""

@@ -1,0 +1,243 @@
+"""Assemble a meshed cell's networks with DOLFINx, each on the submesh of its own phases."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from fem_battery.support.parallel import MPI
+
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from numpy.typing import NDArray
+from scipy import sparse
+
+from fem_battery.geometry.meshing.cell_mesh import (
+    SIMPLEX,
+    CellMesh,
+    barycentric,
+    facet_vertices,
+    jacobians,
+    lagrange,
+)
+from fem_battery.geometry.meshing.mesher import mesh_cell
+from fem_battery.geometry.stacks.block import (
+    CONDUCTOR,
+    PORES,
+    SOLID,
+    Block,
+    Layout,
+    diffusion_factors,
+)
+from fem_battery.geometry.unit_cell.cell import UnitCell
+from fem_battery.numerics.forms import compile_form
+from fem_battery.numerics.networks import Network, Trace
+from fem_battery.support.arrays import Array, Indices
+from fem_battery.support.errors import InputError
+from fem_battery.text.reading import check_number, check_whole
+
+_FEW_PARTICLES = 8
+
+type Side = tuple[Indices, Indices]  # for each facet: its element, and its vertices in that element
+
+
+@dataclass(frozen=True)
+class Meshing:
+    """The elements round a particle, and the degrees outside and inside it; None is our choice."""
+
+    resolution: float | None = None
+    degree: int | None = None
+    particle_degree: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.resolution is not None:
+            check_number("mesh_resolution", self.resolution, least=6, most=10_000)
+        for name, most in (("degree", 3), ("particle_degree", 5)):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, check_whole(name, value, least=1, most=most))
+
+    def settled(self, geometry: UnitCell | CellMesh) -> tuple[float, int, int]:
+        """Lithium crosses a particle far more slowly than a pore, so it needs the higher degree."""
+        usual = (24, 4) if geometry.dim == 2 else (16, 3)
+        if isinstance(geometry, CellMesh):
+            _check_mesh(geometry, self.resolution)
+            degree = self.degree or min(geometry.degree, 2)
+            return 0, degree, self.particle_degree or min(geometry.degree + 1, usual[1])
+        if geometry.dim == 3 and len(geometry.particles) > _FEW_PARTICLES:
+            usual = 10, 2
+        return self.resolution or usual[0], self.degree or 2, self.particle_degree or usual[1]
+
+    def nodes(self, geometry: UnitCell | CellMesh) -> tuple[float, float]:
+        """A low estimate of those in the pores and in the solid, made without meshing."""
+        (resolution, *degrees), dim = self.settled(geometry), geometry.dim
+        if isinstance(geometry, CellMesh):
+            elements = float(len(geometry.elements))
+        else:  # measured counts in the box and on each particle, rounded down
+            walls = len(geometry.particles) * (4 if dim == 2 else 3) * resolution ** (dim - 1)
+            elements = math.factorial(dim) * (resolution / 3.5) ** dim / (dim - 1) + walls
+        pores, solid = (0.6 * elements * each**dim / math.factorial(dim) for each in degrees)
+        return pores, solid
+
+
+def check_anisotropy(name: str, factors: Any) -> tuple[float, ...]:
+    if not isinstance(factors, list | tuple) or len(factors) not in (2, 3):
+        raise InputError(f"{name} is {factors!r:.60}; expected a list of 2 or 3 factors.")
+    return tuple(check_number(name, each, least=1e-6, most=1e6) for each in factors)
+
+
+def meshed_block(
+    geometry: UnitCell | CellMesh,
+    meshing: Meshing,
+    anisotropy: Sequence[float] | None = None,
+    conducting: bool = False,
+) -> Block:
+    """``anisotropy`` scales diffusion along each particle's own axes, or along a mesh's box."""
+    resolution, degree, particle_degree = meshing.settled(geometry)
+    if isinstance(geometry, UnitCell):
+        cell = geometry
+        mesh = mesh_cell(cell, degree=degree, resolution=resolution, solid=True, keep_x=True)
+    else:
+        cell, mesh = None, geometry
+    porosity, transport, conductivity, active = (
+        np.array([getattr(phase, name) for phase in mesh.phases], float)[mesh.labels]
+        for name in ("porosity", "transport", "conductivity", "active")
+    )
+    identity = np.eye(mesh.dim)
+    diffusion = _diffusion_tensors(mesh, cell, anisotropy)
+    wet, dry = _wall_sides(mesh)
+    fields = {
+        PORES: (porosity, transport[:, None, None] * identity, degree, wet),
+        SOLID: (active, diffusion, particle_degree, dry),
+    }
+    if conducting:
+        tensors = conductivity[:, None, None] * identity
+        fields[CONDUCTOR] = (1.0 * (conductivity > 0), tensors, degree, dry)
+
+    rule, weights = basix.make_quadrature(SIMPLEX[mesh.dim - 1], 2 * particle_degree)
+    networks, layouts = {}, {}
+    for name, (storage, tensors, degree, side) in fields.items():
+        chosen = np.flatnonzero(storage)
+        if not chosen.size:  # a separator has no active material
+            continue
+        dofs, stiffness, mass = _assemble(
+            mesh.subset(chosen), degree, storage[chosen], tensors[chosen]
+        )
+        points = np.empty((mass.shape[0], mesh.dim))
+        points[dofs] = mesh.at(lagrange(mesh.dim, degree).points, chosen) - mesh.origin
+        local, basis = _on_facets(side, degree, rule)
+        wall = Trace(dofs[np.searchsorted(chosen, side[0])[:, None], local], basis)
+        networks[name] = Network(points, stiffness, mass, wall)
+        layouts[name] = Layout(chosen, dofs, degree)
+
+    places = networks[PORES].points[networks[PORES].wall.nodes]
+    areas = weights * _surface_jacobians(mesh, wet, rule)
+    return Block(mesh.size, networks, layouts, areas, networks[PORES].wall.basis @ places, mesh)
+
+
+def _check_mesh(mesh: CellMesh, resolution: float | None) -> None:
+    if resolution:
+        raise InputError("mesh_resolution cannot be set for a mesh file.")
+    if (mesh.across[mesh.reacting_facets()] < 0).any():
+        raise InputError(
+            "the mesh has holes where its particles are. Mesh the particles too, as "
+            "`fem-battery mesh --solid` does."
+        )
+
+
+def _assemble(
+    mesh: CellMesh, degree: int, storage: Array, tensors: Array
+) -> tuple[Indices, sparse.csr_array, sparse.csr_array]:
+    """Each element's nodes, and the stiffness and mass matrices in SI units."""
+    dim, unit, variant = mesh.dim, mesh.size[0], basix.LagrangeVariant.equispaced
+    shape = basix.ufl.element("Lagrange", SIMPLEX[dim], mesh.degree, variant, shape=(dim,))
+    domain = dolfinx.mesh.create_mesh(
+        MPI.COMM_SELF, mesh.elements, ufl.Mesh(shape), mesh.points / unit
+    )
+    original = np.asarray(domain.topology.original_cell_index)
+
+    def by_element(values: Array) -> dolfinx.fem.Function:
+        space = dolfinx.fem.functionspace(domain, ("DG", 0, values.shape[1:]))
+        function = dolfinx.fem.Function(space)
+        function.x.array.reshape(values.shape)[space.dofmap.list[:, 0]] = values[original]
+        return function
+
+    element = basix.ufl.element("Lagrange", SIMPLEX[dim], degree, variant)
+    space = dolfinx.fem.functionspace(domain, element)
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    dx = ufl.dx(degree=2 * degree + (mesh.degree > 1))
+    stiffness, mass = (
+        sparse.csr_array(
+            dolfinx.fem.assemble_matrix(compile_form(form, domain.comm)).to_scipy(), copy=True
+        )
+        for form in (
+            ufl.inner(by_element(tensors) * ufl.grad(u), ufl.grad(v)) * dx,
+            by_element(storage) * u * v * dx,
+        )
+    )
+    dofs = space.dofmap.list[np.argsort(original)].astype(np.int64)
+    return dofs, unit ** (dim - 2) * stiffness, unit**dim * mass
+
+
+def _diffusion_tensors(
+    mesh: CellMesh, cell: UnitCell | None, anisotropy: Sequence[float] | None
+) -> Array:
+    factors = diffusion_factors(anisotropy, mesh.dim)
+    tensors = np.tile(np.diag(factors), (len(mesh.elements), 1, 1))
+    if cell is not None and anisotropy is not None:
+        centres = mesh.at(np.full((1, mesh.dim), 1 / (mesh.dim + 1)))[:, 0]
+        active = {phase.name for phase in cell.phases if phase.active}
+        # Where particles overlap, an element goes with the one that it lies deepest in.
+        least = np.full(len(centres), np.inf)
+        for particle, near in cell.covering(centres, growth=1.1):
+            gauge = particle.gauge(centres[near])
+            deeper = (gauge < least[near]) & (particle.phase in active)
+            least[near[deeper]] = gauge[deeper]
+            tensors[near[deeper]] = (particle.axes * factors) @ particle.axes.T
+    return tensors
+
+
+def _wall_sides(mesh: CellMesh) -> tuple[Side, Side]:
+    """The reacting facets from the electrolyte and from the solid, with their vertices in step."""
+    wet, facet = np.nonzero(mesh.reacting_facets())
+    dry, opposite = np.divmod(mesh.across[wet, facet], mesh.dim + 1)
+    ours, theirs = facet_vertices(mesh.dim)[facet], facet_vertices(mesh.dim)[opposite]
+
+    def corners(elements: Indices, vertices: Indices) -> Array:
+        points = mesh.points[mesh.elements[elements[:, None], vertices]]
+        return points - points.mean(axis=1, keepdims=True)  # the two may be a period apart
+
+    gaps = np.linalg.norm(corners(wet, ours)[:, :, None] - corners(dry, theirs)[:, None], axis=-1)
+    return (wet, ours), (dry, np.take_along_axis(theirs, gaps.argmin(axis=2), axis=1))
+
+
+def _orientations(side: Side, rule: Array) -> list[tuple[NDArray[np.bool_], Indices, Array]]:
+    """For each way that a facet lies in its element: which do, its vertices, and the rule there."""
+    corners = basix.geometry(SIMPLEX[rule.shape[1] + 1])
+    return [
+        ((side[1] == vertices).all(axis=1), vertices, barycentric(rule) @ corners[vertices])
+        for vertices in np.unique(side[1], axis=0)
+    ]
+
+
+def _on_facets(side: Side, degree: int, rule: Array) -> tuple[Indices, Array]:
+    """Which of its element's nodes lie on each facet, and their basis functions at the rule."""
+    dim, count = rule.shape[1] + 1, len(side[0])
+    element, nodes = lagrange(dim, degree), lagrange(dim - 1, degree).dim
+    local, basis = np.zeros((count, nodes), np.int64), np.zeros((count, len(rule), nodes))
+    for these, vertices, points in _orientations(side, rule):
+        on = np.flatnonzero(barycentric(element.points)[:, vertices].sum(axis=1) > 1 - 1e-9)
+        local[these], basis[these] = on, element.tabulate(0, points)[0, :, :, 0][:, on]
+    return local, basis
+
+
+def _surface_jacobians(mesh: CellMesh, side: Side, rule: Array) -> Array:
+    found, corners = np.zeros((len(side[0]), len(rule))), basix.geometry(SIMPLEX[mesh.dim])
+    for these, vertices, points in _orientations(side, rule):
+        nodes = mesh.points[mesh.elements[side[0][these]]]
+        edges = (corners[vertices[1:]] - corners[vertices[0]]).T
+        tangents = jacobians(nodes, mesh.degree, points) @ edges
+        found[these] = np.sqrt(np.linalg.det(tangents.mT @ tangents))
+    return found

@@ -1,0 +1,1 @@
+"""Periodic cells of particles: lattices, packings and binder."""

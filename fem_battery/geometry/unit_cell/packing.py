@@ -1,0 +1,167 @@
+"""Seeded random periodic packings of spheres or spheroids."""
+
+import itertools
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import ndtri
+
+from fem_battery.geometry.unit_cell.cell import MAX_PARTICLES, UnitCell, sample_points
+from fem_battery.geometry.unit_cell.contacts import close_pairs, contact_metric
+from fem_battery.geometry.unit_cell.phases import PORE, Phase
+from fem_battery.geometry.unit_cell.shapes import (
+    Particle,
+    axes_ending_in,
+    check_extent,
+    unit_vector,
+)
+from fem_battery.support.arrays import Array
+from fem_battery.support.errors import ModelWarning
+from fem_battery.support.progress import progress_bar
+from fem_battery.text.reading import check_number, check_whole
+
+# Pairs end up this far from just touching, as a share of their distance, where the packing allows.
+# Hairline gaps and pinpoint necks are what meshing fails on.
+_MARGIN = 0.02
+_STAGES = 14
+
+
+class Packing(UnitCell):
+    """``count`` particles at random, pushed apart, in a cell sized to give ``porosity``.
+
+    They overlap where they must: spheres do below a porosity of about 0.4. Their radii (of the
+    sphere of equal volume) are log-normal by number, with median ``radius`` (m) and with ``spread``
+    the standard deviation of the logarithm. ``aspect_ratio`` is a spheroid's length along its own
+    axis over its width: under 1 for flakes. Those axes lie along ``axis`` at an ``alignment`` of
+    1, and at random at 0. A ``dimension`` of 2 gives circles or ellipses.
+    """
+
+    def __init__(
+        self,
+        count: int,
+        *,
+        porosity: float,
+        radius: float,
+        spread: float = 0.0,
+        aspect_ratio: float = 1.0,
+        alignment: float = 1.0,
+        axis: str | Sequence[float] = "x",
+        seed: int = 0,
+        dimension: int = 3,
+        phases: Iterable[Phase] = (),
+        matrix: str = PORE,
+    ) -> None:
+        count = check_whole("count", count, least=1, most=MAX_PARTICLES)
+        dim = check_whole("dimension", dimension, least=2, most=3)
+        random = np.random.default_rng(check_whole("seed", seed, least=0, most=2**53))
+        solid = 1 - check_number("porosity", porosity, least=0.15, most=0.99)
+        radius = check_extent("radius", radius)
+        spread = check_number("spread", spread, least=0, most=0.7)
+        aspect_ratio = check_number("aspect_ratio", aspect_ratio, least=0.1, most=10)
+        alignment = check_number("alignment", alignment, least=0, most=1)
+        direction = unit_vector("axis", axis, dim)
+
+        # Quantiles, not draws, so that a small sample has the distribution asked for.
+        radii = radius * np.exp(spread * ndtri((np.arange(count) + 0.5) / count))
+        shape = np.array([*[1.0] * (dim - 1), aspect_ratio]) / aspect_ratio ** (1 / dim)
+        # Blending with one direction keeps the spread symmetric about it.
+        noise = random.normal(size=(count, dim))
+        noise /= np.linalg.norm(noise, axis=1, keepdims=True)
+        noise *= np.sign(noise @ direction)[:, None]
+        own = alignment * direction + (1 - alignment) * noise
+        own /= np.linalg.norm(own, axis=1, keepdims=True)
+        particles = [
+            Particle(np.zeros(dim), r * shape, axes_ending_in(along))
+            for r, along in zip(radii, own, strict=True)
+        ]
+
+        # The cell is shaped like the mean particle, so as many fit along each side.
+        size = np.mean([p.reach() / r for p, r in zip(particles, radii, strict=True)], axis=0)
+        volume = sum(particle.volume for particle in particles)
+        size *= (volume / solid / size.prod()) ** (1 / dim)
+        phases = tuple(phases)
+        with warnings.catch_warnings(action="ignore", category=ModelWarning):  # of each trial size
+            UnitCell(list(size), particles, phases=phases, matrix=matrix)  # refuse before the work
+            particles, size = _pack(
+                particles, size * random.random((count, dim)), size, radius, solid
+            )
+        super().__init__(list(size), particles, phases=phases, matrix=matrix)
+
+
+def _pack(
+    particles: list[Particle], centres: Array, size: Array, radius: float, solid: float
+) -> tuple[list[Particle], Array]:
+    """Push the particles apart, while shrinking the cell to make up for their overlaps."""
+    from fem_battery.support.parallel import (
+        MPI,  # late, since gmsh's child process loads this module
+    )
+
+    with progress_bar("packing", _STAGES, show=MPI.COMM_WORLD.rank == 0) as report:
+        for stage in range(_STAGES):
+            centres = _relax(particles, centres, size, radius, settle=stage >= 8)
+            particles = [replace(p, centre=c) for p, c in zip(particles, centres, strict=True)]
+            if stage >= 5:
+                growth = _growth_to_fill(UnitCell(list(size), particles), solid)
+                size, centres = size / growth, centres / growth
+            report(stage + 1)
+    return [replace(p, centre=c) for p, c in zip(particles, centres, strict=True)], size
+
+
+def _pairs(particles: list[Particle], centres: Array, size: Array, slack: float) -> tuple:
+    """Nearby pairs: their indices, the second one's periodic shift, and their contact metric."""
+    shifts = size * list(itertools.product((-1, 0, 1), repeat=len(size)))
+    longest = max(particle.half_widths.max() for particle in particles)
+    copies = (shifts[:, None] + centres).reshape(-1, len(size))
+    i, copy = close_pairs(centres, copies, 2.1 * longest + slack)
+    shift, j = np.divmod(copy, len(centres))
+    i, j, shift = i[i < j], j[i < j], shifts[shift[i < j]]
+    shapes = np.array([(p.axes * p.half_widths**2) @ p.axes.T for p in particles])
+    return i, j, shift, contact_metric(shapes[i], shapes[j], centres[j] + shift - centres[i])[1]
+
+
+def _relax(
+    particles: list[Particle], centres: Array, size: Array, radius: float, *, settle: bool
+) -> Array:
+    """Move the centres, by half a radius at most, to lessen the squares of the overlaps.
+
+    To ``settle`` is instead to push each pair that nearly touches to the nearer side of contact.
+    """
+    i, j, shift, metric = _pairs(particles, centres, size, 2 * radius)
+
+    def growths(x: Array) -> tuple[Array, Array]:
+        joins = x[j] + shift - x[i]
+        pull = np.matvec(metric, joins)
+        growth = np.sqrt(np.vecdot(joins, pull))
+        return growth, pull / growth[:, None]
+
+    side = np.where(settle & (growths(centres)[0] < 1), -1, 1)
+    margin = _MARGIN if settle else 3 * _MARGIN
+
+    def energy(moves: Array) -> tuple[float, Array]:
+        growth, slope = growths(centres + radius * moves.reshape(centres.shape))
+        short = np.maximum(margin - side * (growth - 1), 0)
+        force = (radius * side * short)[:, None] * slope
+        gradient = np.zeros_like(centres)
+        np.add.at(gradient, i, force)
+        np.add.at(gradient, j, -force)
+        return short @ short / 2, gradient.ravel()
+
+    start, bounds = np.zeros(centres.size), [(-0.5, 0.5)] * centres.size
+    options = {"maxiter": 100, "ftol": 1e-12}
+    moves = minimize(energy, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+    return (centres + radius * moves.reshape(centres.shape)) % size
+
+
+def _growth_to_fill(cell: UnitCell, solid: float) -> float:
+    """The factor on the particles' sizes at which their union fills the share ``solid``."""
+    apart = sum(particle.volume for particle in cell.particles) / cell.size.prod()
+    # Sampling only the volume that is counted twice leaves a packing without overlaps exact.
+    points = sample_points(cell.size, 2**15)
+    covers = np.zeros(len(points))
+    for _, inside in cell.covering(points):
+        covers[inside] += 1
+    filled = apart - np.maximum(covers - 1, 0).mean()
+    return (solid / filled) ** (apart / filled / cell.dim)

@@ -1,0 +1,1 @@
+"""Cell problems on voxels."""

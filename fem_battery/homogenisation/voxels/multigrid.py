@@ -1,0 +1,302 @@
+"""Conjugate gradients and aggregation multigrid for the voxel stencil, in PETSc.
+
+An aggregate is a connected piece of a 2 × 2 × 2 block, so no coarse unknown joins two pores across
+a wall. The finest level is the matrix-free stencil. The others are PETSc matrices under PCMG, and
+together they have about a sixth as many rows.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from fem_battery.support.parallel import PETSc
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_battery.homogenisation.voxels.stencil import POSITION_BITS, Field, Stencil
+from fem_battery.support.errors import SolverError
+from fem_battery.support.jit import kernel
+
+# Piecewise constants overstate a smooth field's energy twofold, so each coarse operator is scaled.
+# Any factor above 1/2 keeps the W-cycle positive definite.
+COARSE_SCALE = 0.55
+# A link weaker than this share of the diagonal on both its sides does not join an aggregate.
+STRONG = 0.04
+# A block is not doubled along a side that is this many times its shortest.
+LONG = 2.5
+# A periodic problem fixes chi only up to constants. This share of the diagonal, added to the
+# preconditioner alone, lets the coarsest matrix be factored.
+SHIFT = 1e-12
+COARSEST_ROWS = 1000
+MAX_ITERATIONS = 500
+_BEST_RATE = 0.05  # one lucky step must not end the iteration
+
+type Progress = Callable[[float], None]
+
+
+class Multigrid:
+    """Solves for chi on one stencil. Use ``multigrid``, which frees the PETSc objects."""
+
+    def __init__(self, stencil: Stencil, keep: Callable[[Any], Any]) -> None:
+        self.stencil, self.iterations = stencil, 0
+        self._aggregate, matrices, interpolations = _coarsen(stencil, keep)
+        self._coarse = keep(_w_cycle(matrices, interpolations))
+        self._coarse_x, self._coarse_b = map(keep, matrices[0].createVecs())
+
+    def solve(self, axis: int, tolerance: float, progress: Progress) -> Field:
+        """chi for a unit gradient along ``axis``, with B_ii to a relative error near ``tolerance``.
+
+        B_ii is the energy that conjugate gradients minimise. Its falls shrink geometrically, so
+        the last two tell how far it has still to go.
+        """
+        stencil, own, total = self.stencil, self.stencil.own, self.stencil.slab.comm.allreduce
+        chi, direction, correction = stencil.zeros(), stencil.zeros(), stencil.zeros()
+        residual, energy = stencil.load(axis)
+        energy = total(energy)
+        product = correction[own]  # the two are never needed at once
+        least = 1e-13 * energy  # rounding hides any smaller energy
+        previous = fall = energy
+        for self.iterations in range(1, MAX_ITERATIONS + 1):
+            self._precondition(residual, correction)
+            excess = total(residual @ correction[own])
+            if excess <= tolerance * least:
+                return chi
+            _update(direction, excess / previous, 1.0, correction)
+            stencil.share(direction)
+            stencil.multiply(direction, product)
+            step = excess / total(direction[own] @ product)
+            _update(chi, 1.0, step, direction)  # which includes the other ranks' part
+            _update(residual, 1.0, -step, product)
+            rate = min(max(step * excess / fall, _BEST_RATE), 0.9)
+            fall, previous = step * excess, excess
+            energy -= fall
+            error = fall * rate / (1 - rate) / max(energy, least)
+            if error <= tolerance:
+                return chi
+            progress(math.log(min(error, 1), tolerance))
+        raise SolverError(
+            f"The cell problem along axis {axis} did not converge in {MAX_ITERATIONS} iterations: "
+            f"the error in B is about {error:.0e}. Try a smaller contrast of conductivities."
+        )
+
+    def _precondition(self, residual: Field, correction: Field) -> None:
+        """Smooth, correct on the coarse levels, and smooth in reverse order, for symmetry."""
+        stencil = self.stencil
+        correction[:] = 0
+        stencil.relax(correction, residual, backwards=False)
+        stencil.share(correction)
+        stencil.restrict(correction, residual, self._aggregate, self._coarse_b.array_w)
+        self._coarse.solve(self._coarse_b, self._coarse_x)
+        _interpolate(self._aggregate, self._coarse_x.array_r, correction[stencil.own])
+        stencil.share(correction)
+        stencil.relax(correction, residual, backwards=True)
+
+
+@contextlib.contextmanager
+def multigrid(stencil: Stencil) -> Iterator[Multigrid]:
+    """In parallel, petsc4py puts off freeing what Python drops, so free it here."""
+    with contextlib.ExitStack() as stack:
+
+        def keep(item: Any) -> Any:
+            stack.callback(item.destroy)
+            return item
+
+        yield Multigrid(stencil, keep)
+
+
+def _coarsen(stencil: Stencil, keep: Callable) -> tuple[NDArray, list[PETSc.Mat], list[PETSc.Mat]]:
+    """Each voxel's aggregate, the coarse matrices from the finest down, and the maps up to them."""
+    comm, blocks = stencil.slab.comm, _blocks(stencil)
+    links = (stencil.neighbours.ravel(), stencil.codes.ravel(), stencil.weight, stencil.own.start)
+    finest, positions = _aggregate(np.empty(0, np.int64), *links, stencil.positions(), next(blocks))
+    matrices, interpolations = [keep(_first_coarse_matrix(stencil, finest, len(positions)))], []
+
+    for block in blocks:
+        matrix = matrices[-1]
+        if matrix.size[0] <= COARSEST_ROWS:
+            break
+        starts, columns, values = matrix.getDiagonalBlock().getValuesCSR()
+        entries = np.arange(len(values), dtype=np.uint32)
+        graph = (columns.view(np.uint32), entries, np.negative(values, out=values), 0)
+        aggregate, fewer = _aggregate(starts.astype(np.int64), *graph, positions, block)
+        del starts, columns, values, entries, graph
+        if comm.allreduce(len(fewer)) > 0.6 * matrix.size[0]:
+            continue  # a W-cycle visits each level twice as often as the last: try larger blocks
+        count, positions = len(aggregate), fewer
+        columns = aggregate.view(np.int32) + (comm.scan(len(fewer)) - len(fewer))
+        ones = (np.arange(count + 1), columns, np.ones(count))
+        interpolations.append(keep(_matrix(comm, count, len(fewer), *ones)))
+        product = matrix.ptap(interpolations[-1])
+        matrices.append(keep(product.copy()))
+        product.destroy()  # and with it, the large work space that PETSc keeps for another product
+        matrices[-1].scale(COARSE_SCALE)
+    return finest, matrices, interpolations
+
+
+def _blocks(stencil: Stencil) -> Iterator[int]:
+    """For each level, the bits of a position that name its block.
+
+    Blocks double along their shortest sides, so that those of long voxels soon become cubes.
+    """
+    slab = stencil.slab
+    bits, needed = np.zeros(3, int), np.ceil(np.log2(slab.shape)).clip(min=[1, 0, 0])
+    while (bits < needed).any():
+        sides = np.where(bits < needed, slab.spacing * 2.0**bits, np.inf)
+        bits += sides < LONG * sides.min()
+        yield ~sum((2 ** int(n) - 1) << (2 - axis) * POSITION_BITS for axis, n in enumerate(bits))
+
+
+def _first_coarse_matrix(stencil: Stencil, aggregate: NDArray, count: int) -> PETSc.Mat:
+    comm = stencil.slab.comm
+    offset = comm.scan(count) - count
+    column_of = np.full(stencil.length, -1, np.int32)
+    column_of[stencil.own] = aggregate + offset
+    stencil.share(column_of)
+    links = (stencil.neighbours, stencil.codes, COARSE_SCALE * stencil.weight)
+    return _matrix(comm, count, count, *_galerkin(*links, aggregate, count, offset, column_of))
+
+
+def _matrix(
+    comm: Any, height: int, width: int, starts: NDArray, columns: NDArray, values: Field
+) -> PETSc.Mat:
+    rows = (starts.astype(PETSc.IntType), columns.astype(PETSc.IntType, copy=False), values)
+    return PETSc.Mat().createAIJ(((height, None), (width, None)), csr=rows, comm=comm)
+
+
+def _w_cycle(matrices: list[PETSc.Mat], interpolations: list[PETSc.Mat]) -> PETSc.KSP:
+    """Two W-cycles on the first coarse level, with Gauss-Seidel sweeps within each rank."""
+    solver = PETSc.KSP().create(matrices[0].comm)
+    solver.setOperators(matrices[0])
+    solver.setType("richardson")
+    solver.setNormType(PETSc.KSP.NormType.NONE)
+    solver.setTolerances(rtol=0, atol=0, max_it=2)
+    cycle = solver.pc
+    cycle.setType("mg")
+    cycle.setMGLevels(len(matrices))
+    cycle.setMGCycleType(PETSc.PC.MGCycleType.W)
+    coarsest = cycle.getMGCoarseSolve()
+    coarsest.setOperators(matrices[-1])
+    coarsest.pc.setType("redundant")
+    for level in range(1, len(matrices)):
+        cycle.setMGInterpolation(level, interpolations[-level])
+        _gauss_seidel(cycle.getMGSmootherDown(level), matrices[-1 - level], "forward")
+        _gauss_seidel(cycle.getMGSmootherUp(level), matrices[-1 - level], "backward")
+    solver.setUp()
+    return solver
+
+
+def _gauss_seidel(smoother: PETSc.KSP, matrix: PETSc.Mat, order: str) -> None:
+    smoother.setOperators(matrix)
+    smoother.setType("richardson")
+    smoother.setTolerances(max_it=1)
+    smoother.pc.setType("sor")
+    # petsc4py can set the order of the sweep only through the options.
+    options, name = PETSc.Options("fem_battery_voxels_"), f"pc_sor_local_{order}"
+    options[name] = True
+    smoother.pc.setOptionsPrefix(options.prefix)
+    smoother.pc.setFromOptions()
+    del options[name]
+
+
+@kernel
+def _aggregate(
+    starts: NDArray,
+    columns: NDArray,
+    codes: NDArray,
+    weight: Field,
+    first: int,
+    positions: NDArray,
+    block: int,
+) -> tuple[NDArray, NDArray]:
+    """Each row's aggregate, and each aggregate's position, by union-find within the blocks.
+
+    The graph is in compressed rows, or has six links a row if ``starts`` is empty.
+    A piece remembers its largest diagonal. A poor conductor may thus join a good one, whose value
+    it follows, but cannot then join that to a second good one.
+    """
+    rows = len(positions)
+    parent, largest = np.empty(rows, np.uint32), np.empty(rows, np.float32)
+    for row in range(rows):
+        low, high = (starts[row], starts[row + 1]) if len(starts) else (6 * row, 6 * row + 6)
+        linked = stored = 0.0  # a matrix stores its diagonal, here negated; the stencil does not
+        for entry in range(low, high):
+            linked += max(weight[codes[entry]], 0.0)
+            stored = max(stored, -weight[codes[entry]])
+        parent[row], largest[row], root = row, max(linked, stored), row
+        for entry in range(low, high):
+            other: Any = np.int64(columns[entry]) - first
+            if not 0 <= other < row or (positions[row] ^ positions[other]) & block:
+                continue
+            while parent[other] != other:
+                other = np.int64(parent[other])
+            if weight[codes[entry]] >= STRONG * min(largest[root], largest[other]):
+                root, other = min(root, other), max(root, other)
+                parent[other], largest[root] = root, max(largest[root], largest[other])
+    count = 0
+    fewer = np.empty(rows, np.int64)
+    for row in range(rows):  # a parent precedes its children, so it has its number already
+        if parent[row] == row:
+            parent[row], fewer[count] = count, positions[row]
+            count += 1
+        else:
+            parent[row] = parent[parent[row]]
+    return parent, fewer[:count]
+
+
+@kernel
+def _galerkin(
+    neighbours: NDArray,
+    codes: NDArray,
+    weight: Field,
+    aggregate: NDArray,
+    count: int,
+    offset: int,
+    column_of: NDArray,
+) -> tuple[NDArray, NDArray, Field]:
+    """The rows of P' A P, where P is 1 on each aggregate: the links between aggregates add up."""
+    end = len(aggregate)
+    head, following = np.full(count, end, np.uint32), np.empty(end, np.uint32)
+    for row in range(end):
+        following[row], head[aggregate[row]] = head[aggregate[row]], row
+    starts = np.zeros(count + 1, np.int64)
+    room = count + 6 * end  # pages that are never written cost nothing
+    columns, values = np.empty(room, np.int32), np.empty(room)
+    for coarse in range(count):
+        start, own = starts[coarse], coarse + offset
+        columns[start], stop, diagonal = own, start + 1, 0.0
+        row = head[coarse]
+        while row != end:
+            for link in range(6):
+                column, conductance = column_of[neighbours[row, link]], weight[codes[row, link]]
+                diagonal += conductance * (SHIFT + (column != own))
+                if column == own or column < 0:
+                    continue
+                at = start + 1
+                while at < stop and columns[at] != column:
+                    at += 1
+                if at == stop:
+                    columns[at], values[at], stop = column, 0.0, stop + 1
+                values[at] -= conductance
+            row = following[row]
+        values[start], starts[coarse + 1] = diagonal, stop
+        for at in range(start + 1, stop):  # PETSc wants rising columns
+            while at > start and columns[at - 1] > columns[at]:
+                columns[at - 1], columns[at] = columns[at], columns[at - 1]
+                values[at - 1], values[at] = values[at], values[at - 1]
+                at -= 1
+    return starts, columns[: starts[count]], values[: starts[count]]
+
+
+@kernel
+def _update(x: Field, a: float, b: float, y: Field) -> None:
+    """x = a x + b y, in one pass and with no temporary array."""
+    for row in range(len(x)):
+        x[row] = a * x[row] + b * y[row]
+
+
+@kernel
+def _interpolate(aggregate: NDArray, coarse: Field, fine: Field) -> None:
+    for row in range(len(aggregate)):
+        fine[row] += coarse[aggregate[row]]

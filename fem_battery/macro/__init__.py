@@ -1,1 +1,0 @@
-"""The homogenised cell model, in one, two or three dimensions."""

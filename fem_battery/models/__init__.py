@@ -1,0 +1,1 @@
+"""The cell models. Each builds one DAE."""

@@ -1,0 +1,1 @@
+"""Lithium transport inside the particles that stand at each node of an electrode."""

@@ -1,0 +1,145 @@
+"""A meshed cell: which region each element lies in, and where current enters and leaves."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+from fem_battery.support.parallel import MPI
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from numpy.typing import NDArray
+
+from fem_battery.models.porous.weak_form import Medium
+from fem_battery.numerics.resolution import Resolution
+from fem_battery.numerics.spaces import MixedSpace, tabulate_space
+from fem_battery.parameters.cell import Cell, Electrode
+from fem_battery.parameters.grading import sample
+from fem_battery.support.arrays import Array, Indices
+from fem_battery.support.errors import InputError
+
+# How much shorter an electrode's elements are by the separator, where the reaction starts.
+_CROWDING = 0.25
+
+
+# Besides the cell's three layers, a mesh may have these regions.
+COLLECTORS = "negative_collector", "positive_collector"
+FREE_ELECTROLYTE = "electrolyte"
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """Arrays are over this rank's cells, and flux unknowns have their local numbers."""
+
+    space: MixedSpace
+    regions: Mapping[str, NDArray[np.bool_]]  # the cells of each
+    position: Array  # [cell, node]: from 0 to 1 through the thickness of the node's region
+    extent: float  # turns the mesh's measure into m³: in 1D, the area of all the pairs
+    negative_terminal: Indices  # the flux unknowns on it
+    positive_terminal: Indices
+    collector_conductivity: Mapping[str, float] = field(default_factory=dict)
+    variations: tuple[tuple[str, Indices, Array], ...] = ()  # a property, nodes, its values there
+
+    def cells(self, *regions: str) -> NDArray[np.bool_]:
+        none = np.zeros(len(self.position), dtype=bool)
+        return np.any([self.regions.get(name, none) for name in regions], axis=0)
+
+    def nodes(self, *regions: str) -> Indices:
+        return np.flatnonzero(np.repeat(self.cells(*regions), self.position.shape[1]))
+
+    def medium(self, cell: Cell) -> Medium:
+        shape, axes = self.position.shape, self.space.points.shape[-1]
+        porosity, identity = np.zeros(math.prod(shape)), np.eye(axes)
+        transport, conductivity = np.zeros((2, porosity.size, axes, axes))
+
+        def inverse(name: str, values: Array) -> Array:
+            if values.ndim == 1:
+                return identity / values[:, None, None]
+            if values.shape[-1] < axes:
+                raise InputError(f"{name} is a 2×2 tensor, and a 3D mesh needs a 3×3 one.")
+            tensors = values[:, :axes, :axes]
+            if axes > 1 and not np.allclose(tensors, tensors.mT, rtol=1e-6, atol=1e-9):
+                raise InputError(f"{name} must be a symmetric tensor.")
+            spectrum = np.linalg.eigvalsh(tensors)
+            if (spectrum[:, 0] < -1e-9 * spectrum[:, -1]).any():
+                raise InputError(f"{name} has a negative eigenvalue; it must have none.")
+            # A blocked direction in the plane gets a trace of conductance, to have an inverse.
+            blocked = np.where(spectrum[:, 0] < 1e-9 * spectrum[:, -1], spectrum[:, -1], 0)
+            return np.linalg.inv(tensors + 1e-8 * blocked[:, None, None] * identity)
+
+        for name, region in cell.regions.items():
+            nodes = self.nodes(name)
+            position = self.position.ravel()[nodes]
+            porosity[nodes] = sample(region.porosity, position)
+            transport[nodes] = inverse(f"{name}: transport", region.transport_at(position))
+            if isinstance(region, Electrode):
+                values = sample(region.conductivity, position)
+                conductivity[nodes] = inverse(f"{name}: conductivity", values)
+        if FREE_ELECTROLYTE in self.regions:
+            nodes = self.nodes(FREE_ELECTROLYTE)
+            porosity[nodes], transport[nodes] = 1, identity
+        for name, value in self.collector_conductivity.items():
+            conductivity[self.nodes(name)] = identity / value
+        for name, nodes, values in self.variations:
+            if name == "porosity":
+                porosity[nodes] = values
+            else:
+                changed = transport if name == "transport" else conductivity
+                changed[nodes] = inverse(f"a zone's {name}", values)
+        tensors = (*shape, axes, axes)
+        return Medium(
+            porosity.reshape(shape), transport.reshape(tensors), conductivity.reshape(tensors)
+        )
+
+
+def region_bounds(cell: Cell) -> dict[str, tuple[float, float]]:
+    """The first and last x of each layer."""
+    ends = np.cumsum([0.0, *(region.thickness for region in cell.regions.values())]).tolist()
+    return {name: (ends[i], ends[i + 1]) for i, name in enumerate(cell.regions)}
+
+
+def vertices(cell: Cell, resolution: Resolution) -> Array:
+    """The mesh through the thickness, with a vertex wherever a property jumps or bends."""
+    counts = dict(zip(("negative", "separator", "positive"), resolution.elements, strict=True))
+    found = [0.0]
+    for name, (first, last) in region_bounds(cell).items():
+        # Elements are uniform in s, and position = s + a s (1 - s).
+        a = {"negative": _CROWDING, "separator": 0.0, "positive": -_CROWDING}[name]
+        corners = [0.0, *cell.regions[name].corners(), 1.0]
+        stops = [2 * p / (1 + a + math.sqrt((1 + a) ** 2 - 4 * a * p)) for p in corners]
+        for start, stop, corner in zip(stops, stops[1:], corners[1:], strict=False):
+            count = math.ceil(counts[name] * (stop - start) - 1e-9)
+            inner = [start + (stop - start) * i / count for i in range(1, count)]
+            found += [first + (last - first) * (s + a * s * (1 - s)) for s in inner]
+            found.append(first + (last - first) * corner)
+    return np.array(found)
+
+
+def layers(space: MixedSpace, bounds: Mapping[str, tuple[float, float]]) -> tuple[dict, Array]:
+    """The cells that lie between each region's first and last x, and their nodes' positions."""
+    x = space.points[..., 0]
+    regions, position = {}, np.zeros_like(x)
+    for name, (first, last) in bounds.items():
+        inside = regions[name] = (first < x[:, 0]) & (x[:, 0] < last)
+        position[inside] = (x[inside] - first) / (last - first)
+    return regions, position
+
+
+def through_thickness(cell: Cell, resolution: Resolution) -> Domain:
+    """The 1D domain of the P2D model."""
+    x, bounds = tuple(vertices(cell, resolution)), tuple(region_bounds(cell).items())
+    return _interval(x, bounds, resolution.degree, cell.total_area)
+
+
+@lru_cache(maxsize=8)
+def _interval(x: tuple[float, ...], bounds: tuple, degree: int, area: float) -> Domain:
+    cells = np.column_stack([np.arange(len(x) - 1), np.arange(1, len(x))])
+    geometry = ufl.Mesh(basix.ufl.element("P", "interval", 1, shape=(1,)))
+    mesh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells, geometry, np.array(x)[:, None])
+    space = tabulate_space(mesh, degree)
+    outflow = space.outflow(np.arange(len(cells)))
+    left, right = np.flatnonzero(outflow < -0.5), np.flatnonzero(outflow > 0.5)
+    return Domain(space, *layers(space, dict(bounds)), area, left, right)

@@ -1,0 +1,91 @@
+"""The numbering of the cell model's field unknowns, and the pattern of their Jacobian.
+
+In order: the three scalars, the three fluxes, I, V, the charge, T, and in a half cell the foil's
+concentration. Every field has room on the whole mesh; the unknowns that a region lacks, and the
+fluxes through sealed faces, are not *free*, and never change.
+
+Under MPI each rank holds its own copy of the shared fluxes and of the four terminal unknowns.
+"""
+
+import weakref
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_battery.models.porous.domain import COLLECTORS, FREE_ELECTROLYTE, Domain
+from fem_battery.models.porous.weak_form import SOLID, Stencil
+from fem_battery.numerics.banded import BandedSolver
+
+POROUS = "negative", "separator", "positive", FREE_ELECTROLYTE
+CONDUCTING = "negative", "positive", *COLLECTORS
+
+_KNOWN: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
+
+
+def layout_of(domain: Domain, *, skew: bool, foil: bool) -> "Layout":
+    """The layout, worked out once for each domain, since a sweep uses one many times."""
+    known = _KNOWN.setdefault(domain, {})
+    if (skew, foil) not in known:
+        known[skew, foil] = Layout(domain, skew=skew, foil=foil)
+    return known[skew, foil]
+
+
+class Layout:
+    def __init__(self, domain: Domain, *, skew: bool, foil: bool) -> None:
+        space = self.space = domain.space
+        self.stencil = Stencil(space, skew)
+        self.scalars = np.arange(3 * space.weights.size).reshape(3, -1)
+        self.fluxes = self.scalars.size + np.arange(3 * space.flux_size).reshape(3, -1)
+        after = self.scalars.size + self.fluxes.size
+        self.current, self.voltage, self.charge, self.temperature = range(after, after + 4)
+        self.size = after + 4 + foil
+        # The foil's q, j and concentration.
+        self.foil = (*self.fluxes[:SOLID, domain.negative_terminal[0]], after + 4) if foil else ()
+
+        self.porous, self.reacting = domain.nodes(*POROUS), domain.nodes("negative", "positive")
+        self.positive = domain.nodes("positive", COLLECTORS[1])
+        self.free = np.zeros(self.size, dtype=bool)
+        self.free[after:] = self.free[list(self.foil)] = True
+        self.free[self.scalars[:SOLID, self.porous]] = True
+        self.free[self.scalars[SOLID, domain.nodes(*CONDUCTING)]] = True
+        self.free[self.fluxes[:SOLID, self._inside(domain.cells(*POROUS))]] = True
+        self.free[self.fluxes[SOLID, self._inside(domain.cells(*CONDUCTING))]] = True
+        self.free[self.fluxes[SOLID, domain.positive_terminal]] = True
+        self.free[self.fluxes[SOLID, domain.negative_terminal]] = not foil
+
+        outflow = space.outflow(domain.cells("positive", COLLECTORS[1]))
+        mine = domain.positive_terminal[outflow[domain.positive_terminal] != 0]
+        self.terminal, self.outflow = self.fluxes[SOLID, mine], outflow[mine]
+
+    def pattern(self) -> NDArray[np.int64]:
+        """The rows and columns of the weak form's entries, and then of the model's own."""
+        current, voltage, charge, terminal = self.current, self.voltage, self.charge, self.terminal
+        pairs = [(row, voltage) for row in terminal] + [(row, current) for row in terminal]
+        pairs += [(current, column) for column in terminal] + [
+            (current, current),
+            (charge, current),
+        ]
+        pairs += [(voltage, current), (voltage, voltage), (charge, charge)]
+        pairs += [(self.temperature, self.temperature)]
+        if self.foil:
+            q, j, u = self.foil
+            pairs += [(u, q), (q, u), (j, u), (j, j)]
+        return np.hstack([self.stencil.pattern(self.scalars, self.fluxes), np.array(pairs).T])
+
+    @cached_property
+    def banded(self) -> BandedSolver:
+        """A solver for a 1D mesh, to take twins of."""
+        x = np.full(self.size, np.inf)
+        x[self.scalars] = self.space.points[..., 0].ravel()
+        x[self.fluxes] = self.space.flux_points[:, 0]
+        x[list(self.foil[2:])] = -np.inf
+        order = np.argsort(x, kind="stable")
+        rows, columns = self.pattern()
+        return BandedSolver(rows, columns, order[self.free[order]], self.size)
+
+    def _inside(self, cells: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """The flux unknowns of these cells that are not on the boundary of their union."""
+        space = self.space
+        touched = space.summed(np.bincount(space.dofs[cells].ravel(), minlength=space.flux_size))
+        return (touched > 0) & (np.abs(space.summed(space.outflow(cells))) < 1e-9)

@@ -1,0 +1,139 @@
+"""The linear solver of P3D and P4D: the fields' Jacobian as a distributed PETSc matrix."""
+
+import math
+
+from fem_battery.support.parallel import MPI, PETSc
+
+import numpy as np
+
+from fem_battery.models.porous.columns import ColumnPreconditioner, find_lines
+from fem_battery.models.porous.layout import Layout
+from fem_battery.numerics.petsc_matrices import listed_matrix
+from fem_battery.numerics.petsc_options import MUMPS_SADDLE, Options, set_up
+from fem_battery.support.arrays import Array, Indices
+
+PREFIX = "fem_battery_fields_"
+
+PRESETS: dict[str, dict[str, object]] = {
+    # For any mesh. Moving large entries to the diagonal would spoil the symmetric pattern.
+    "direct": MUMPS_SADDLE | {"mat_mumps_icntl_6": 0},
+    # Thin, wide cells. Newton's method corrects what a loose tolerance leaves. Preconditioned
+    # from the left, the residual estimates the error, whatever the units of the equations.
+    "columns": {
+        "ksp_type": "gmres",
+        "ksp_rtol": 1e-2,
+        "ksp_max_it": 60,
+        "ksp_gmres_restart": 20,
+    },
+}
+
+
+class PetscSolver:
+    """``solve`` takes each rank's share of the right-hand side, and returns the whole solution.
+
+    ``preset`` is a key of PRESETS, or "auto" for "columns" wherever the mesh allows it. ``options``
+    change the preset, and any that the user has given PETSc under PREFIX take precedence over both.
+    ``comm`` has the mesh's ranks. The mesh's own would end with it, before PETSc had cleaned up.
+    """
+
+    def __init__(self, layout: Layout, preset: str, options: Options, comm: MPI.Intracomm) -> None:
+        self.layout, self.comm = layout, comm
+        self.owned, numbers = _number(layout, comm)
+        rows, columns = numbers.astype(PETSc.IntType)[layout.pattern()]
+        self._kept = np.flatnonzero((rows >= 0) & (columns >= 0))
+        self.matrix = listed_matrix(rows[self._kept], columns[self._kept], self.owned.size, comm)
+        self._x, self._b = self.matrix.createVecs()
+        self._free = np.flatnonzero(layout.free)
+        self._share = PETSc.Vec().createSeq(self._free.size, comm=MPI.COMM_SELF)
+        where = PETSc.IS().createGeneral(numbers[self._free].astype(PETSc.IntType), MPI.COMM_SELF)
+        self._scatter = PETSc.Scatter().create(self._b, where, self._share, None)
+        self._work = self.matrix.createVecs()
+        self._units: PETSc.Vec | None = None
+
+        self.ksp = PETSc.KSP().create(comm)
+        self.ksp.setOptionsPrefix(PREFIX)
+        self.matrix.setOptionsPrefix(PREFIX)
+        self.ksp.setOperators(self.matrix)
+        lines = None if preset == "direct" else find_lines(layout, self.owned, preset == "columns")
+        self.preset = "columns" if lines else "direct"
+        self._columns = lines and ColumnPreconditioner(lines, comm)
+        if self._columns:
+            self.ksp.getPC().setType("python")
+            self.ksp.getPC().setPythonContext(self._columns)
+        self.solves = self.iterations = 0
+        self._options = options
+
+    def factor(self, entries: Array) -> None:
+        # MUMPS would raise an error on these, where the stepper only needs to hear of a failure.
+        self._finite = self.comm.allreduce(math.isfinite(entries.sum()), MPI.LAND)
+        if not self._finite:
+            return
+        self.matrix.setValuesCOO(entries[self._kept])
+        if self._units is None:
+            self._units = self._choose_units()
+        self.matrix.diagonalScale(R=self._units)
+        self._trusted = False
+        if self._columns:
+            self._columns.factor(self.matrix)
+        set_up(self.ksp, PRESETS[self.preset], self._options)
+
+    def solve(self, rhs: Array) -> None:
+        if not self._finite:
+            rhs.fill(np.nan)
+            return
+        self._share.array[:] = rhs[self._free]
+        self._b.zeroEntries()
+        self._scatter.scatter(self._share, self._b, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        if self._columns:
+            # Started from the preconditioner's own answer, every iterate keeps the balances.
+            self.ksp.getPC().apply(self._b, self._x)
+            self.iterations += 1
+            if not self._trusted:
+                self._correct_the_columns()
+        else:
+            self.ksp.solve(self._b, self._x)
+            self.iterations += self.ksp.getIterationNumber()
+        self.solves += 1
+        self._x.pointwiseMult(self._x, self._units)
+        self._scatter.scatter(self._x, self._share)
+        rhs.fill(0 if self.ksp.getConvergedReason() > 0 else np.nan)
+        rhs[self._free] += self._share.array_r
+
+    def _correct_the_columns(self) -> None:
+        """Where nothing needs correcting, the rest of this Jacobian's solves go unchecked."""
+        ksp, (residual, correction) = self.ksp, self._work
+        self.matrix.mult(self._x, residual)
+        residual.aypx(-1, self._b)
+        # The tolerance is on the whole answer, of which this is only a correction.
+        relative, absolute = ksp.rtol, ksp.atol
+        ksp.setTolerances(rtol=0, atol=np.fmax(relative * self._x.norm(), absolute))
+        ksp.solve(residual, correction)
+        ksp.setTolerances(rtol=relative, atol=absolute)
+        self._x.axpy(1, correction)
+        self.iterations += 1 + ksp.getIterationNumber()
+        self._trusted = ksp.getIterationNumber() == 0 and ksp.getConvergedReason() > 0
+
+    def _choose_units(self) -> PETSc.Vec:
+        """Measure each flux by the drop that drives it, so that a norm can weigh it with the rest.
+
+        The current, charge and temperature follow from those, and so are given no weight.
+        """
+        layout, units = self.layout, self.matrix.createVecRight()
+        is_flux = (self.owned >= layout.scalars.size) & (self.owned < layout.current)
+        units.array[:] = 1 / np.where(is_flux, self.matrix.getDiagonal().array, 1)
+        units.array[np.isin(self.owned, (layout.current, layout.charge, layout.temperature))] = 1e6
+        return units
+
+
+def _number(layout: Layout, comm: MPI.Intracomm) -> tuple[Indices, Indices]:
+    """The free unknowns that this rank owns, and every local unknown's global number, or -1."""
+    space, mine = layout.space, layout.free.copy()
+    mine[layout.fluxes[:, space.function_space.dofmap.index_map.size_local :]] = False
+    mine[layout.current :] = comm.rank == 0
+    owned = np.flatnonzero(mine)
+    numbers = np.zeros(layout.size)
+    numbers[owned] = (comm.exscan(owned.size) or 0) + np.arange(1, owned.size + 1)
+    for flux in layout.fluxes:
+        numbers[flux] = space.summed(numbers[flux])
+    numbers[layout.current :] = comm.bcast(numbers[layout.current :])
+    return owned, numbers.astype(np.int64) - 1

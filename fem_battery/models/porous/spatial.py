@@ -1,0 +1,201 @@
+"""The descriptions of the cell model in two and three dimensions."""
+
+import math
+import re
+import typing
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+
+from fem_battery.support.parallel import MPI
+
+from fem_battery.geometry.layers.grid import PouchGrid
+from fem_battery.geometry.layers.mesh_file import MeshFile
+from fem_battery.geometry.layers.parts import Part
+from fem_battery.geometry.layers.pouch import Pouch, several
+from fem_battery.models.choice import Built, Request
+from fem_battery.models.porous.distributed import DistributedModel
+from fem_battery.models.porous.domain import Domain, region_bounds, vertices
+from fem_battery.models.porous.maps import map_figures
+from fem_battery.models.porous.meshed_domain import FOILS, check_zone_volumes, meshed_domain
+from fem_battery.models.porous.petsc_solver import PRESETS, PetscSolver
+from fem_battery.models.porous.zones import Zone
+from fem_battery.models.size import check_unknowns
+from fem_battery.numerics.resolution import Resolution
+from fem_battery.parameters.cell import Cell
+from fem_battery.results.solution import Solution
+from fem_battery.studies.microstructure import with_microstructure
+from fem_battery.support.errors import InputError
+from fem_battery.text.reading import check_choice
+
+MAX_UNKNOWNS_PER_RANK = 40_000_000  # about 30 GB
+_BYTES = 400  # at least, for each unknown
+
+
+@dataclass(frozen=True)
+class P3D:
+    """The cell's section in x and y, with a particle at each node.
+
+    With no ``geometry`` it is a uniform patch of an endless layer, and so the same as P2D. Later
+    ``zones`` override earlier ones. ``solver`` is "auto", "direct" or "columns", and
+    ``petsc_options`` change that preset.
+    """
+
+    name = "p3d"
+    axes = 2
+    geometry: Pouch | MeshFile | None = None
+    zones: Sequence[Zone] = ()
+    solver: str = "auto"
+    petsc_options: Mapping[str, str | float | bool] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.geometry, Pouch | MeshFile | None):
+            raise InputError(f"geometry is {self.geometry!r}; expected a Pouch or a MeshFile.")
+        options = self.petsc_options
+        if not isinstance(options, Mapping) or not all(
+            isinstance(value, str | float | int) for value in options.values()
+        ):
+            raise InputError("petsc_options must give each name a number, a word, true or false.")
+        vars(self).update(
+            zones=several("zones", self.zones, Zone),
+            solver=check_choice("solver", self.solver, ("auto", *PRESETS)),
+            petsc_options={str(name).lstrip("-"): value for name, value in options.items()},
+        )
+        for name in self.petsc_options:
+            if not re.fullmatch(r"[a-zA-Z]\w{0,99}", name, re.ASCII):
+                raise InputError(f"petsc_options: {name!r:.60} is not the name of an option.")
+        if self.zones and self.geometry is None:
+            raise InputError("zones need a geometry: a pouch, or a mesh.")
+
+    @property
+    def resolution(self) -> Resolution:
+        """The default. An element's cost goes as (degree + 1) to the power of the dimension."""
+        if self.geometry is None:
+            return Resolution()
+        return Resolution(degree=2) if self.axes == 2 else Resolution(degree=1, elements=(6, 2, 6))
+
+    def build(self, request: Request) -> Built:
+        comm, resolution = request.comm, request.resolution
+        if "negative" not in request.cell.regions:
+            raise InputError(f"{self.name} has no lithium foil; run a half cell with p2d.")
+        cell = with_microstructure(request.cell, **request.geometries, comm=comm)
+        if isinstance(self.geometry, MeshFile):
+            domain, area, notes = self._from_file(self.geometry, cell, resolution, comm)
+        else:
+            domain, area, notes = self._from_pouch(cell, resolution, comm)
+        if not math.isclose(area, cell.area, rel_tol=1e-6):
+            notes.append(
+                f"The geometry's area is {area:.4g} m², and the cell's {cell.area:.4g} m². The "
+                f"nominal capacity follows it, to {cell.capacity * area / cell.area:.4g} A h."
+            )
+            cell = _resized(cell, area)
+        check_zone_volumes(domain, cell, comm)
+        dae = DistributedModel(
+            cell,
+            domain,
+            resolution,
+            request.kinetics,
+            request.lumped,
+            solver=lambda layout: PetscSolver(layout, self.solver, self.petsc_options, comm),
+        )
+        solver = typing.cast(PetscSolver, dae.solver)
+
+        def finish(solution: Solution) -> Solution:
+            counts = {
+                "unknowns": comm.allreduce(solver.owned.size + dae.size - dae.layout.size),
+                "linear_solves": solver.solves,
+                "krylov_iterations": solver.iterations,
+            }
+            described = {**asdict(self), "solver": solver.preset, "ranks": comm.size}
+            return replace(
+                solution,
+                notes=(*notes, *solution.notes),
+                inputs={**solution.inputs, self.name: described},
+                statistics={**solution.statistics, **counts},
+                figures=map_figures(domain, dae.fields),
+                fields=dae.fields,
+            )
+
+        return Built(dae, cell, finish)
+
+    def _from_pouch(
+        self, cell: Cell, resolution: Resolution, comm: MPI.Comm
+    ) -> tuple[Domain, float, list[str]]:
+        """The domain, the area of one pair, and notes on what was assumed."""
+        pouch = self.geometry if isinstance(self.geometry, Pouch) else Pouch(elements=1)
+        height, width = pouch.size(cell.area)
+        cuts = [[s for zone in self.zones for s in zone.box[axis] or ()] for axis in range(3)]
+        size = (height, width)[: self.axes - 1]
+        grid = PouchGrid(pouch, vertices(cell, resolution), region_bounds(cell), size, cuts)
+        self._check_size(math.prod(grid.counts), cell, resolution, comm)
+        given = {f"{side}_collector": c.conductivity for side, c in pouch.collectors.items()}
+        foils = {name: given.get(name) or usual for name, usual in FOILS.items()}
+        domain = self._domain(grid.part(comm), resolution, comm, foils)
+
+        notes = []
+        for each in pouch.channels:
+            kept = _volume(domain, each.electrode, comm) / math.prod(size)
+            rim = 2 * pouch.overhang * (each.electrode == "negative")
+            whole = cell.regions[each.electrode].thickness * math.prod(1 + rim / s for s in size)
+            notes.append(
+                f"The {each.shape} take {1 - kept / whole:.1%} of the {each.electrode} electrode. "
+                "The nominal capacity is not changed for that."
+            )
+        if self.axes == 2 and any(t.width for c in pouch.collectors.values() for t in c.tabs):
+            notes.append("In a section, each tab is as wide as the pouch. p4d uses their widths.")
+        area = cell.area if pouch.patch else height * width
+        return replace(domain, extent=cell.pairs * area / math.prod(size)), area, notes
+
+    def _from_file(
+        self, file: MeshFile, cell: Cell, resolution: Resolution, comm: MPI.Comm
+    ) -> tuple[Domain, float, list[str]]:
+        """A mesh's area is its positive electrode's volume over the cell's thickness of it."""
+        if file.width and self.axes == 3:
+            raise InputError(f"{file.file}: width is for a 2D mesh, with the p3d model.")
+        part = file.part(self.axes, comm)
+        self._check_size(comm.allreduce(len(part.cells)), cell, resolution, comm)
+        domain = self._domain(part, resolution, comm, FOILS)
+        meshed = _volume(domain, "positive", comm) / cell.positive.thickness
+        patch = file.patch or (self.axes == 2 and not file.width)
+        area = cell.area if patch else meshed * (file.width or 1.0)
+        return replace(domain, extent=cell.pairs * area / meshed), area, []
+
+    def _domain(self, part: Part, resolution: Resolution, comm: MPI.Comm, foils: Mapping) -> Domain:
+        endless = self.geometry is None
+        return meshed_domain(
+            part, resolution.degree, comm, zones=self.zones, foils=foils, endless=endless
+        )
+
+    def _check_size(self, cells: int, cell: Cell, resolution: Resolution, comm: MPI.Comm) -> None:
+        nodes = cells * (resolution.degree + 1) ** self.axes
+        kinds = max(len(each.particles) for each in cell.electrodes.values())
+        radial = kinds * resolution.radial_elements * resolution.radial_degree
+        check_unknowns(
+            f"{cells:,} elements of degree {resolution.degree}",
+            nodes * (3 * (1 + self.axes) + radial),
+            limit=MAX_UNKNOWNS_PER_RANK * comm.size,
+            bytes_each=_BYTES,
+            remedy="Use fewer, or more ranks on more machines.",
+            comm=comm,
+        )
+
+
+class P4D(P3D):
+    """The cell in x, y and z, with a particle at each node. Its fields are those of P3D."""
+
+    name = "p4d"
+    axes = 3
+
+
+def _volume(domain: Domain, region: str, comm: MPI.Comm) -> float:
+    return comm.allreduce(float(domain.space.weights[domain.cells(region)].sum()))
+
+
+def _resized(cell: Cell, area: float) -> Cell:
+    """The same layers over another area. Whatever goes as the area follows it."""
+    ratio, thermal = area / cell.area, cell.thermal
+    thermal = replace(
+        thermal,
+        volume=thermal.volume and ratio * thermal.volume,
+        surface_area=thermal.surface_area and ratio * thermal.surface_area,
+    )
+    return replace(cell, area=area, capacity=ratio * cell.capacity, thermal=thermal)

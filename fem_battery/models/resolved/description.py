@@ -1,0 +1,316 @@
+"""The description of the fully resolved model."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+from fem_battery.support.parallel import MPI
+
+from fem_battery.geometry.meshing.cell_mesh import CellMesh
+from fem_battery.geometry.stacks.block import PORES
+from fem_battery.geometry.stacks.elements import Meshing, check_anisotropy
+from fem_battery.geometry.stacks.stack import HIGH, LOW, stack
+from fem_battery.models.choice import P2D, Built, Request
+from fem_battery.models.particles.shaped import TrueShape
+from fem_battery.models.resolved.fields import Fields
+from fem_battery.models.resolved.layers import FINER, Layer, homogenised_layer, resolved_layer
+from fem_battery.models.resolved.model import ResolvedModel
+from fem_battery.models.resolved.specimens import (
+    Shape,
+    Specimen,
+    Voxels,
+    is_voxels,
+    read_shape,
+    specimen,
+)
+from fem_battery.models.size import check_unknowns
+from fem_battery.parameters.cell import SHAPES, Cell, Electrode, Particles
+from fem_battery.results.solution import Solution
+from fem_battery.studies.microstructure import check_takes_geometry, with_microstructure
+from fem_battery.support.errors import InputError, suggest, warn
+from fem_battery.text.reading import check_choice, check_whole, naming
+
+MAX_CELLS, MAX_UNKNOWNS = 1000, 8_000_000
+_BYTES = 2000  # at least, for each unknown
+# The faces of each layer that ions cross.
+_OPEN = {"negative": (HIGH,), "separator": (LOW, HIGH), "positive": (LOW,)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Resolved:
+    """The microscopic model, in each region that is given a geometry.
+
+    ``cells`` is how many periodic cells lie across a region, which are scaled to fill it; by
+    default, the number that changes their size least. ``anisotropy`` multiplies the solid's
+    diffusivity along each particle's own axes. Both may be dictionaries by region.
+    ``mesh_resolution`` counts the elements round a particle, and ``degree`` and ``particle_degree``
+    are theirs outside and inside it. ``conduction`` is "effective" or "resolved", and ``solver`` is
+    "auto", "direct" or "multigrid". ``image`` holds the keywords of ``homogenise`` for an image.
+    """
+
+    name = "resolved"
+    cells: int | Mapping[str, int] | None = None
+    anisotropy: Sequence[float] | Mapping[str, Sequence[float]] | None = None
+    mesh_resolution: float | None = None
+    degree: int | None = None
+    particle_degree: int | None = None
+    conduction: str = "effective"
+    solver: str = "auto"
+    image: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        checked = {
+            "cells": _each("cells", self.cells, _count),
+            "anisotropy": _each("anisotropy", self.anisotropy, check_anisotropy),
+            "conduction": check_choice("conduction", self.conduction, ("effective", "resolved")),
+            "solver": check_choice("solver", self.solver, ("auto", "direct", "multigrid")),
+        }
+        if not isinstance(self.image, Mapping):
+            raise InputError(f"image is {self.image!r:.60}; expected keywords of homogenise.")
+        meshing = self.meshing
+        vars(self).update(checked, degree=meshing.degree, particle_degree=meshing.particle_degree)
+
+    @property
+    def meshing(self) -> Meshing:
+        return Meshing(self.mesh_resolution, self.degree, self.particle_degree)
+
+    def specimens(
+        self, cell: Cell, geometries: Mapping[str, Any], comm: MPI.Comm
+    ) -> dict[str, Specimen]:
+        """Read each region's geometry, and homogenise it once all are known to be usable."""
+        if not geometries:
+            raise InputError(
+                f"the {self.name} model needs a geometry. Give one for the negative electrode, the "
+                "separator or the positive electrode."
+            )
+        for name in geometries:
+            check_takes_geometry(cell, name)
+        single = {name: _single(name, each) for name, each in geometries.items()}
+        self._check_use(single)
+        shapes: dict[str, Shape] = {}
+        for name, geometry in single.items():
+            with naming(name):
+                if name in cell.electrodes:
+                    _check_plain(cell.electrodes[name].particles)
+                shapes[name] = read_shape(geometry, self.image, comm)
+                self._check_shape(cell, name, shapes[name], comm)
+        found: dict[Any, Specimen] = {}
+        for name, geometry in single.items():
+            with naming(name):
+                if _key(geometry) not in found:
+                    found[_key(geometry)] = specimen(geometry, shapes[name], self.image, comm)
+        return {name: found[_key(geometry)] for name, geometry in single.items()}
+
+    def fitted(self, cell: Cell, name: str, shape: Shape) -> tuple[int, float]:
+        """How many blocks lie across a region, and by how much they are enlarged."""
+        if isinstance(shape, Voxels):
+            return 1, 1.0
+        across = cell.regions[name].thickness / shape.size[0]
+        count = for_region(self.cells, name) or max(round(across), 1)
+        if count > MAX_CELLS:
+            raise InputError(
+                f"the geometry is {shape.size[0]:.3g} m long, so {count:.4g} copies would lie "
+                f"across the region; the limit is {MAX_CELLS}. Lengths are in metres."
+            )
+        return count, across / count
+
+    def homogenised(self, cell: Cell, specimens: Mapping[str, Specimen]) -> Cell:
+        """The cell that the P2D model should be given, to stand for the same microstructure."""
+        scales = {name: self.fitted(cell, name, each.shape)[1] for name, each in specimens.items()}
+        properties: dict[str, Any] = {
+            name: each.properties_at(scales[name]) for name, each in specimens.items()
+        }
+        cell = with_microstructure(cell, **properties)
+        for name, each in specimens.items():
+            changes: dict[str, Any] = {}
+            if isinstance(each.shape, Voxels):
+                changes["thickness"] = float(each.shape.size[0])
+            if self.conduction == "resolved" and name in cell.electrodes:
+                changes["conductivity"] = _conductivity(name, each)
+            cell = replace(cell, **{name: replace(cell.regions[name], **changes)})  # type: ignore[arg-type]
+        return cell
+
+    def with_true_shapes(self, cell: Cell, specimens: Mapping[str, Specimen]) -> Cell:
+        """A homogenised cell, with each geometry's own solid in place of its size classes."""
+        for name in specimens.keys() & cell.electrodes.keys():
+            electrode, shape = cell.electrodes[name], specimens[name].shape
+            with naming(name):
+                if isinstance(shape, Voxels):
+                    raise InputError("an image has no true-shape particles, only size classes.")
+                anisotropy = for_region(self.anisotropy, name)
+                model = TrueShape(shape, anisotropy, self.mesh_resolution, self.particle_degree)
+            particles = replace(one_size(electrode), model=model)
+            cell = replace(cell, **{name: replace(electrode, particles=[particles])})  # type: ignore[arg-type]
+        return cell
+
+    def build(self, request: Request) -> Built:
+        specimens = self.specimens(request.cell, request.geometries, request.comm)
+        cell = self.homogenised(request.cell, specimens)
+        layers = [self._layer(cell, name, specimens.get(name), request) for name in cell.regions]
+        flat = all(each.shape.size.size == 2 for each in specimens.values())
+        preset = self.solver if self.solver != "auto" else "direct" if flat else "multigrid"
+        dae = ResolvedModel(
+            cell, layers, request.kinetics, lumped=request.lumped, preset=preset, comm=request.comm
+        )
+
+        def finish(solution: Solution) -> Solution:
+            counts = {
+                "linear_solves": dae.solver.solves,
+                "krylov_iterations": dae.solver.iterations,
+            }
+            fields = Fields(dae.averages, dae.times, dae.states, request.comm)
+            return replace(
+                solution,
+                fields=fields,
+                figures=fields.figures(),
+                notes=(*_notes(layers), *solution.notes),
+                inputs={**solution.inputs, "resolved": {**asdict(self), "solver": preset}},
+                statistics={**solution.statistics, **counts},
+            )
+
+        return Built(dae, cell, finish)
+
+    def _layer(self, cell: Cell, name: str, found: Specimen | None, request: Request) -> Layer:
+        region, resolution, comm = cell.regions[name], request.resolution, request.comm
+        with naming(name):
+            kinds = region.particles if isinstance(region, Electrode) else ()
+            if any(each.model is not None for each in kinds):
+                raise InputError("the resolved model has its own particles; give them no model.")
+            if found is None:
+                nodes = resolution.elements[list(_OPEN).index(name)] * (resolution.degree + 1)
+                radial = len(kinds) * resolution.radial_elements * resolution.radial_degree
+                _check_size("its line", FINER * nodes * (3 + radial), "Lower [resolution].", comm)
+                return homogenised_layer(name, region, resolution)
+            conducting = self.conduction == "resolved" and bool(kinds)
+            anisotropy = for_region(self.anisotropy, name) if kinds else None
+            block = found.block(self.meshing, anisotropy, conducting=conducting, comm=comm)
+            count, scale = self.fitted(cell, name, found.shape)
+            sizes = [each.size for each in (block.networks[PORES], *block.networks.values())]
+            _check_stack(found.shape, count, sum(sizes), comm)
+            return resolved_layer(name, region, stack(block, count, scale, _OPEN[name]), resolution)
+
+    def _check_shape(self, cell: Cell, name: str, shape: Shape, comm: MPI.Comm) -> None:
+        """By a low estimate of its unknowns, since meshing is itself costly."""
+        if isinstance(shape, Voxels):
+            unknowns = float(shape.labels.size)
+        else:
+            pores, solid = self.meshing.nodes(shape)
+            unknowns = 2 * pores + solid
+        _check_stack(shape, self.fitted(cell, name, shape)[0], unknowns, comm)
+
+    def _check_use(self, geometries: Mapping[str, Any]) -> None:
+        """Refuse the settings that nothing would use."""
+        meshed = [name for name, each in geometries.items() if not is_voxels(each)]
+        electrodes = [name for name in geometries if name != "separator"]
+        users = dict.fromkeys(("cells", "mesh_resolution", "degree", "particle_degree"), meshed)
+        for key, regions in {**users, "anisotropy": electrodes}.items():
+            value = getattr(self, key)
+            named = set(value) if isinstance(value, Mapping) else set()
+            if (value is not None and not regions) or named - set(regions):
+                where = f" for the {min(named - set(regions))}" if named else ""
+                kind = "an electrode's geometry" if key == "anisotropy" else "a periodic cell"
+                raise InputError(f"{key} is given{where}, but only {kind} can use it.")
+        if self.image and len(meshed) == len(geometries):
+            raise InputError(f"{', '.join(self.image)}: no geometry is an image.")
+
+
+class TwoScale(Resolved):
+    """The P2D model with each geometry's B, and its active material in its true shape."""
+
+    name = "two-scale"
+
+    def fitted(self, cell: Cell, name: str, shape: Shape) -> tuple[int, float]:
+        """There is no stack, so ``cells`` only sets the particles' size."""
+        return 1, super().fitted(cell, name, shape)[1] if for_region(self.cells, name) else 1.0
+
+    def build(self, request: Request) -> Built:
+        if self.degree is not None or self.solver != "auto":
+            warn("degree and solver are the resolved model's, and have no effect on two-scale.")
+        specimens = self.specimens(request.cell, request.geometries, request.comm)
+        cell = self.with_true_shapes(self.homogenised(request.cell, specimens), specimens)
+        return P2D().build(replace(request, cell=cell, geometries={}))
+
+
+def one_size(electrode: Electrode) -> Particles:
+    """The particles that have the volume and area of a uniform electrode's size classes."""
+    kinds = electrode.particles
+    area = sum(electrode.surface_area_at(each, [0.5]).item() for each in kinds)
+    active = sum(electrode.active_fraction_at(each, [0.5]).item() for each in kinds)
+    radius = SHAPES[kinds[0].shape] * active / area
+    return replace(kinds[0], radius=radius, surface_area=area, name="")
+
+
+def for_region(value: Any, name: str) -> Any:
+    return value.get(name) if isinstance(value, Mapping) else value
+
+
+def _check_plain(kinds: Sequence[Particles]) -> None:
+    if len({replace(each.material, name="") for each in kinds}) > 1:
+        raise InputError("a geometry's solid is of one active material, but this is a blend.")
+    if any(each.model for each in kinds):
+        raise InputError("a geometry's solid holds diffusion alone; remove the particle model.")
+
+
+def _check_stack(shape: Shape, count: int, unknowns: float, comm: MPI.Comm) -> None:
+    if isinstance(shape, Voxels):
+        _check_size("the image", unknowns, "Take a part of it, with crop.", comm)
+    else:
+        remedy = "Lower cells, mesh_resolution or the degrees, or use fewer particles."
+        _check_size(_cells(count), count * unknowns, remedy, comm)
+
+
+def _check_size(what: str, unknowns: float, remedy: str, comm: MPI.Comm) -> None:
+    check_unknowns(what, unknowns, limit=MAX_UNKNOWNS, bytes_each=_BYTES, remedy=remedy, comm=comm)
+
+
+def _cells(count: int) -> str:
+    return f"{count} cell{'s' * (count > 1)}"
+
+
+def _count(name: str, value: Any) -> int:
+    return check_whole(name, value, least=1, most=MAX_CELLS)
+
+
+def _each(name: str, value: Any, check: Any) -> Any:
+    if not isinstance(value, Mapping):
+        return None if value is None else check(name, value)
+    for region in value.keys() - _OPEN.keys():
+        raise InputError(f"{name}: unknown region {region!r}. {suggest(region, _OPEN)}")
+    return {region: check(f"{name}.{region}", each) for region, each in value.items()}
+
+
+def _single(name: str, geometry: Any) -> Any:
+    listed = geometry if isinstance(geometry, list | tuple) else [geometry]
+    if len(listed) != 1:
+        raise InputError(f"{name}: found {len(listed)} geometries; the resolved model takes one.")
+    return listed[0]
+
+
+def _key(geometry: Any) -> Any:
+    return os.fspath(geometry) if isinstance(geometry, str | os.PathLike) else id(geometry)
+
+
+def _conductivity(name: str, found: Specimen) -> float:
+    tensor = found.properties.electronic_conductivity
+    if tensor is None or not tensor[0, 0] > 0:
+        raise InputError(
+            f'{name}: conduction is "resolved", but no path of conductors crosses the geometry '
+            'along x. Give its solids a conductivity, or use conduction = "effective".'
+        )
+    return float(tensor[0, 0])
+
+
+def _notes(layers: Sequence[Layer]) -> Iterator[str]:
+    for layer in layers:
+        if not (stacked := layer.stack):
+            continue
+        if isinstance(source := stacked.block.source, CellMesh):
+            cells = _cells(stacked.count)
+            yield f"The {layer.name} is resolved as {cells} deep, scaled by {stacked.scale:.4g}."
+            if start := source.origin[0]:
+                yield f"Its first face lies at x = {start:.4g} m in the geometry."
+        else:
+            yield f"The {layer.name} takes the image's thickness, {1e6 * stacked.thickness:.4g} µm."
+        if stacked.cut_off > 1e-3:
+            yield f"{stacked.cut_off:.1%} of its reacting area is cut off from ions or electrons."

@@ -1,0 +1,1 @@
+"""Finite elements, linear solvers, splines and derivatives. No electrochemistry."""

@@ -1,0 +1,153 @@
+"""Diffusion operators as networks: nodes, and edges that carry a flux between them.
+
+A stiffness matrix K has rows that sum to zero, so (K v)_i is the sum over the edges at node i of
+k_ij (v_i - v_j), with k_ij = -K_ij. Written so, whatever leaves one node enters another, to the
+last bit. A coefficient a(x) enters as its mean over each edge's two nodes, which is the identity
+
+    2 a grad v . grad w = grad(a v) . grad w + grad v . grad(a w) - grad a . grad(v w)
+
+with each product interpolated. That keeps the full order of elements up to degree 2, and nothing is
+assembled twice. Finite elements and voxels differ only in how K was made.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from fem_battery.support.arrays import Array, Indices
+
+
+class Trace(NamedTuple):
+    """How a field is read on a wall: ``nodes[facet, a]``, with ``basis[facet, point, a]``."""
+
+    nodes: Indices
+    basis: Array
+
+    def of(self, values: Array) -> Array:
+        """A field's values at each [facet, point]."""
+        return np.einsum("fqa,fa->fq", self.basis, values[self.nodes])
+
+    def tested(self, amounts: Array, size: int) -> Array:
+        """Amounts at each [facet, point], shared out among ``size`` nodes."""
+        shares = np.einsum("fqa,fq->fa", self.basis, amounts)
+        return np.bincount(self.nodes.ravel(), shares.ravel(), size).astype(float, copy=False)
+
+    def facets(self, chosen: NDArray) -> "Trace":
+        return Trace(self.nodes[chosen], self.basis[chosen])
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """One field's nodes at ``points`` (m), its two matrices, and its trace on the reacting wall."""
+
+    points: Array
+    stiffness: sparse.csr_array
+    mass: sparse.csr_array
+    wall: Trace
+
+    @property
+    def size(self) -> int:
+        return len(self.points)
+
+    @property
+    def volumes(self) -> Array:
+        """The integral of each basis function. Beyond degree 1, some are negative."""
+        return self.mass.sum(axis=1)
+
+    def repeated(self, count: int, shift: float = 0.0) -> "Network":
+        """Separate copies, each ``shift`` further along x, numbered one after another."""
+        copies = np.arange(count)[:, None, None]
+        points = self.points + copies * shift * np.eye(self.points.shape[1])[0]
+        nodes = self.wall.nodes + copies * self.size
+        return Network(
+            points.reshape(-1, points.shape[2]),
+            sparse.kron(sparse.eye_array(count), self.stiffness, "csr"),
+            sparse.kron(sparse.eye_array(count), self.mass, "csr"),
+            Trace(nodes.reshape(-1, nodes.shape[2]), np.tile(self.wall.basis, (count, 1, 1))),
+        )
+
+    def renumbered(self, numbers: Indices) -> "Network":
+        """Join the nodes that are given the same number, and drop those that are given -1."""
+        kept = np.flatnonzero(numbers >= 0)
+        shape = self.size, numbers.max(initial=-1) + 1
+        spread = sparse.csr_array((np.ones(kept.size), (kept, numbers[kept])), shape=shape)
+        first = kept[np.unique(numbers[kept], return_index=True)[1]]
+        stiffness, mass = (
+            (spread.T @ matrix @ spread).tocsr() for matrix in (self.stiffness, self.mass)
+        )
+        wall = Trace(numbers[self.wall.nodes], self.wall.basis)
+        return Network(self.points[first], stiffness, mass, wall)
+
+    def scaled(
+        self, *, length: float = 1.0, stiffness: float = 1.0, mass: float = 1.0
+    ) -> "Network":
+        return replace(
+            self,
+            points=length * self.points,
+            stiffness=stiffness * self.stiffness,
+            mass=mass * self.mass,
+        )
+
+
+class Edges:
+    """The part of a network that belongs to the nodes marked ``mine``; by default, all of it.
+
+    ``nodes`` lists the network's nodes that the part touches, and every array of nodal values
+    follows that list. The parts' results add up to those of the whole.
+    """
+
+    def __init__(self, network: Network, mine: NDArray[np.bool_] | None = None) -> None:
+        mine = np.ones(network.size, bool) if mine is None else mine
+        # One complex matrix has the entries of both on one pattern.
+        both = sparse.triu(network.stiffness + 1j * network.mass, k=1, format="coo")
+        taken = mine[both.row]
+        used = mine.copy()
+        used[both.col[taken]] = True
+        self.nodes, local = np.flatnonzero(used), np.cumsum(used) - 1
+        self.first, self.second = local[both.row[taken]], local[both.col[taken]]
+        self.conductance, self._mass = -both.data.real[taken], both.data.imag[taken]
+        self._volumes = np.where(mine, network.volumes, 0.0)[used]
+
+        count = self.first.size
+        ends = np.column_stack([self.first, self.second]).ravel()
+        signs, starts = np.tile([1.0, -1.0], count), np.arange(0, 2 * count + 1, 2)
+        self._incidence = sparse.csr_array((signs, ends, starts), shape=(count, self.nodes.size))
+        self._halves = abs(self._incidence) / 2
+
+    def fall(self, values: Array) -> Array:
+        """Along each edge, the value at its first node less that at its second."""
+        return self._incidence @ values
+
+    def mean(self, values: Array) -> Array:
+        return self._halves @ values
+
+    def balance(self, flux: Array, rate: Array | None = None) -> Array:
+        """What ``flux`` takes from each node, plus the mass matrix times ``rate``."""
+        if rate is None:
+            return flux @ self._incidence
+        return self._volumes * rate + (flux - self._mass * self.fall(rate)) @ self._incidence
+
+    def pattern(self, rows: Indices, columns: Indices) -> tuple[Indices, Indices]:
+        """Where the entries of ``slopes`` go, given the nodes' row and column numbers."""
+        return (
+            np.concatenate([rows, rows[self.first], rows[self.second]]),
+            np.concatenate([columns, columns[self.second], columns[self.first]]),
+        )
+
+    def slopes(self, by_first: Array, by_second: Array, shift: float = 0.0) -> Array:
+        """The Jacobian of ``balance``, from each flux's slopes in the values at its two nodes."""
+        if shift:
+            by_first, by_second = by_first - shift * self._mass, by_second + shift * self._mass
+        size = self.nodes.size
+        diagonal = shift * self._volumes + np.bincount(self.first, by_first, size)
+        diagonal -= np.bincount(self.second, by_second, size)
+        return np.concatenate([diagonal, by_second, -by_first])
+
+
+def assemble(nodes: Indices, blocks: Array) -> sparse.csr_array:
+    """The sum of the matrices ``blocks[element]`` over the nodes ``nodes[element]``."""
+    rows, columns = np.broadcast_arrays(nodes[:, :, None], nodes[:, None, :])
+    return sparse.csr_array((blocks.ravel(), (rows.ravel(), columns.ravel())))

@@ -1,0 +1,38 @@
+"""How finely a cell model is discretised."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from fem_battery.support.errors import InputError
+from fem_battery.text.reading import check_number, check_whole
+
+
+@dataclass(frozen=True, kw_only=True)
+class Resolution:
+    """The mesh, the polynomial degrees and the time stepper's relative tolerance.
+
+    ``elements`` counts those through the negative electrode, the separator and the positive
+    electrode. The error falls as the element size to the power ``degree + 1`` or faster.
+    """
+
+    elements: Sequence[int] = (4, 2, 4)
+    degree: int = 3
+    radial_elements: int = 8
+    radial_degree: int = 4
+    tolerance: float = 1e-4
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.elements, Sequence) or len(self.elements) != 3:
+            raise InputError(
+                f"elements is {self.elements!r}; expected three counts, for the negative "
+                "electrode, the separator and the positive electrode."
+            )
+        counts = tuple(
+            check_whole("elements", count, least=1, most=2000) for count in self.elements
+        )
+        object.__setattr__(self, "elements", counts)
+        for name, most in (("degree", 8), ("radial_elements", 200), ("radial_degree", 8)):
+            object.__setattr__(
+                self, name, check_whole(name, getattr(self, name), least=1, most=most)
+            )
+        check_number("tolerance", self.tolerance, least=1e-10, most=1e-2)

@@ -1,0 +1,1 @@
+"""Everything that is written: folders, pages, charts and files for ParaView."""

@@ -1,0 +1,193 @@
+"""Save a solution in a folder, and load it again. docs/formats.md describes the files."""
+
+import csv
+import platform
+import sys
+import zipfile
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_battery.output import paraview
+from fem_battery.output.folder import SOLUTION_FORMAT, make_room, read_summary, write_summary
+from fem_battery.output.reports.solution import write_report
+from fem_battery.results.solution import (
+    Measurement,
+    ParticleProfiles,
+    Profiles,
+    Solution,
+    StepResult,
+)
+from fem_battery.support.arrays import Array
+from fem_battery.support.errors import InputError
+from fem_battery.support.version import VERSION
+from fem_battery.text.reading import Fields
+
+FORMAT_VERSION = 1
+SERIES, MEASUREMENTS = "timeseries.csv", "measurements.csv"
+PROFILES, REPORT = "profiles.npz", "report.html"
+
+_PROFILE_ARRAYS = ("time", "step", "x", *paraview.FIELDS)
+_PARTICLE_ARRAYS = ("x", "r", "stoichiometry")
+_MEASURED = {
+    "time": "Time [s]",
+    "measured": "Measured voltage [V]",
+    "simulated": "Simulated voltage [V]",
+}
+_LIBRARIES = ("dolfinx", "petsc4py", "mpi4py", "numpy", "scipy", "numba", "gmsh")
+
+
+def solution_files(solution: Solution, *, report: bool, fields: bool) -> list[str]:
+    """The names of the files that go with the summary."""
+    names = [SERIES, *[MEASUREMENTS] * bool(solution.measurements), *[REPORT] * report]
+    if solution.profiles:
+        names += [PROFILES, *(paraview.file_names(solution.profiles) if fields else [])]
+    if solution.fields and fields:
+        names += solution.fields.file_names()
+    return names
+
+
+def save_solution(
+    solution: Solution, folder: Path, *, report: bool = True, fields: bool = True
+) -> None:
+    profiles, measurements = solution.profiles, solution.measurements
+    names = solution_files(solution, report=report, fields=fields)
+    make_room(folder, names)
+    # The summary comes first, so that an interrupted save still leaves a list of what is ours.
+    write_summary(folder, summarise(solution) | {"files": names})
+    _write_columns(folder / SERIES, solution.series)
+    if measurements:
+        counts = [each.time.size for each in measurements]
+        columns: dict[str, Any] = {"Measurement": np.repeat(np.arange(1, len(counts) + 1), counts)}
+        for name, label in _MEASURED.items():
+            columns[label] = np.concatenate([getattr(each, name) for each in measurements])
+        _write_columns(folder / MEASUREMENTS, columns)
+    if profiles:
+        _write_profiles(folder / PROFILES, profiles)
+        if fields:
+            paraview.write_fields(folder, profiles)
+    if report:
+        write_report(folder / REPORT, solution)
+
+
+def summarise(solution: Solution) -> dict[str, Any]:
+    return {
+        "format": SOLUTION_FORMAT,
+        "format_version": FORMAT_VERSION,
+        "steps": [asdict(step) for step in solution.steps],
+        "lithium_drift": solution.lithium_drift,
+        "min_electrolyte_concentration": solution.min_electrolyte_concentration,
+        "ranges": solution.ranges,
+        "measurements": [
+            {"name": each.name, "rms_error": each.rms_error, "max_error": each.max_error}
+            for each in solution.measurements
+        ],
+        "notes": solution.notes,
+        "inputs": solution.inputs,
+        "statistics": solution.statistics,
+        "versions": library_versions(),
+    }
+
+
+def library_versions() -> dict[str, str]:
+    """Of Python, this package, and the libraries that this process has used."""
+    loaded = {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
+    return {"fem_battery": VERSION, "python": platform.python_version(), **loaded}
+
+
+def load_solution(folder: str | Path) -> Solution:
+    """The solution that ``Solution.save`` or ``fem-battery simulate`` wrote in ``folder``."""
+    folder = Path(folder)
+    summary = read_summary(folder, SOLUTION_FORMAT, FORMAT_VERSION)
+    try:
+        series = _read_columns(folder / SERIES)
+        series["Step"] = series["Step"].astype(np.int64)
+        names = [each.text("name") for each in summary.tables("measurements")]
+        ranges = dict(summary.get("ranges")).items()
+        return Solution(
+            series=series,
+            steps=tuple(map(_read_step, summary.tables("steps"))),
+            profiles=_read_profiles(folder) if PROFILES in summary.get("files") else None,
+            ranges={name: (_number(low), _number(high)) for name, (low, high) in ranges},
+            measurements=_read_measurements(folder, names) if names else (),
+            notes=tuple(map(str, summary.get("notes"))),
+            inputs=dict(summary.get("inputs")),
+            statistics=dict(summary.get("statistics")),
+        )
+    except (OSError, EOFError, LookupError, TypeError, ValueError, zipfile.BadZipFile) as error:
+        raise InputError(f"{folder}: the saved results are incomplete: {error}") from None
+
+
+def _read_step(fields: Fields) -> StepResult:
+    return StepResult(
+        text=fields.text("text"),
+        start=fields.number("start"),
+        duration=fields.number("duration"),
+        ended_by=fields.text("ended_by"),
+        charge=_number(fields.get("charge")),
+    )
+
+
+def _number(stored: Any) -> float:
+    return np.nan if stored is None else float(stored)
+
+
+def _write_columns(path: Path, columns: Mapping[str, Array]) -> None:
+    """Each number has the fewest digits that read back exactly."""
+    arrays, block = list(columns.values()), 50_000
+    with open(path, "w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(columns)
+        for start in range(0, len(arrays[0]), block):
+            pieces = (array[start : start + block].tolist() for array in arrays)
+            writer.writerows(zip(*pieces, strict=True))
+
+
+def _read_columns(path: Path) -> dict[str, Any]:
+    with open(path, newline="", encoding="utf-8-sig") as file:
+        names = next(csv.reader([file.readline()]))
+        values = np.loadtxt(file, delimiter=",", ndmin=2).reshape(-1, len(names))
+    return dict(zip(names, values.T.copy(), strict=True))
+
+
+def _read_measurements(folder: Path, names: list[str]) -> tuple[Measurement, ...]:
+    columns = _read_columns(folder / MEASUREMENTS)
+    rows = [columns["Measurement"] == number for number in range(1, len(names) + 1)]
+    return tuple(
+        Measurement(name=name, **{key: columns[label][own] for key, label in _MEASURED.items()})
+        for name, own in zip(names, rows, strict=True)
+    )
+
+
+def _write_profiles(path: Path, profiles: Profiles) -> None:
+    arrays = {name: getattr(profiles, name) for name in _PROFILE_ARRAYS}
+    arrays["region_names"] = np.array(list(profiles.regions), dtype=str)
+    arrays["region_ends"] = np.array(list(profiles.regions.values()))
+    arrays["particle_names"] = np.array([each.name for each in profiles.particles], dtype=str)
+    for i, particles in enumerate(profiles.particles):
+        arrays |= {f"particle_{i}_{name}": getattr(particles, name) for name in _PARTICLE_ARRAYS}
+    if profiles.others:
+        arrays["other_names"] = np.array(list(profiles.others), dtype=str)
+        arrays["others"] = np.array(list(profiles.others.values()))
+    np.savez(path, **arrays)
+
+
+def _read_profiles(folder: Path) -> Profiles:
+    with np.load(folder / PROFILES, allow_pickle=False) as arrays:
+        ends = map(tuple, arrays["region_ends"].tolist())
+        return Profiles(
+            **{name: arrays[name] for name in _PROFILE_ARRAYS},
+            regions=dict(zip(arrays["region_names"].tolist(), ends, strict=True)),
+            particles=tuple(
+                ParticleProfiles(
+                    name=name, **{key: arrays[f"particle_{i}_{key}"] for key in _PARTICLE_ARRAYS}
+                )
+                for i, name in enumerate(arrays["particle_names"].tolist())
+            ),
+            others=dict(
+                zip(map(str, arrays.get("other_names", ())), arrays.get("others", ()), strict=True)
+            ),
+        )

@@ -1,0 +1,201 @@
+"""A comparison's folder, its page and its lines for the terminal."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fem_battery.output import page
+from fem_battery.output.charts import FAINT, Chart, Line, Panel
+from fem_battery.output.files import (
+    REPORT,
+    library_versions,
+    save_solution,
+    solution_files,
+)
+from fem_battery.output.folder import (
+    SUMMARY,
+    make_room,
+    write_summary,
+)
+from fem_battery.output.plots import time_unit
+from fem_battery.output.reports.solution import aligned
+from fem_battery.results.solution import Profiles, Solution
+from fem_battery.studies.compare.comparison import LABELS, Comparison
+from fem_battery.studies.compare.measures import voltage_gap
+from fem_battery.studies.compare.verdict import millivolts, tests_capacity
+from fem_battery.support.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_COLOURS = {
+    "resolved": "#1c2430",
+    "computed": "#1f77d0",
+    "bruggeman": "#d1600f",
+    "one_size": "#9a4fc4",
+    "true_shape": "#2a9d5c",
+    "coarse": "#8a93a1",
+}
+_ERRORS = ("Against the resolved model", "RMS voltage", "Worst voltage", "Capacity")
+
+
+def save_comparison(comparison: Comparison, folder: Path, *, fields: bool) -> None:
+    make_room(folder, [REPORT])
+    files = [REPORT]
+    for name, solution in comparison.solutions.items():
+        full = name == "resolved"
+        save_solution(solution, folder / name, report=full, fields=fields and full)
+        if fields and full:
+            solution.fields.write(folder / name)
+        # Listed here too, so that the next comparison in this folder leaves none of them behind.
+        own = solution_files(solution, report=full, fields=fields and full)
+        files += [f"{name}/{each}" for each in (*own, SUMMARY)]
+    write_summary(folder, comparison.summary() | {"versions": library_versions(), "files": files})
+    name = comparison.solutions["resolved"].inputs["cell"] or "A cell"
+    page.write_page(folder / REPORT, f"{name}: resolved against homogenised", _parts(comparison))
+
+
+def describe(comparison: Comparison) -> str:
+    tables = [aligned([_ERRORS, *_error_rows(comparison)]), aligned(_region_rows(comparison))]
+    return "\n\n".join(["\n".join(comparison.notes), *tables])
+
+
+def _parts(comparison: Comparison) -> Iterator[page.Html]:
+    resolved, regions = comparison.solutions["resolved"], _region_rows(comparison)
+    yield page.note(comparison.verdict)
+    yield page.table(_ERRORS, _error_rows(comparison))
+    caption = "The coarser resolved run's difference gauges the resolved run's own error."
+    yield _plot_voltages(comparison).html(caption)
+    yield page.heading("What the averages say, and what they hide")
+    yield page.table(regions[0], regions[1:])
+    time, rows = _common_profile(comparison)
+    caption = (
+        f"At {time:.4g} s. Dots are the resolved model's means over slabs, and bars hold 90% of "
+        "the wall in each. Each size of particle has its own line. The separator is shaded."
+    )
+    yield page.picture(_plot_profiles(comparison, rows), caption)
+    for caption, draw in resolved.figures.items():
+        yield page.picture(draw(), caption)
+    yield page.heading("The runs")
+    yield from map(page.paragraph, comparison.notes)
+    yield page.table(
+        ("", "Folder", "Unknowns", "Seconds", "Lithium drift"),
+        [
+            (
+                LABELS[name],
+                name,
+                f"{each.statistics['unknowns']:,}",
+                f"{each.statistics['seconds']:.3g}",
+                f"{each.lithium_drift:.0e}",
+            )
+            for name, each in comparison.solutions.items()
+        ],
+    )
+
+
+def _error_rows(comparison: Comparison) -> list[tuple[str, ...]]:
+    return [
+        (
+            LABELS[name],
+            millivolts(each.voltage_rms_error),
+            millivolts(each.voltage_max_error),
+            f"{round(each.capacity_error, 5) + 0:+.3%}"
+            if tests_capacity(comparison.solutions["resolved"], each)
+            else "not tested",
+        )
+        for name, each in comparison.errors.items()
+    ]
+
+
+def _region_rows(comparison: Comparison) -> list[tuple[str, ...]]:
+    rows: list[tuple[str, ...]] = [
+        ("Region", "Computed B", "Bruggeman's B", "Spread of surface y", "Spread of j")
+    ]
+    for name, transport in comparison.transport.items():
+        hidden = ["", ""]
+        if name in comparison.spreads:
+            y, j = comparison.spreads[name].summary().values()
+            hidden = [f"{y:.2g}", f"{j:.1%} of its mean"]
+        rows.append((name, *(f"{value:.4g}" for value in transport.values()), *hidden))
+    return rows
+
+
+def _plot_voltages(comparison: Comparison) -> Chart:
+    resolved = comparison.solutions["resolved"]
+    unit, label = time_unit(resolved.time[-1])
+    curves, gaps = [], []
+    for name, each in comparison.solutions.items():
+        dashes = int(name != "resolved")
+        curves.append(Line(each.time / unit, each.voltage, _COLOURS[name], LABELS[name], dashes))
+        if name != "resolved":
+            time, _, gap = voltage_gap(each, resolved)
+            gaps.append(Line(time / unit, 1e3 * gap, _COLOURS[name]))
+    panels = Panel(curves, "Voltage [V]"), Panel(gaps, "Less resolved [mV]", label)
+    return Chart([[panel] for panel in panels], [280, 200])
+
+
+def _profiles(solution: Solution) -> Profiles:
+    assert solution.profiles
+    return solution.profiles
+
+
+def _common_profile(comparison: Comparison) -> tuple[float, dict[str, int]]:
+    """A time under load near the middle of the run, and each solution's profile that is nearest."""
+    resolved = comparison.solutions["resolved"]
+    profiles = _profiles(resolved)
+    load = abs(profiles.reaction).sum(axis=1)
+    loaded = np.flatnonzero(load >= 0.5 * load.max())
+    row = loaded[loaded.size // 2]
+    step = int(profiles.step[row])
+    since = profiles.time[row] - resolved.steps[step - 1].start
+    rows = {}
+    for name, each in comparison.solutions.items():
+        gaps = abs(_profiles(each).time - each.steps[step - 1].start - since)
+        rows[name] = int(np.where(_profiles(each).step == step, gaps, np.inf).argmin())
+    return float(profiles.time[row]), rows
+
+
+def _plot_profiles(comparison: Comparison, rows: dict[str, int]) -> "Figure":
+    figure = page.new_figure(9, 6.2)
+    salt, potential, surface, reaction = panels = figure.subplots(2, 2, sharex=True).ravel()
+    for name, row in rows.items():
+        if name == "coarse":
+            continue
+        profiles = _profiles(comparison.solutions[name])
+        style: dict[str, Any] = {"color": _COLOURS[name], "lw": 1.4}
+        if name == "resolved":
+            style |= {"ls": "", "marker": "o", "ms": 4, "zorder": 3}
+        elif name != "computed":  # which they may cover
+            style |= {"ls": (0, (3, 3))}
+        x = 1e6 * profiles.x
+        salt.plot(x, profiles.electrolyte_concentration[row], label=LABELS[name], **style)
+        potential.plot(x, 1e3 * profiles.electrolyte_potential[row], **style)
+        reacting = np.where(np.isnan(profiles.solid_potential[row]), np.nan, profiles.reaction[row])
+        reaction.plot(x, 1e-6 * reacting, **style)
+        for each in profiles.particles:
+            surface.plot(1e6 * each.x, each.stoichiometry[row, :, -1], **style)
+    for spread in comparison.spreads.values():
+        row, area = rows["resolved"], spread.area[:, None]
+        _bars(surface, spread.x, spread.stoichiometry[row])
+        _bars(reaction, spread.x, 1e-6 * area * spread.current[row])
+    labels = (
+        "Electrolyte concentration [mol/m³]",
+        "Electrolyte potential [mV]",
+        "Surface stoichiometry",
+        "Reaction current [A/cm³]",
+    )
+    ends = _profiles(comparison.solutions["resolved"]).regions["separator"]
+    for axes, label in zip(panels, labels, strict=True):
+        axes.set_ylabel(label)
+        axes.ticklabel_format(axis="y", useOffset=False)
+        axes.axvspan(1e6 * ends[0], 1e6 * ends[1], color=FAINT, zorder=0)
+    for axes in panels[2:]:
+        axes.set_xlabel("x [µm]")
+    figure.legend(loc="outside upper center", ncols=5, frameon=False)
+    return figure
+
+
+def _bars(axes: Any, x: Array, band: Array) -> None:
+    axes.vlines(1e6 * x, band[:, 0], band[:, 1], color=_COLOURS["resolved"], lw=3, alpha=0.35)

@@ -1,0 +1,200 @@
+"""What ``homogenise`` writes for an image: fields, tables and a page of pictures."""
+
+import csv
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from fem_battery.support.parallel import on_root
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_battery.geometry.images.image import Image
+from fem_battery.geometry.images.slab import Slab
+from fem_battery.homogenisation.properties import EffectiveProperties
+from fem_battery.homogenisation.voxels.phases import Phases
+from fem_battery.homogenisation.voxels.stencil import Field, Stencil
+from fem_battery.homogenisation.voxels.studies import Subvolume, slice_porosity, slice_transport
+from fem_battery.output import page
+from fem_battery.output.colours import role_colours
+from fem_battery.output.image_fields import write_fields
+from fem_battery.output.reports.properties import summary
+
+
+class Recorder:
+    """Writes each solution's fields as it is found, and keeps only what the page needs of it."""
+
+    def __init__(self, folder: Path, image: Image, slab: Slab, fields: bool) -> None:
+        on_root(slab.comm, lambda: folder.mkdir(parents=True, exist_ok=True))
+        self.folder, self.image, self.slab, self.fields = folder, image, slab, fields
+        self.unit = min(image.voxel_size or [1.0])
+        self.flux: dict[int, NDArray] = {}
+        self.transport: dict[int, Field] = {}
+
+    def observe(self, stencil: Stencil, chi: Field, axis: int) -> None:
+        slab = self.slab
+        self.transport[axis] = slice_transport(stencil, chi, axis)
+        flux = stencil.on_grid(stencil.flux(chi, axis))
+        size = np.linalg.norm(self._section(flux, axis), axis=-1)
+        self.flux[axis] = np.where(self._section(stencil.chosen, axis), size, np.nan)
+        if self.fields:
+            labels = np.array(slab.labels, np.result_type(*map(np.min_scalar_type, slab.labels)))
+            values = stencil.on_grid((chi[stencil.own] * self.unit).astype(np.float32))
+            arrays = {"label": labels[slab.own], "chi": values, "flux": flux}
+            write_fields(self.folder / f"fields_axis{axis}.pvti", slab, self.unit, arrays)
+
+    def write_report(
+        self,
+        phases: Phases,
+        fractions: dict[int, float],
+        properties: EffectiveProperties,
+        study: list[Subvolume],
+    ) -> None:
+        slab, diagonal = self.slab, np.diag(properties.transport_tensor)
+        sections = [
+            self._section(slab.own, axis) for axis in range(3 if slab.dimension == 3 else 1)
+        ]
+        profiles = {
+            axis: (
+                (np.array(self.image.window[axis]) + 0.5) * slab.spacing[axis] * self.unit,
+                slice_porosity(slab, phases, axis),
+                self.transport.get(axis, np.full(slab.shape[axis], np.nan)),
+            )
+            for axis in np.flatnonzero(~np.isnan(diagonal)).tolist()
+        }
+
+        def write() -> None:
+            parts = [
+                *summary(properties),
+                *self._geometry(phases, fractions, sections),
+                *self._flux(),
+                *self._slices(profiles, diagonal),
+                *(self._subvolumes(study, properties) if study else ()),
+            ]
+            title = f"Effective properties of {Path(self.image.name).name}"
+            page.write_page(self.folder / "report.html", title, parts)
+
+        on_root(slab.comm, write)
+
+    def _plane(self, axis: int) -> tuple[int, int]:
+        """The two axes of the section that shows ``axis``."""
+        return (0, 1) if self.slab.dimension == 2 else ((0, 1), (1, 2), (0, 2))[axis]
+
+    def _section(self, values: NDArray, axis: int) -> NDArray:
+        """The middle section of a field on the slabs, on every rank."""
+        slab, normal = self.slab, 3 - sum(self._plane(axis))
+        middle = slab.shape[normal] // 2
+        if normal:
+            return np.concatenate(slab.comm.allgather(values.take(middle, normal)))
+        ours = values[middle - slab.start] if slab.start <= middle < slab.stop else None
+        return next(part for part in slab.comm.allgather(ours) if part is not None)
+
+    def _length(self) -> tuple[float, str]:
+        return (1e6, "µm") if self.image.voxel_size else (1.0, "voxels")
+
+    def _show(self, panel: Any, section: NDArray, axis: int, **style: Any) -> Any:
+        (scale, unit), plane = self._length(), self._plane(axis)
+        extent = [
+            end * self.slab.spacing[d] * self.unit * scale
+            for d in plane
+            for end in (self.image.window[d].start, self.image.window[d].stop)
+        ]
+        panel.set(xlabel=f"axis {plane[0]} [{unit}]", ylabel=f"axis {plane[1]} [{unit}]")
+        return panel.imshow(
+            section.T, origin="lower", extent=extent, interpolation="nearest", **style
+        )
+
+    def _geometry(
+        self, phases: Phases, fractions: dict[int, float], sections: list[NDArray]
+    ) -> list[page.Html]:
+        from matplotlib.colors import ListedColormap
+        from matplotlib.patches import Patch
+
+        roles = [phases.role(label) for label in fractions]
+        colours = role_colours(roles)
+        figure = page.new_figure(10, 3.8)
+        style = {"cmap": ListedColormap(colours), "vmin": -0.5, "vmax": len(colours) - 0.5}
+        for axis, panel in enumerate(figure.subplots(1, len(sections), squeeze=False)[0]):
+            self._show(panel, sections[axis], axis, **style)
+        key = [
+            Patch(facecolor=colour, label=f"{label}: {role}, {share:.1%}")
+            for colour, role, (label, share) in zip(colours, roles, fractions.items(), strict=True)
+        ]
+        figure.legend(handles=key, loc="outside upper center", ncols=4, frameon=False)
+        sides = " × ".join(f"{1e6 * side:.4g}" for side in self.image.voxel_size or ())
+        caption = (
+            f"{' × '.join(map(str, self.image.shape))} voxels{sides and f' of {sides} µm'}, with "
+            f"{'periodic' if self.slab.periodic else 'mirror'} boundaries. "
+            f"{'Middle sections.' if self.slab.dimension == 3 else ''}"
+        )
+        return [page.heading("Geometry"), page.picture(figure, caption)]
+
+    def _flux(self) -> list[page.Html]:
+        if not self.flux:
+            return []
+        figure = page.new_figure(10, 3.6)
+        panels = figure.subplots(1, len(self.flux), squeeze=False)[0]
+        sizes = np.concatenate([size[size > 0] for size in self.flux.values()])
+        top = np.quantile(sizes, 0.995) if len(sizes) else 1.0
+        for panel, (axis, size) in zip(panels, self.flux.items(), strict=True):
+            shown = self._show(panel, size, axis, cmap="magma", vmin=0, vmax=top)
+            panel.set(title=f"Gradient along axis {axis}", facecolor="#d8dde5")
+        figure.colorbar(shown, ax=panels, label="flux / flux in free electrolyte", shrink=0.8)
+        caption = "The size of the flux. Grey is solid, or pore that is on no path through."
+        return [page.heading("Flux"), page.picture(figure, caption)]
+
+    def _slices(self, profiles: dict[int, tuple], diagonal: Field) -> list[page.Html]:
+        scale, unit = self._length()
+        header = ["Axis", f"Position [{'m' if self.image.voxel_size else unit}]", "Porosity", "B"]
+        rows = [
+            (axis, *row) for axis, three in profiles.items() for row in zip(*three, strict=True)
+        ]
+        _write_table(self.folder / "slices.csv", header, rows)
+        figure = page.new_figure(10, 3)
+        panels = figure.subplots(1, len(profiles), squeeze=False, sharey=True)[0]
+        for panel, (axis, (x, porosity, transport)) in zip(panels, profiles.items(), strict=True):
+            panel.plot(x * scale, porosity, color="C0", label="porosity")
+            panel.plot(x * scale, transport, color="C1", label="B")
+            panel.axhline(diagonal[axis], color="C1", linestyle=":", label="B of the whole")
+            panel.set(xlabel=f"axis {axis} [{unit}]")
+        panels[0].set_ylim(bottom=0)
+        figure.legend(handles=panels[0].lines, loc="outside upper center", ncols=3, frameon=False)
+        caption = "The slices act in series: the harmonic mean of their B is that of the whole."
+        return [page.heading("Slice by slice"), page.picture(figure, caption)]
+
+    def _subvolumes(self, study: list[Subvolume], whole: EffectiveProperties) -> list[page.Html]:
+        axes = np.flatnonzero(~np.isnan(np.diag(whole.transport_tensor)))
+        names = ["Porosity", *(f"B_{i}{i}" for i in axes)]
+        sides = np.array([part.side for part in study])
+        values = np.array([[part.porosity, *part.transport[axes]] for part in study])
+        crops = [",".join(f"{s.start}:{s.stop}" for s in part.window) for part in study]
+        rows = zip(sides, crops, *values.T, strict=True)
+        _write_table(self.folder / "subvolumes.csv", ["Side / image side", "Crop", *names], rows)
+
+        figure = page.new_figure(10, 3)
+        finals = [whole.porosity, *np.diag(whole.transport_tensor)[axes]]
+        panels = figure.subplots(1, len(names), sharey=True)
+        for panel, name, column, final in zip(panels, names, values.T, finals, strict=True):
+            panel.plot([*sides, 1], [*column, final], "o", alpha=0.6, markersize=4)
+            panel.axhline(final, color="grey", linestyle=":")
+            panel.set(title=name, xlabel="side / image side", xlim=(0, 1.05))
+        halves = values[sides == 0.5]
+        errors = halves.std(axis=0, ddof=1) / np.sqrt(len(halves))
+        scatter = (
+            (name, f"{final:.4g}", f"{mean:.4g}", f"{error:.2g}")
+            for name, final, mean, error in zip(names, finals, halves.mean(0), errors, strict=True)
+        )
+        caption = (
+            "Windows of the image, with mirror boundaries. In a large enough sample they settle."
+        )
+        return [
+            page.heading("Is the sample large enough?"),
+            page.picture(figure, caption),
+            page.table(["", "Whole image", "Mean at half the side", "Its standard error"], scatter),
+        ]
+
+
+def _write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    with open(path, "w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([header, *rows])

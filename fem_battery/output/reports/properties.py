@@ -1,0 +1,123 @@
+"""The parts of a report that meshed cells and images share."""
+
+import numpy as np
+
+from fem_battery.homogenisation.properties import EffectiveProperties
+from fem_battery.output import page
+
+
+def summary(properties: EffectiveProperties) -> list[page.Html]:
+    """The notes, the scalars, B beside Bruggeman's estimate, and its principal axes."""
+    parts = [
+        *map(page.note, properties.notes),
+        page.table((), _scalar_rows(properties)),
+        page.heading("Transport"),
+        page.table(*_direction_rows(properties)),
+        _beside_bruggeman(properties),
+    ]
+    tensor = properties.transport_tensor
+    if not np.isnan(tensor).any():
+        values, vectors = properties.principal_axes
+        rows = [
+            (_figure(value), "(" + ", ".join(f"{round(x, 3) + 0.0:.3f}" for x in vector) + ")")
+            for value, vector in zip(values, vectors, strict=True)
+        ]
+        parts += [
+            page.heading("The tensor B and its principal axes"),
+            page.table((), _tensor_rows(tensor)),
+            page.table(("Principal value", "Direction"), rows),
+        ]
+    if properties.electronic_conductivity is not None:
+        parts += [
+            page.heading("Effective electronic conductivity [S/m]"),
+            page.table((), _tensor_rows(properties.electronic_conductivity)),
+        ]
+    if properties.particles:
+        classes = [
+            (size.shape, f"{1e6 * size.radius:.4g}", f"{size.volume_fraction:.4f}")
+            for size in properties.particles
+        ]
+        parts += [
+            page.heading("Particles for the cell model"),
+            page.paragraph("Together they have the true active volume and the true reacting area."),
+            page.table(("Shape", "Radius [µm]", "Volume fraction"), classes),
+        ]
+    return parts
+
+
+def plain_summary(properties: EffectiveProperties) -> str:
+    """The same figures as text, for a terminal."""
+    header, rows = _direction_rows(properties)
+    blocks = [_aligned(_scalar_rows(properties)), _aligned([header, *rows])]
+    if not np.isnan(properties.transport_tensor).any():
+        blocks.append("Transport tensor B\n" + _aligned(_tensor_rows(properties.transport_tensor)))
+    if properties.electronic_conductivity is not None:
+        table = _aligned(_tensor_rows(properties.electronic_conductivity))
+        blocks.append("Effective electronic conductivity [S/m]\n" + table)
+    if properties.notes:
+        blocks.append("\n".join(f"Note: {note}" for note in properties.notes))
+    return "\n\n".join(blocks)
+
+
+def _scalar_rows(properties: EffectiveProperties) -> list[list[str]]:
+    area = properties.surface_area
+    return [
+        ["Porosity", _figure(properties.porosity)],
+        ["Connected porosity", _figure(properties.connected_porosity)],
+        ["Active fraction", _figure(properties.active_fraction)],
+        ["Reacting area [1/m]", "unknown" if area is None else f"{area:.5g}"],
+    ]
+
+
+def _direction_rows(properties: EffectiveProperties) -> tuple[list[str], list[list[str]]]:
+    """A header, and a row for each axis that was solved."""
+    diagonal = np.diag(properties.transport_tensor)
+    columns = {"Axis": list(map(str, range(len(diagonal)))), "B": list(map(_figure, diagonal))}
+    for name, bound in (("Lower", properties.lower_bound), ("Upper", properties.upper_bound)):
+        if bound is not None:
+            columns[f"{name} bound"] = [f"{value:.6f}" for value in np.diag(bound)]
+    columns["Tortuosity"] = [
+        "blocked" if np.isnan(value) else f"{value:.4f}" for value in properties.tortuosity
+    ]
+    columns["Bruggeman"] = [_figure(properties.bruggeman)] * len(diagonal)
+    columns["Bruggeman's error"] = [
+        f"{properties.bruggeman / value - 1:+.1%}" if value > 0 else "" for value in diagonal
+    ]
+    rows = [[column[i] for column in columns.values()] for i in np.flatnonzero(~np.isnan(diagonal))]
+    return list(columns), rows
+
+
+def _tensor_rows(tensor: np.ndarray) -> list[list[str]]:
+    """The components to the same decimal place, so that rounding noise shows as zero."""
+    largest = np.nanmax(abs(tensor))
+    places = max(4 - int(np.floor(np.log10(largest))), 0) if largest > 0 else 5
+    return [
+        ["not solved" if np.isnan(x) else f"{round(x, places) + 0.0: .{places}f}" for x in row]
+        for row in tensor
+    ]
+
+
+def _figure(value: float) -> str:
+    return f"{value:.5f}" if value == 0 or value >= 1e-3 else f"{value:.3e}"
+
+
+def _aligned(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def _beside_bruggeman(properties: EffectiveProperties) -> page.Html:
+    figure = page.new_figure(6.4, 3.6)
+    panel = figure.subplots()
+    porosity = np.linspace(0, 1, 101)
+    panel.plot(porosity, porosity**1.5, color="#566173", label="Bruggeman, $ε^{1.5}$")
+    panel.plot(porosity, porosity, ":", color="#566173", label="Straight channels, $ε$")
+    for axis, value in enumerate(np.diag(properties.transport_tensor)):
+        if not np.isnan(value):
+            label = f"$B_{{{axis}{axis}}}$ = {value:.4f}"
+            (mark,) = panel.plot(properties.porosity, value, "os^"[axis], label=label)
+            mark.set(markersize=11 - 2 * axis, fillstyle="none", clip_on=False)
+    panel.set(xlabel="Porosity ε", ylabel="Transport efficiency B", xlim=(0, 1))
+    panel.set_ylim(bottom=0)
+    panel.legend(frameon=False)
+    return page.picture(figure, "B along each axis, beside Bruggeman's estimate.")

@@ -1,0 +1,108 @@
+"""The report of one run: a page for the browser, and a few lines for the terminal."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from fem_battery.output import page, plots
+from fem_battery.results.solution import Measurement, Solution
+
+# A long protocol shows its first and last steps; summary.json has them all.
+_STEPS_SHOWN, _MEASUREMENTS_DRAWN, _NOTES_SHOWN = 40, 8, 20
+_STEP_HEADER = ("Step", "", "Duration [s]", "Discharged [A h]", "Ended by")
+
+
+def write_report(path: Path, solution: Solution) -> None:
+    cell = solution.inputs.get("cell")
+    name = cell.get("name") if isinstance(cell, Mapping) else cell
+    page.write_page(path, str(name or "Cell simulation"), _parts(solution))
+
+
+def describe(solution: Solution) -> str:
+    """How each step ended, and the errors against any measurements."""
+    lines = [aligned([_STEP_HEADER, *_step_rows(solution)]), ""]
+    lines += [f"{each.name}: {_errors(each)}" for each in solution.measurements[:_STEPS_SHOWN]]
+    lines += [f"{name}: {value}" for name, value in _headlines(solution)]
+    return "\n".join(lines)
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def _parts(solution: Solution) -> Iterator[page.Html]:
+    yield from map(page.note, solution.notes[:_NOTES_SHOWN])
+    if len(solution.notes) > _NOTES_SHOWN:
+        yield page.note(f"summary.json has {len(solution.notes) - _NOTES_SHOWN} more notes.")
+    yield plots.plot_series(solution).html("Discharge current is positive.")
+    yield page.heading("Steps")
+    yield page.table(_STEP_HEADER, _step_rows(solution))
+    yield page.table((), _headlines(solution))
+    if measurements := [each for each in solution.measurements if each.errors.size]:
+        yield page.heading("Against measurement")
+        yield page.table((), [(each.name, _errors(each)) for each in measurements[:_STEPS_SHOWN]])
+        for each in measurements[:_MEASUREMENTS_DRAWN]:
+            yield plots.plot_measurement(each).html(f"{each.name}: {_errors(each)}.")
+    if profiles := solution.profiles:
+        yield page.heading("Inside the cell")
+        caption = "Through the cell, from negative to positive."
+        if "separator" in profiles.regions:
+            caption += " The separator is shaded."
+        if any(map(profiles.place_in_blend, range(len(profiles.particles)))):
+            caption += " In a blend, the first kind of particle has solid lines."
+        yield plots.plot_through_cell(profiles).html(caption)
+        if profiles.particles:
+            caption = "Inside the particles that lie next to the separator."
+            yield plots.plot_particles(profiles).html(caption)
+    for caption, draw in solution.figures.items():
+        yield page.picture(draw(), caption)
+    yield page.heading("The run")
+    ranges = [(name, f"{low:.6g} to {high:.6g}") for name, (low, high) in solution.ranges.items()]
+    yield page.table((), [*ranges, *_flattened(solution.statistics)])
+    inputs = page.table((), _flattened(solution.inputs))
+    yield page.Html(f"<details><summary>Inputs</summary>{inputs}</details>")
+
+
+def _step_rows(solution: Solution) -> list[tuple[str, ...]]:
+    rows: list[tuple[str, ...]] = [
+        (
+            str(n),
+            step.text,
+            f"{step.duration:.6g}",
+            f"{round(step.charge, 12) + 0:.6g}",
+            step.ended_by,
+        )
+        for n, step in enumerate(solution.steps, 1)
+    ]
+    if len(rows) > _STEPS_SHOWN:
+        rows[_STEPS_SHOWN // 2 : -_STEPS_SHOWN // 2] = [("...", "", "", "", "")]
+    return rows
+
+
+def _headlines(solution: Solution) -> list[tuple[str, str]]:
+    if not solution.time.size:
+        return []
+    return [
+        ("Final voltage", f"{solution.voltage[-1]:.4f} V at {solution.time[-1]:.6g} s"),
+        ("Least electrolyte concentration", f"{solution.min_electrolyte_concentration:.4g} mol/m3"),
+        ("Lithium drift", f"{solution.lithium_drift:.1e} of the total"),
+    ]
+
+
+def _errors(measurement: Measurement) -> str:
+    if not measurement.errors.size:
+        return "no measured voltage was reached"
+    rms, worst = 1e3 * measurement.rms_error, 1e3 * measurement.max_error
+    return f"{rms:.1f} mV RMS from the measured voltage, and {worst:.1f} mV at worst"
+
+
+def _flattened(value: Any, name: str = "") -> Iterator[tuple[str, str]]:
+    if isinstance(value, list | tuple) and value and isinstance(value[0], Mapping):
+        value = dict(enumerate(value[:_STEPS_SHOWN], 1))
+    if isinstance(value, Mapping):
+        for key, each in value.items():
+            yield from _flattened(each, f"{name}.{key}" if name else str(key))
+    elif value is not None:
+        text = f"{value:.6g}" if isinstance(value, float) else str(value)
+        yield name, text if len(text) < 100 else text[:97] + "..."

@@ -1,0 +1,1 @@
+"""Battery Parameter eXchange (BPX) files."""

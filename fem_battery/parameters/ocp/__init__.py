@@ -1,0 +1,1 @@
+"""Measured open-circuit potentials, and their fits."""

@@ -1,1 +1,0 @@
-"""Lithium transport inside the particles that stand at each macroscopic node."""

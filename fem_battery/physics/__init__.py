@@ -1,0 +1,1 @@
+"""The laws that every model shares. None imports a mesh or a solver."""

@@ -1,0 +1,1 @@
+"""What is done to a cell: steps, their phrases, and files of loads."""

@@ -1,1 +1,0 @@
-"""From a description to a solution: choose the model, run it, and say what was assumed."""

@@ -1,0 +1,180 @@
+"""When to write a checkpoint, and whether one belongs to this run."""
+
+import contextlib
+import dataclasses
+import hashlib
+import math
+import shutil
+import signal
+import threading
+import time
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, cast
+
+from fem_battery.support.parallel import MPI, on_root
+
+import numpy as np
+
+from fem_battery.stepping.checkpoint import (
+    MANIFEST,
+    read_checkpoint,
+    read_manifest,
+    write_checkpoint,
+    write_manifest,
+)
+from fem_battery.stepping.dae import Resumable
+from fem_battery.stepping.driver import Driver
+from fem_battery.support.errors import InputError, Interrupted, warn
+
+# What comes from a geometry is solved again on resuming, and differs a little between rank counts.
+_HOMOGENISED, _ITS_TOLERANCE = "geometry", 1e-4
+# A Python function is known by its values here, which span positions, stoichiometries and mol/m³.
+_PROBES = np.array([0.013, 0.11, 0.29, 0.47, 0.61, 0.83, 0.97, 310.0, 1100.0, 1900.0])
+_PLACES = np.outer(_PROBES[:7], [1.5e-4, 0.05, 0.1])  # m, for a function of a point in a pouch
+
+
+class AlreadyFinished(InputError):
+    """There is nothing left to resume."""
+
+
+class Checkpoints:
+    """``case`` holds all that decides the results, with the homogenised regions as "geometry"."""
+
+    def __init__(self, folder: Path, interval: float, case: Mapping, comm: MPI.Comm) -> None:
+        self.folder, self.interval, self.comm = folder, interval, comm
+        self.case = dict(_flattened(case, ""))
+        self._serial, self._signal = 0, 0
+        self._due = time.monotonic() + interval
+
+    def open(self, driver: Driver, *, resume: bool) -> None:
+        """Put the driver where the checkpoint left off, or start a new series of them."""
+        self._serial = on_root(self.comm, self._find if resume else self._begin)
+        if self._serial:
+            model = cast(Resumable, driver.model)
+            driver.restore(read_checkpoint(self.folder, self._serial, model))
+        self.comm.barrier()  # ranks that each solve the whole model must not race ahead
+
+    @contextlib.contextmanager
+    def catching_signals(self) -> Iterator[None]:
+        def note(number: int, _: object) -> None:
+            self._signal = number
+
+        main = threading.current_thread() is threading.main_thread()
+        before = {n: signal.signal(n, note) for n in (signal.SIGTERM, signal.SIGINT) if main}
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler or signal.SIG_DFL)
+
+    def consider(self, driver: Driver) -> None:
+        """Called after each time step. Raises Interrupted if a signal has come."""
+        model = cast(Resumable, driver.model)
+        comm = model.comm
+        wanted = 2 * self._signal + (time.monotonic() >= self._due)
+        if comm.size > 1:
+            wanted = comm.allreduce(wanted, MPI.MAX)
+        if not wanted:
+            return
+        at, outcome = driver.checkpoint(), f"The checkpoint is in {self.folder}; resume from it."
+        try:
+            if comm.size > 1 or self.comm.rank == 0:
+                write_checkpoint(self.folder, self._serial + 1, self.case, model, at)
+                self._serial += 1
+        except OSError as error:
+            outcome = f"A checkpoint could not be written ({error}); the last one still stands."
+            warn(outcome)
+        self._due = time.monotonic() + self.interval
+        if wanted > 1:
+            name, reached = signal.Signals(wanted // 2).name, driver.time
+            raise Interrupted(f"Stopped by {name} at {reached:.6g} s. {outcome}", at.solution)
+
+    def _begin(self) -> int:
+        try:
+            earlier = read_manifest(self.folder)
+            unfinished = bool(earlier and earlier["serial"])
+        except InputError:
+            unfinished = True
+        if unfinished:
+            spare = self.folder.with_name(f"{self.folder.name}.old")
+            if (spare / MANIFEST).exists():
+                shutil.rmtree(spare)
+            self.folder.rename(spare)
+            warn(f"This run starts afresh. An unfinished run's checkpoint is kept as {spare}.")
+        write_manifest(self.folder, self.case)
+        return 0
+
+    def _find(self) -> int:
+        manifest = read_manifest(self.folder)
+        if manifest and (change := _difference(manifest["case"], self.case)):
+            raise InputError(
+                f"cannot resume from {self.folder}, because the case has changed: {change}. "
+                "Undo the change, or start afresh."
+            )
+        if manifest and manifest["finished"]:
+            raise AlreadyFinished(f"the run of {self.folder} has already finished.")
+        if manifest and manifest["serial"]:
+            return int(manifest["serial"])
+        warn(f"There is no checkpoint in {self.folder} yet, so the run starts from the beginning.")
+        return self._begin()
+
+
+def mark_finished(folder: Path) -> None:
+    """Drop the state, once the results are safe. The case stays, so a change is still noticed."""
+    if manifest := read_manifest(folder):
+        write_manifest(folder, manifest["case"], finished=True)
+
+
+def _flattened(value: Any, name: str) -> Iterator[tuple[str, Any]]:
+    """Every number and word in a description, by its dotted name."""
+    if dataclasses.is_dataclass(value):
+        deciding = [each.name for each in dataclasses.fields(value) if each.init and each.compare]
+        value = {each: getattr(value, each) for each in deciding}
+    elif callable(value):
+        value = _probed(value, in_space=".zones." in name)
+    if isinstance(value, Path | str) and name.startswith("model") and Path(value).is_file():
+        with open(value, "rb") as file:
+            value = hashlib.file_digest(file, "sha256").hexdigest()
+    if isinstance(value, np.ndarray | np.generic):
+        big = value.size > 100
+        value = hashlib.sha256(value.tobytes()).hexdigest() if big else value.tolist()
+    if isinstance(value, Mapping):
+        for key, each in value.items():
+            yield from _flattened(each, f"{name}.{key}".lstrip("."))
+    elif isinstance(value, list | tuple):
+        for i, each in enumerate(value, 1):
+            yield from _flattened(each, f"{name}.{i}")
+    elif isinstance(value, int | float):
+        yield name, float(value) if math.isfinite(value) else str(value)
+    elif value is not None:
+        yield name, str(value)
+
+
+def _probed(function: Any, *, in_space: bool) -> Any:
+    """A function's values at fixed points; or its name, if it takes none of them."""
+    points = [_PLACES, _PLACES[:, :2]] if in_space else [_PROBES, _PROBES[_PROBES < 1]]
+    for each in points:
+        # It is the user's function, and may refuse these points in any way.
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+            return np.asarray(function(each), dtype=float)
+    return getattr(function, "__qualname__", type(function).__name__)
+
+
+def _difference(saved: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
+    """A name that only ``now`` has is no change if it is false, as a later release's default is."""
+    for name in {**saved, **now}:
+        old, new = saved.get(name), now.get(name)
+        if name.endswith(".name") and not name.startswith("model"):
+            continue
+        if isinstance(old, float) and isinstance(new, float):
+            loose = name.startswith(_HOMOGENISED)
+            tolerance = _ITS_TOLERANCE if loose else 1e-12
+            floor = _ITS_TOLERANCE if loose and ".transport" in name else 0.0
+            if math.isclose(old, new, rel_tol=tolerance, abs_tol=floor):
+                continue
+        if old != new and (old or new):
+            if isinstance(now.get(whole := name.rpartition(".")[0]), str) and new is None:
+                return f"{whole} has more values"  # so many that only their digest is kept
+            return f"{name} was {old!r}, and is now {new!r}"
+    return None

@@ -1,0 +1,261 @@
+"""Run one microstructure resolved and homogenised, and measure how far the two differ."""
+
+import contextlib
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from fem_battery.support.parallel import MPI
+
+import numpy as np
+
+from fem_battery.geometry.meshing.cell_mesh import CellMesh
+from fem_battery.geometry.unit_cell.cell import UnitCell
+from fem_battery.models.choice import Built, Request
+from fem_battery.models.resolved.description import Resolved, for_region, one_size
+from fem_battery.models.resolved.model import ResolvedModel
+from fem_battery.models.resolved.specimens import Specimen, Voxels
+from fem_battery.output.folder import COMPARISON_FORMAT
+from fem_battery.parameters.cell import Cell, Electrode
+from fem_battery.parameters.grading import sample, through
+from fem_battery.parameters.load import load_cell
+from fem_battery.protocol.steps import Step
+from fem_battery.results.solution import Solution
+from fem_battery.studies.compare.measures import Difference, Spread, difference, spreads
+from fem_battery.studies.compare.verdict import Remedy, greatest_rate, verdict
+from fem_battery.studies.simulate import simulate
+from fem_battery.support.errors import InputError, SolverError
+
+FORMAT_VERSION = 1
+LABELS = {
+    "resolved": "Resolved",
+    "computed": "P2D, computed B",
+    "bruggeman": "P2D, Bruggeman's B",
+    "one_size": "P2D, one particle size",
+    "true_shape": "True shapes, computed B",
+    "coarse": "Resolved, coarser",
+}
+_PROFILES = 12
+_COARSER = 1.5
+_MOST_SHAPES = 8  # true shapes cost as much as the resolved model in a cell with more particles
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """``solutions`` and their ``errors`` against the resolved one, by the keys of LABELS.
+
+    "coarse" is the resolved model on a coarser mesh, which gauges the resolved run's own error.
+    ``spreads`` is what averaging hides in each resolved electrode.
+    """
+
+    solutions: Mapping[str, Solution]
+    errors: Mapping[str, Difference]
+    spreads: Mapping[str, Spread]
+    transport: Mapping[str, Mapping[str, float]]
+    notes: tuple[str, ...]
+    verdict: str
+
+    @property
+    def rate(self) -> float:
+        """The greatest current, as a C-rate."""
+        return greatest_rate(self.solutions["resolved"])
+
+    def summary(self) -> dict[str, Any]:
+        """What ``--json`` prints. The errors at the top are those of P2D with the computed B."""
+        errors = {name: asdict(each) for name, each in self.errors.items()}
+        resolved = self.solutions["resolved"]
+        return {
+            "format": COMPARISON_FORMAT,
+            "format_version": FORMAT_VERSION,
+            **errors.pop("computed"),
+            "bruggeman": errors["bruggeman"],
+            "one_size": errors.get("one_size"),
+            "true_shape": errors.get("true_shape"),
+            "discretisation": errors.get("coarse"),
+            "transport": self.transport,
+            "spread": {name: each.summary() for name, each in self.spreads.items()},
+            "rate": self.rate,
+            "lithium_drift": resolved.lithium_drift,
+            "statistics": resolved.statistics,
+            "notes": self.notes,
+            "verdict": self.verdict,
+        }
+
+    def save(self, folder: str | Path, *, fields: bool = True) -> None:
+        """Write what ``fem-battery compare`` does. Under MPI, call it on rank 0."""
+        from fem_battery.output.reports.comparison import save_comparison
+
+        save_comparison(self, Path(folder), fields=fields)
+
+
+def compare(
+    cell: Cell | str | Path,
+    steps: str | Step | Sequence[str | Step],
+    *,
+    negative: Any = None,
+    separator: Any = None,
+    positive: Any = None,
+    model: Resolved | None = None,
+    comm: MPI.Intracomm = MPI.COMM_WORLD,
+    **options: Any,
+) -> Comparison:
+    """Take the geometries through ``steps``: resolved, with their B, and with Bruggeman's.
+
+    All the runs have the same active volume and reacting area. Where the particles have several
+    sizes, one more run merges them, and where they are not round or not isotropic, one has their
+    true shape. Other keywords are those of ``simulate``.
+    """
+    if not isinstance(model, Resolved | None):
+        raise InputError(f"model is {model!r:.60}; expected a Resolved, or None.")
+    if options.get("checkpoint") is not None:
+        raise InputError("compare makes several runs, and keeps no checkpoint.")
+    # A TwoScale has the same settings.
+    model, cell = Resolved(**vars(model or Resolved())), load_cell(cell)
+    given = {"negative": negative, "separator": separator, "positive": positive}
+    specimens = model.specimens(cell, {k: v for k, v in given.items() if v is not None}, comm)
+    computed = model.homogenised(cell, specimens)
+    trial = simulate(computed, steps, comm=comm, **options)
+    if not (trial.time[-1] > 0 and greatest_rate(trial) > 1e-9):
+        raise InputError(
+            f"no charge passes, so there is nothing to compare. {' '.join(trial.notes)}"
+        )
+    if options.get("profile_period") is None:
+        options["profile_period"] = trial.time[-1] / (_PROFILES + 0.5)
+
+    solutions: dict[str, Solution] = {}
+
+    def run(name: str, cell: Cell, **more: Any) -> None:
+        if options.get("progress") and comm.rank == 0:
+            print(f"Running: {LABELS[name]}", file=sys.stderr, flush=True)
+        solutions[name] = simulate(cell, steps, comm=comm, **more, **options)
+
+    # The cheap runs that the verdict needs come first, and a later failure does not undo it.
+    run("computed", computed)
+    run("bruggeman", with_bruggeman(computed, specimens))
+    run("resolved", cell, model=(kept := _Kept(model)), **specimens)
+    found, notes, remedies = kept.spreads(comm), [*solutions["resolved"].notes], {}
+
+    @contextlib.contextmanager
+    def optional(name: str) -> Iterator[None]:
+        try:
+            yield
+        except (InputError, SolverError) as error:
+            notes.append(f'The run "{LABELS[name]}" is left out: {error}')
+
+    if merged := _merged(computed, specimens):
+        with optional("one_size"):
+            run("one_size", replace(computed, **merged))
+            tables = "; and ".join(_as_table(*each) for each in merged.items())
+            remedies["one_size"] = Remedy(
+                "one particle size", f"in place of the geometry, {tables}"
+            )
+    if shaped := _not_radial(model, specimens, computed):
+        with optional("true_shape"):
+            run("true_shape", model.with_true_shapes(computed, shaped))
+            remedies["true_shape"] = Remedy("true shapes", 'use model = "two-scale"')
+    with optional("coarse"):
+        coarser, thinned = _coarser(model, specimens)
+        run("coarse", cell, model=coarser, **thinned)
+
+    solutions = {name: solutions[name] for name in LABELS if name in solutions}
+    resolved = solutions["resolved"]
+    errors = {k: difference(each, resolved) for k, each in solutions.items() if k != "resolved"}
+    transport = {
+        name: {"computed": each.transport_tensor[0, 0], "bruggeman": each.bruggeman}
+        for name, each in ((name, each.properties) for name, each in specimens.items())
+    }
+    shares = {
+        name: each.areal_capacity() * computed.total_area / computed.capacity
+        for name, each in computed.electrodes.items()
+        if name in specimens
+    }
+    words = verdict(resolved, errors, remedies, shares, _refinement(specimens))
+    return Comparison(solutions, errors, found, transport, tuple(notes), words)
+
+
+def with_bruggeman(cell: Cell, specimens: Mapping[str, Specimen]) -> Cell:
+    regions: dict[str, Any] = {
+        name: replace(cell.regions[name], transport=each.properties.bruggeman)
+        for name, each in specimens.items()
+    }
+    return replace(cell, **regions)
+
+
+def _merged(cell: Cell, specimens: Mapping[str, Specimen]) -> dict[str, Any]:
+    """The electrodes that have several size classes, each with one size instead.
+
+    Classes exchange no lithium, so the small ones fill early. Where the solid is one connected
+    body, as in most images, its thin parts do not, and a single size is the nearer.
+    """
+    return {
+        name: replace(electrode, particles=[one_size(electrode)])
+        for name, electrode in cell.electrodes.items()
+        if name in specimens and len(electrode.particles) > 1
+    }
+
+
+def _as_table(name: str, electrode: Electrode) -> str:
+    """The keys of a case file that give a uniform electrode of one size."""
+    particles, middle = electrode.particles[0], np.array([0.5])
+    values = {
+        "porosity": sample(electrode.porosity, middle),
+        "transport": through(electrode.transport_at, middle),
+        "particles.radius": sample(particles.radius, middle),
+        "particles.active_fraction": electrode.active_fraction_at(particles, middle),
+    }
+    keys = [f"{key} = {value.item():.4g}" for key, value in values.items()]
+    keys += [f'particles.shape = "{particles.shape}"'] * (particles.shape != "sphere")
+    return f"give [cell.{name}] {', '.join(keys)}"
+
+
+def _refinement(specimens: Mapping[str, Specimen]) -> str:
+    ways = {Voxels: "use an image with smaller voxels", CellMesh: "use a finer mesh"}
+    each = (ways.get(type(each.shape), "raise mesh_resolution") for each in specimens.values())
+    return ", and ".join(dict.fromkeys(each))
+
+
+def _not_radial(model: Resolved, specimens: Mapping[str, Specimen], cell: Cell) -> dict:
+    """The electrodes whose few particles a radial one does not describe."""
+    found = {}
+    for name, each in specimens.items():
+        if name in cell.electrodes and isinstance(shape := each.shape, UnitCell):
+            active = {phase.name for phase in shape.phases if phase.active}
+            particles = [p for p in shape.particles if p.phase in active]
+            radial = all(p.is_sphere for p in particles) and not for_region(model.anisotropy, name)
+            if not radial and len(particles) <= _MOST_SHAPES:
+                found[name] = each
+    return found
+
+
+def _coarser(model: Resolved, specimens: Mapping[str, Specimen]) -> tuple[Resolved, dict]:
+    """Larger elements, or every second voxel; where the elements are fixed, a lower degree."""
+    thinned = {name: each.coarsened() for name, each in specimens.items()}
+    meshed = [each.shape for each in specimens.values() if not isinstance(each.shape, Voxels)]
+    if not meshed:
+        return model, thinned
+    resolution, _, particle_degree = min(map(model.meshing.settled, meshed))
+    if all(isinstance(each, UnitCell) for each in meshed) and resolution >= 6 * _COARSER:
+        coarser = resolution / _COARSER
+        return replace(model, mesh_resolution=coarser, particle_degree=particle_degree), thinned
+    if particle_degree == 1:
+        raise InputError("the mesh is already as coarse as it can be.")
+    return replace(model, particle_degree=particle_degree - 1), thinned
+
+
+class _Kept:
+    """The resolved model, keeping hold of its DAE, whose states the solution leaves out."""
+
+    def __init__(self, model: Resolved) -> None:
+        self.model, self.name = model, model.name
+
+    def build(self, request: Request) -> Built:
+        built = self.model.build(request)
+        self._dae = built.dae
+        return built
+
+    def spreads(self, comm: MPI.Comm) -> dict[str, Spread]:
+        dae = vars(self).pop("_dae")
+        assert isinstance(dae, ResolvedModel)
+        return comm.bcast(spreads(dae.averages, dae.states) if comm.rank == 0 else None)

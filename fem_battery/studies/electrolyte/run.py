@@ -1,0 +1,97 @@
+"""Take a symmetric cell through a protocol."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+
+from fem_battery.models.symmetric.cell import SymmetricCell
+from fem_battery.models.symmetric.model import SymmetricModel
+from fem_battery.models.symmetric.theories import CONCENTRATION, THEORIES
+from fem_battery.parameters.constants import FARADAY
+from fem_battery.protocol.phrases import parse_steps
+from fem_battery.protocol.steps import Step
+from fem_battery.results.solution import Solution
+from fem_battery.stepping.driver import Driver
+from fem_battery.stepping.events import Ratings
+from fem_battery.support.errors import InputError, SolverError, warn
+from fem_battery.support.progress import progress_bar
+from fem_battery.text.reading import check_choice, check_number, check_whole
+
+
+def simulate_electrolyte(
+    cell: SymmetricCell,
+    steps: str | Step | Sequence[str | Step],
+    *,
+    theory: str = "concentrated",
+    period: float | None = None,
+    profile_period: float | None = None,
+    degree: int = 4,
+    tolerance: float = 1e-6,
+    progress: bool = False,
+) -> Solution:
+    """Apply ``steps`` under one theory: "pnp", "dilute", "concentrated" or "five-equation".
+
+    A discharge takes lithium from x = 0 to x = L, and makes the voltage negative. The first two
+    theories are dilute: they keep the electrolyte's initial D and t+, and get its conductivity
+    from those. ``degree`` is the elements', and ``tolerance`` the time stepper's.
+
+    Raises InputError for bad input, and SolverError, with the results so far, if a step fails.
+    """
+    started, protocol = time.perf_counter(), _protocol(steps)
+    theory = check_choice("theory", theory, list(THEORIES))
+    for name, seconds in (("period", period), ("profile_period", profile_period)):
+        if seconds is not None:
+            check_number(name, seconds, least=1e-12)
+    degree = check_whole("degree", degree, least=1, most=8)
+    check_number("tolerance", tolerance, least=1e-9, most=1e-2)
+    model = SymmetricModel(cell, THEORIES[theory](cell), degree)
+    c_0 = cell.electrolyte.concentration
+    inputs = {
+        "cell": f"Symmetric lithium cell, {theory} theory",
+        "steps": [step.text for step in protocol],
+        **vars(cell),
+        "electrolyte": {"concentration": c_0},
+        "theory": theory,
+        "period": period,
+        "resolution": {"degree": degree, "tolerance": tolerance},
+    }
+
+    def finished(solution: Solution) -> Solution:
+        solution = model.finish(solution)
+        notes, seen = solution.notes, solution.ranges[CONCENTRATION]
+        if theory not in ("pnp", "dilute") and (caution := cell.electrolyte.beyond_its_laws(*seen)):
+            warn(caution)
+            notes += (caution,)
+        return replace(
+            solution,
+            notes=notes,
+            inputs=inputs,
+            statistics={**solution.statistics, "seconds": time.perf_counter() - started},
+        )
+
+    # The salt's own charge stands in for a capacity; only the progress bar uses it.
+    capacity = FARADAY * c_0 * cell.length * cell.area / 3600
+    with progress_bar(f"Simulating ({theory})", len(protocol), show=progress) as report:
+        driver = Driver(
+            model,
+            Ratings(capacity, -cell.max_voltage, cell.max_voltage),
+            tolerance=tolerance,
+            period=period,
+            profile_period=profile_period,
+            progress=report,
+        )
+        try:
+            return finished(driver.run(protocol))
+        except SolverError as error:
+            raise SolverError(str(error), finished(error.solution)) from None
+
+
+def _protocol(steps: str | Step | Sequence[str | Step]) -> tuple[Step, ...]:
+    protocol = parse_steps(steps)
+    for step in protocol:
+        if {step.unit, *(limit.unit for limit in step.limits)} & {"C", "W"}:
+            raise InputError(
+                f"step {step.text!r}: a symmetric cell has no capacity and gives no power. Use a "
+                "current in A or mA, or hold a voltage."
+            )
+    return protocol

@@ -1,0 +1,1 @@
+"""What every layer needs: errors, MPI, compiled kernels, their cache, and progress."""

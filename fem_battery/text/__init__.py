@@ -1,0 +1,1 @@
+"""Readers of users' text: fields, tables and units."""

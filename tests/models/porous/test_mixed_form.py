@@ -1,0 +1,198 @@
+"""The weak form in 2D and 3D, on distorted and renumbered cells, with full tensors."""
+
+import itertools
+
+from fem_battery.support.parallel import MPI
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import pytest
+import scipy.sparse.linalg
+import ufl
+from scipy.spatial.transform import Rotation
+
+import fem_battery as fb
+from fem_battery.models.particles.interface import REACTION, ROWS
+from fem_battery.models.porous.weak_form import IONIC, SALT, SOLID, Stencil, WeakForm, metric
+from fem_battery.numerics.spaces import tabulate_space
+from fem_battery.parameters.constants import FARADAY, GAS_CONSTANT
+
+C_0, D, T_PLUS, T, POROSITY = 1200.0, 3e-9, 0.3, 298.15, 0.4
+ELECTROLYTE = fb.Electrolyte(
+    concentration=C_0, diffusivity=D, conductivity="0.3 + 5e-4 * x", transference_number=T_PLUS
+)
+JUNCTION = 2 * GAS_CONSTANT * T / FARADAY * (1 - T_PLUS)
+AXES = {"triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
+
+
+def tensors(axes):
+    """B and sigma, with different principal axes."""
+    turns = Rotation.from_euler("xyz", [[20, 35, 30], [-40, 10, -55]], degrees=True).as_matrix()
+    principal = np.array([np.diag([0.1, 0.5, 0.3]), np.diag([7.0, 2.0, 4.0])])
+    return (turns @ principal @ turns.mT)[:, :axes, :axes]
+
+
+def scrambled_mesh(shape, n):
+    """A smoothly bent box. Each cell lists its vertices in a random one of their valid orders."""
+    axes, kind, random = AXES[shape], dolfinx.mesh.CellType[shape], np.random.default_rng(3)
+    make = dolfinx.mesh.create_unit_square if axes == 2 else dolfinx.mesh.create_unit_cube
+    plain = make(MPI.COMM_SELF, *[n] * axes, kind)
+    x, cells = plain.geometry.x[:, :axes], plain.geometry.dofmaps[0]
+    x = x + 0.15 * x * (1 - x) * np.cos(2 * np.roll(x, 1, axis=1) + 1)
+    if cells.shape[1] == axes + 1:
+        orders = np.array(list(itertools.permutations(range(axes + 1))))
+    else:
+        corners = basix.geometry(basix.CellType[shape]).astype(int)
+        symmetries = itertools.product(itertools.permutations(range(axes)), corners)
+        orders = np.array([(corners[:, p] ^ flip) @ 2 ** np.arange(axes) for p, flip in symmetries])
+    cells = np.take_along_axis(cells, random.choice(orders, len(cells)), axis=1)
+    numbers = random.permutation(len(x))
+    geometry = ufl.Mesh(basix.ufl.element("P", shape, 1, shape=(axes,)))
+    return dolfinx.mesh.create_mesh(MPI.COMM_SELF, numbers[cells], geometry, x[numbers.argsort()])
+
+
+def weak_form(space):
+    inverses = np.linalg.inv(tensors(space.points.shape[-1]))[:, None, None]
+    stencil = Stencil(space, skew=True)
+    porosity = np.full(space.weights.shape, POROSITY)
+    return stencil, WeakForm(stencil, porosity, metric(space, inverses), ELECTROLYTE)
+
+
+@pytest.mark.parametrize(
+    ("shape", "degree"),
+    [("triangle", 2), ("quadrilateral", 2), ("tetrahedron", 1), ("hexahedron", 1)],
+)
+def test_the_residual_is_the_one_that_dolfinx_assembles(shape, degree):
+    space = tabulate_space(scrambled_mesh(shape, 2), degree)
+    vars(space)["lumped"] = np.zeros_like(space.lumped)  # UFL has one rule for all the terms
+    mesh, fluxes, reference = space.function_space.mesh, space.function_space, space.reference
+    nodal = basix.ufl.quadrature_element(shape, points=reference.nodes, weights=reference.weights)
+    scalars = dolfinx.fem.functionspace(mesh, nodal)
+    random, nodes = np.random.default_rng(5), space.weights.size
+
+    def field(on, low, high):
+        function = dolfinx.fem.Function(on)
+        function.x.array[:] = random.uniform(low, high, function.x.array.size)
+        return function
+
+    u, phi, phi_s, rate, source = (field(scalars, 0.5, 1.5) for _ in range(5))
+    q, j, j_s = (field(fluxes, -0.1, 0.1) for _ in range(3))
+    # One form holds all six equations, each with a switch, so that it is compiled once a space.
+    on = dolfinx.fem.Constant(mesh, np.zeros(3))
+    w, v = ufl.TestFunction(scalars), ufl.TestFunction(fluxes)
+    pores, solid = (ufl.as_matrix(each.tolist()) for each in np.linalg.inv(tensors(AXES[shape])))
+    rule = {"quadrature_points": reference.nodes, "quadrature_weights": reference.weights}
+    dx = ufl.dx(metadata={"quadrature_rule": "custom", **rule})
+    balances = [
+        1e-8 * FARADAY * C_0 * POROSITY * rate + ufl.div(q),
+        ufl.div(j) - source,
+        ufl.div(j_s) + source,
+    ]
+    laws = [
+        (pores * (q + (1 - T_PLUS) * j), FARADAY * C_0 * D * (u - 1)),
+        (pores * j / (0.3 + 5e-4 * C_0 * u), phi - JUNCTION * ufl.ln(u)),
+        (solid * j_s, phi_s),
+    ]
+    drag = sum(on[i] * flux for i, (flux, _) in enumerate(laws[1:], 1)) + on[0] * laws[0][0]
+    drive = sum(on[i] * potential for i, (_, potential) in enumerate(laws))
+    forms = dolfinx.fem.form(
+        [
+            sum(on[i] * each for i, each in enumerate(balances)) * w * dx,
+            (ufl.dot(drag, v) - drive * ufl.div(v)) * dx,
+        ],
+        jit_options={"cffi_extra_compile_args": ["-O0"]},
+    )
+
+    at = scalars.dofmap.list.ravel()
+    state = np.concatenate(
+        [f.x.array[at] for f in (u, phi, phi_s)] + [f.x.array for f in (q, j, j_s)]
+    )
+    local, rest = np.zeros((ROWS, nodes)), np.zeros_like(state)
+    ours, offset = np.zeros((2, state.size))
+    form = weak_form(space)[1]
+    rest[:nodes] = 1  # the electrolyte's two integrals have constants of their own
+    form.residual(T, rest, 0 * rest, local, offset)
+    local[REACTION] = source.x.array[at]
+    form.residual(T, state, 1e-8 * rate.x.array[at], local, ours)
+    ours = np.split(ours - offset, [3 * nodes])
+    for i in (SALT, IONIC, SOLID):
+        on.value[:] = np.eye(3)[i]
+        balance, law = (dolfinx.fem.assemble_vector(each).array for each in forms)
+        assert ours[0].reshape(3, -1)[i] == pytest.approx(balance[at], abs=1e-11)
+        # The electrolyte's laws are splines, good to about this; the solid's law is exact.
+        assert ours[1].reshape(3, -1)[i] == pytest.approx(law, abs=1e-11 if i == SOLID else 1e-6)
+
+
+def manufactured(x):
+    """u, phi and phi_s, which are at rest on the boundary; and q, j and j_s."""
+
+    def scalars(x):
+        bump = np.sin(np.pi * x).prod(axis=-1)
+        return np.array([1 + 0.4 * bump, 0.2 * bump * x[..., 0], bump * np.exp(x[..., 1])])
+
+    steps = 1e-30j * np.eye(x.shape[-1])
+    du, dphi, dphi_s = np.stack([scalars(x + step).imag / 1e-30 for step in steps], axis=-1)
+    (b, sigma), u = tensors(x.shape[-1]), scalars(x)[0][..., None]
+    j = -(0.3 + 5e-4 * C_0 * u) * (dphi - JUNCTION * du / u) @ b
+    return scalars(x), np.array(
+        [-FARADAY * C_0 * D * du @ b - (1 - T_PLUS) * j, j, -dphi_s @ sigma]
+    )
+
+
+def manufactured_errors(shape, degree, n):
+    space = tabulate_space(scrambled_mesh(shape, n), degree)
+    stencil, form = weak_form(space)
+    x, nodes = space.points, space.weights.size
+    exact, fluxes = manufactured(x)
+    divergence = sum(
+        (manufactured(x + step)[1] - manufactured(x - step)[1])[..., axis] / 2e-5
+        for axis, step in enumerate(1e-5 * np.eye(x.shape[-1]))
+    )
+    state, sources, residual = np.zeros((3, 3 * (nodes + space.flux_size)))
+    state[:nodes], local, rate = 1, np.zeros((ROWS, nodes)), np.zeros(nodes)
+    form.residual(T, state, rate, local, sources)  # the boundary terms
+    sources[: 3 * nodes] = (space.weights * divergence).ravel()
+
+    numbers = np.split(np.arange(state.size), [3 * nodes])
+    pattern = tuple(stencil.pattern(*(each.reshape(3, -1) for each in numbers)))
+    entries = np.zeros(stencil.size)
+    for _ in range(4):
+        form.residual(T, state, rate, local, residual)
+        form.jacobian(T, state, 0.0, local, stencil.blocks(entries))
+        jacobian = scipy.sparse.csc_array((entries, pattern))
+        jacobian.eliminate_zeros()
+        # Without a reaction the solid is on its own.
+        for fields in ([SOLID], [SALT, IONIC]):
+            block = np.concatenate([each.reshape(3, -1)[fields].ravel() for each in numbers])
+            step = scipy.sparse.linalg.spsolve(
+                jacobian[block][:, block], (residual - sources)[block]
+            )
+            state[block] -= step
+
+    found = [space.flux_at_nodes(each) for each in state[3 * nodes :].reshape(3, -1)]
+    squares = (
+        (state[: 3 * nodes].reshape(exact.shape) - exact) ** 2,
+        ((found - fluxes) ** 2).sum(-1),
+    )
+    return np.sqrt((np.array(squares) * space.weights).sum(axis=(2, 3)))
+
+
+@pytest.mark.parametrize(
+    ("shape", "degree", "sizes"),
+    [
+        ("triangle", 1, (6, 12)),
+        ("triangle", 2, (4, 8)),
+        ("quadrilateral", 1, (6, 12)),
+        ("quadrilateral", 2, (4, 8)),
+        ("tetrahedron", 1, (2, 3)),
+        ("hexahedron", 1, (2, 3)),
+    ],
+)
+def test_a_manufactured_solution_with_rotated_tensors_converges_at_its_order(shape, degree, sizes):
+    coarse, fine = (manufactured_errors(shape, degree, n) for n in sizes)
+    scalars, fluxes = np.log(coarse / fine) / np.log(sizes[1] / sizes[0])
+    # The order is k + 1. At the Gauss points of boxes it is up to one more.
+    # The margins allow for such coarse meshes.
+    for rates in (scalars, fluxes):
+        assert (degree + 0.8 < rates).all() and (rates < degree + 2.2).all()
