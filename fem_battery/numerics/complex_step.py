@@ -1,58 +1,60 @@
-"""Exact Jacobians of small NumPy functions, from f'(x) = Im f(x + ih) / h.
+"""Exact slopes of a function that gives only values, from f'(x) = Im f(x + ih) / h.
 
-Nothing is subtracted, so h can be tiny and the slope is right to rounding. A function need only
-work on complex arrays and branch on real parts. The shared laws are given that form here.
+Nothing is subtracted, so h can be tiny and the slope is right to rounding. The function need only
+work on complex numbers and branch on their real parts. NumPy's functions do; those here are the
+quicker for being right only to first order in h.
 """
 
+import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery.numerics.splines import Spline, lookup
-from fem_battery.physics.kinetics import held_positive
-from fem_battery.support.jit import kernel
+from fem_battery.numerics.splines import Spline, look_up, lookup
+from fem_battery.support.jit import formula
 
-_STEP = 1e-60
+STEP = 1e-60
 
 
 def jacobians(function: Callable[[NDArray], NDArray], x: NDArray) -> NDArray[np.float64]:
     """``[block, row, column]`` for a function that treats each ``x[..., block, :]`` on its own."""
-    nudges = 1j * _STEP * np.eye(x.shape[-1])[:, None, :]
-    return np.moveaxis(function(x + nudges).imag / _STEP, 0, -1)
+    nudges = 1j * STEP * np.eye(x.shape[-1])[:, None, :]
+    return np.moveaxis(function(x + nudges).imag / STEP, 0, -1)
+
+
+@formula
+def continued(value: Any, slope: Any, z: Any) -> Any:
+    """A function at z, given its value and slope at the real part of z."""
+    return value + slope * (z - z.real)
+
+
+@formula
+def exp(z: Any) -> Any:
+    value = math.exp(z.real)
+    return continued(value, value, z)
+
+
+@formula
+def log(z: Any) -> Any:
+    return continued(math.log(z.real), 1 / z.real, z)
+
+
+@formula
+def value_at(spline: Spline, z: Any) -> Any:
+    value, slope = lookup(spline, z.real)
+    return continued(value, slope, z)
 
 
 def spline_at(spline: Spline, z: NDArray) -> NDArray:
-    return _continued(_lookup_all(spline, z.real.flatten()), z)
+    """``value_at`` of an array."""
+    value, slope = look_up(spline, z.real)
+    return continued(value, slope, z)
 
 
-def slope_at(spline: Spline, x: NDArray) -> NDArray:
-    return _lookup_all(spline, x.flatten())[1].reshape(x.shape)
-
-
-def positive_at(z: NDArray, margin: float) -> NDArray:
-    """``held_positive`` of an array."""
-    return _continued(_hold_all(z.real.flatten(), margin), z)
-
-
-def _continued(value_and_slope: tuple[NDArray, NDArray], z: NDArray) -> NDArray:
-    value, slope = value_and_slope
-    if np.iscomplexobj(z):
-        value = value + 1j * slope * z.imag.ravel()
-    return value.reshape(z.shape)
-
-
-@kernel
-def _lookup_all(spline: Spline, x: NDArray) -> tuple[NDArray, NDArray]:
-    value, slope = np.empty_like(x), np.empty_like(x)
-    for i in range(x.size):
-        value[i], slope[i] = lookup(spline, x[i])
-    return value, slope
-
-
-@kernel
-def _hold_all(x: NDArray, margin: float) -> tuple[NDArray, NDArray]:
-    value, slope = np.empty_like(x), np.empty_like(x)
-    for i in range(x.size):
-        value[i], slope[i] = held_positive(x[i], margin)
-    return value, slope
+@formula
+def held_positive(z: Any, margin: float) -> Any:
+    """z above the margin, margin/2 below zero, and a parabola between."""
+    z = z * (z.real > 0)
+    return z + (margin - z) * (margin - z) * ((z.real < margin) * 0.5 / margin)

@@ -74,6 +74,19 @@ def lookup(spline: Spline, x: float) -> tuple[float, float]:
     return value, slope
 
 
+def look_up(spline: Spline, x: NDArray) -> NDArray:
+    """An array's values and slopes, stacked."""
+    out = np.empty((2, x.size))
+    _look_up(spline, x.flatten(), out)
+    return out.reshape(2, *x.shape)
+
+
+@lean_kernel
+def _look_up(spline: Spline, x: NDArray, out: NDArray) -> None:
+    for i in range(x.size):
+        out[0, i], out[1, i] = lookup(spline, x[i])
+
+
 def _fit(
     function: Function, low: float, high: float, knots: Sequence[float], scale: float, degree: int
 ) -> tuple[NDArray, NDArray]:

@@ -42,6 +42,11 @@ class Particles:
             area = as_graded("surface_area", self.surface_area, least=0)
             object.__setattr__(self, "surface_area", area)
 
+    @property
+    def side_reactions(self) -> tuple:
+        """The terms that the surface law has besides intercalation."""
+        return ()
+
 
 @dataclass(frozen=True, kw_only=True)
 class Separator:

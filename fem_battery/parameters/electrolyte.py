@@ -1,4 +1,4 @@
-"""The moderately concentrated electrolyte (the paper's ``mcon4`` to ``mcon6``)."""
+"""The description of a binary electrolyte, in the theory of moderately concentrated solutions."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,16 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_battery.numerics import splines
-from fem_battery.numerics.splines import lookup
 from fem_battery.parameters.constants import KELVIN, arrhenius
 from fem_battery.parameters.laws import Fit, Law, Table, as_law, check_law, evaluate, knots
-from fem_battery.support.jit import lean_kernel
 from fem_battery.text.reading import check_number
 
 # The laws are tabulated between these multiples of the initial concentration.
 DEPLETED, SATURATED = 1e-7, 16.0
-# Below this multiple, ``kirchhoff_with_barrier`` raises the diffusivity.
-BARRIER = 1e-4
 
 
 class ElectrolyteSplines(NamedTuple):
@@ -38,27 +34,16 @@ class ElectrolyteSplines(NamedTuple):
     transference: splines.Spline
 
 
-@lean_kernel
-def kirchhoff_with_barrier(kirchhoff: splines.Spline, u: float) -> tuple[float, float]:
-    """Theta(u) and its slope, with D(0) (BARRIER/u)^3 added to the diffusivity.
-
-    High-order elements undershoot beside a front. Where the salt runs out, this draws in just
-    enough to keep every node positive, and it is a flux, so it conserves. It moves O(BARRIER) of
-    the salt in a depleted cell, and changes D by a millionth at u = 0.01.
-    """
-    theta, slope = lookup(kirchhoff, u)
-    held = max(u, DEPLETED)
-    extra = lookup(kirchhoff, 0.0)[1] * (BARRIER / held) ** 3
-    return theta + extra * (u - 1.5 * held), slope + extra
-
-
 @dataclass(frozen=True, kw_only=True)
 class Electrolyte:
     """A binary electrolyte. Its laws are functions of the concentration c in mol/m³.
 
-    ``thermodynamic_factor`` is c a'(c) / a(c) = 1 + d log f / d log c, which is 1 for an ideal
-    solution. Past its ends a table keeps its last value, except that the conductivity falls in
-    proportion to c below the first point.
+    ``concentration`` is the initial c. The laws are the salt's ``diffusivity`` in m²/s, the
+    ``conductivity`` in S/m, lithium's ``transference_number``, and the ``thermodynamic_factor``,
+    1 + d log f / d log c, which is 1 for an ideal solution. They hold at ``reference_temperature``,
+    in K, and ``diffusivity_activation_energy`` and ``conductivity_activation_energy`` are in J/mol.
+    Past its ends a table keeps its last value, except that the conductivity falls in proportion to
+    c below the first point.
     """
 
     concentration: float

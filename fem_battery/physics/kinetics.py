@@ -1,42 +1,106 @@
-"""The Butler-Volmer relation (``DBV``, ``ddio``) and its bounded form (``starr``).
+"""The main reactions of a surface: intercalation, and lithium metal.
 
-The transfer current j is positive when lithium leaves the solid. With u = c/c_0, z = 1 - y,
-f = F/RT and eta = phi_s - phi - U,
+Intercalation follows Butler and Volmer. With u = c/c_0, z = 1 - y, f = F/RT and the overpotential
+eta = phi_s - phi - U,
 
     j = i0 [ (y/Y) exp(alpha_a f eta) - (z/Z) (u/C) exp(-alpha_c f eta) ],
-    i0 = F k C^alpha_a Z^alpha_a Y^alpha_c,
+    i0 = F k (C Z)^a Y^b,
 
 where Y, Z and C are y, z and u held smoothly above zero within a margin of it. Outside the margins
 the ratios are 1, and this is the usual relation. Inside, each one-way reaction is first order in
-its reactant and the other stays finite, which is what the paper asks of ``starr``; the potential
-at which j = 0 gains the logarithmic ends of ``fdU``. A small undershoot below zero reverses the
-reaction that caused it, so no state is ever clipped.
+its reactant and the other stays finite, so the potential at which j = 0 has logarithmic ends. A
+small undershoot below zero reverses the reaction that caused it, so no state is ever clipped.
 
-The standard kinetics is the same formula with a margin too thin to matter.
+The standard kinetics has a margin too thin to matter, and the orders a = alpha_a and b = alpha_c.
+The paper's bounded kinetics divides both orders by alpha_a + alpha_c.
 """
 
-import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery.numerics.splines import Spline, lookup
-from fem_battery.parameters.constants import FARADAY, GAS_CONSTANT, arrhenius
+from fem_battery.numerics.complex_step import exp, held_positive, log, value_at
+from fem_battery.numerics.splines import Spline
+from fem_battery.parameters.cell import LithiumMetal
+from fem_battery.parameters.constants import FARADAY
 from fem_battery.parameters.material import Material
-from fem_battery.support.jit import lean_kernel
+from fem_battery.physics.surface import Point, Reaction, SurfaceLaw
+from fem_battery.physics.thermal import Arrhenius, thermal_voltage
+from fem_battery.support.jit import formula
+from fem_battery.support.structs import with_methods
 from fem_battery.text.reading import check_choice
 
 MARGINS = {"standard": 1e-5, "bounded": 1e-3}
 
-# The entries of the array that carries a reaction's constants into the kernels.
-EXCHANGE, ANODIC, CATHODIC, INVERSE_THERMAL, MARGIN, NERNST, WARMING, TEMPERATURE = range(8)
+
+@with_methods
+class ButlerVolmer(NamedTuple):
+    exchange: float  # F k, in A/m²
+    activation: Arrhenius
+    alpha_a: float
+    alpha_c: float
+    order_a: float
+    order_b: float
+    margin: float
+    nernst: float  # U gains this times (RT/F) log(c/c_0)
+
+    def current(self, at: Point, potential: Any) -> Any:
+        y, z, u = at.stoichiometry, 1 - at.stoichiometry, at.salt
+        salt = held_positive(u, self.margin)
+        log_y = log(held_positive(y, self.margin))
+        log_cz = log(salt * held_positive(z, self.margin))
+        f_eta = (at.drop - potential) * (1 / thermal_voltage(at.temperature))
+        if self.nernst:
+            f_eta -= self.nernst * log(salt)
+        log_i0 = self.order_a * log_cz + self.order_b * log_y
+        log_i0 += self.activation.exponent(at.temperature)
+        anodic = y * exp(log_i0 - log_y + self.alpha_a * f_eta)
+        cathodic = z * u * exp(log_i0 - log_cz - self.alpha_c * f_eta)
+        return self.exchange * (anodic - cathodic)
+
+
+@with_methods
+class Intercalation(NamedTuple):
+    """Into a solid whose open-circuit potential is U(y) + (T - T_ref) dU/dT(y)."""
+
+    kinetics: ButlerVolmer
+    ocp: Spline
+    entropic: Spline
+
+    def react(self, at: Point, rates: NDArray) -> Reaction:
+        y, margin = at.stoichiometry, self.kinetics.margin
+        y = held_positive(y, margin) if y.real < 0.5 else 1 - held_positive(1 - y, margin)
+        by_temperature = value_at(self.entropic, y)
+        thermoneutral = value_at(self.ocp, y) - self.kinetics.activation.reference * by_temperature
+        potential = thermoneutral + at.temperature * by_temperature
+        return Reaction(self.kinetics.current(at, potential), potential, thermoneutral)
+
+
+@with_methods
+class Metal(NamedTuple):
+    """Lithium metal, with j = 2 i0 sqrt(c/c_0) sinh(F eta / 2RT). It is the zero of potential."""
+
+    exchange: float
+    margin: float
+
+    def react(self, at: Point, rates: NDArray) -> Reaction:
+        scale = metal_scale(self.exchange, held_positive(at.salt, self.margin))
+        return Reaction(
+            scale * np.sinh(at.drop * (0.5 / thermal_voltage(at.temperature))), 0.0, 0.0
+        )
+
+
+@formula
+def metal_scale(exchange: float, u: Any) -> Any:
+    """The current out of lithium metal, over sinh(F eta / 2RT)."""
+    return 2 * exchange * np.sqrt(u)
 
 
 @dataclass(frozen=True)
 class Kinetics:
-    """``nernstian`` adds the electrolyte's term of ``fdU``, (RT/F) log(c/c_0), to U."""
+    """``nernstian`` adds the salt's term, RT log(c/c_0) / F (alpha_a + alpha_c), to each OCP."""
 
     form: str = "standard"
     nernstian: bool = False
@@ -44,95 +108,25 @@ class Kinetics:
     def __post_init__(self) -> None:
         object.__setattr__(self, "form", check_choice("kinetics", self.form, list(MARGINS)))
 
-    @property
-    def margin(self) -> float:
-        return MARGINS[self.form]
-
-    def constants(self, material: Material, temperature: float) -> NDArray[np.float64]:
-        """What ``transfer_current`` needs to know of one material at one temperature."""
-        reference = material.reference_temperature
-        rate = arrhenius(material.rate_activation_energy, reference, temperature)
-        inverse_thermal = FARADAY / (GAS_CONSTANT * temperature)
-        alphas = material.alpha_anodic, material.alpha_cathodic
-        return np.array(
-            [
-                FARADAY * material.rate_constant * rate,
-                *alphas,
-                inverse_thermal,
-                self.margin,
-                self.nernstian / (inverse_thermal * sum(alphas)),
-                temperature - reference,
-                temperature,
-            ]
+    def butler_volmer(self, material: Material) -> ButlerVolmer:
+        alphas = float(material.alpha_anodic), float(material.alpha_cathodic)
+        divisor = sum(alphas) if self.form == "bounded" else 1.0
+        return ButlerVolmer(
+            FARADAY * material.rate_constant,
+            Arrhenius.of(material.rate_activation_energy, material.reference_temperature),
+            *alphas,
+            order_a=alphas[0] / divisor,
+            order_b=alphas[1] / divisor,
+            margin=MARGINS[self.form],
+            nernst=self.nernstian / sum(alphas),
         )
 
-
-@lean_kernel
-def held_positive(s: float, margin: float) -> tuple[float, float]:
-    """``s`` above the margin, margin/2 below zero, a parabola between; and the slope."""
-    if s >= margin:
-        return s, 1.0
-    s = max(s, 0.0)
-    return (s * s / margin + margin) / 2, s / margin
-
-
-@lean_kernel
-def butler_volmer(
-    constants: NDArray, y: float, u: float, eta: float
-) -> tuple[float, float, float, float]:
-    """j in A/m², and its slopes in y, u and eta."""
-    alpha_a, alpha_c, f = constants[ANODIC], constants[CATHODIC], constants[INVERSE_THERMAL]
-    z = 1 - y
-    Y, dY = held_positive(y, constants[MARGIN])
-    Z, dZ = held_positive(z, constants[MARGIN])
-    C, dC = held_positive(u, constants[MARGIN])
-    log_c = math.log(C)
-    eta -= constants[NERNST] * log_c
-    log_i0 = alpha_a * (log_c + math.log(Z)) + alpha_c * math.log(Y)
-    anodic = constants[EXCHANGE] * math.exp(log_i0 + alpha_a * f * eta) / Y
-    cathodic = constants[EXCHANGE] * math.exp(log_i0 - alpha_c * f * eta) / (Z * C)
-
-    j = anodic * y - cathodic * z * u
-    by_eta = f * (alpha_a * anodic * y + alpha_c * cathodic * z * u)
-    by_y = j * (alpha_c * dY / Y - alpha_a * dZ / Z)
-    by_y += anodic * (1 - y * dY / Y) + cathodic * u * (1 - z * dZ / Z)
-    by_u = (j * alpha_a - by_eta * constants[NERNST]) * dC / C - cathodic * z * (1 - u * dC / C)
-    return j, by_y, by_u, by_eta
-
-
-@lean_kernel
-def transfer_current(
-    constants: NDArray, ocp: Spline, entropic: Spline, y: float, u: float, drop: float
-) -> tuple[float, float, float, float, float]:
-    """j at a surface of stoichiometry y, with drop = phi_s - phi; its slopes in y, u and drop.
-
-    Last comes the thermoneutral potential U - T dU/dT, which the heat balance needs.
-    """
-    Y, dY = held_positive(y, constants[MARGIN])
-    Z, dZ = held_positive(1 - y, constants[MARGIN])
-    inside, d_inside = (Y, dY) if y < 0.5 else (1 - Z, dZ)
-    potential, slope = lookup(ocp, inside)
-    by_temperature, its_slope = lookup(entropic, inside)
-    potential += constants[WARMING] * by_temperature
-    slope += constants[WARMING] * its_slope
-
-    j, by_y, by_u, by_eta = butler_volmer(constants, y, u, drop - potential)
-    thermoneutral = potential - constants[TEMPERATURE] * by_temperature
-    return j, by_y - by_eta * slope * d_inside, by_u, by_eta, thermoneutral
-
-
-def metal_current(exchange: float, u: Any, drive: Any) -> tuple[Any, Any, Any]:
-    """j = 2 i0 sqrt(u) sinh(drive) out of lithium metal, and its slopes in u and in the drive.
-
-    ``exchange`` is i0 at u = 1, u is held above zero, and the drive is F eta / 2RT.
-    """
-    scale = 2 * exchange * np.sqrt(u)
-    j = scale * np.sinh(drive)
-    return j, j / (2 * u), scale * np.cosh(drive)
-
-
-def metal_drive(exchange: float, u: Any, j: Any) -> tuple[Any, Any, Any]:
-    """The inverse of ``metal_current``, and its slopes in u and in j."""
-    drive = np.arcsinh(j / (2 * exchange * np.sqrt(u)))
-    _, by_u, by_drive = metal_current(exchange, u, drive)
-    return drive, -by_u / by_drive, 1 / by_drive
+    def law(self, surface: Any) -> SurfaceLaw:
+        """Of ``Particles`` or of ``LithiumMetal``. A particle model may bring its own OCP."""
+        if isinstance(surface, LithiumMetal):
+            return SurfaceLaw([Metal(float(surface.exchange_current_density), MARGINS[self.form])])
+        material, kinetics = surface.material, self.butler_volmer(surface.material)
+        if own := getattr(surface.model, "intercalation", None):
+            return SurfaceLaw([own(kinetics), *surface.side_reactions], sees_gradient=True)
+        main = Intercalation(kinetics, material.ocp_spline, material.entropic_spline)
+        return SurfaceLaw([main, *surface.side_reactions])

@@ -18,11 +18,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_battery.results.solution import Profiles
+from fem_battery.stepping.load import Load
 from fem_battery.support.arrays import Array
-
-# One Newton step may move an overpotential by this much, and use up this much of what is left of
-# the salt or of a surface's room. Further out, the exponentials make the tangent useless.
-MAX_VOLTS, MAX_DEPLETION = 0.15, 0.9
 
 
 class DAE(typing.Protocol):
@@ -43,33 +40,6 @@ class DAE(typing.Protocol):
 
     def weigh(self, u: Array, out: Array) -> None:
         """Write weights such that the 2-norm of ``out * error`` is a relative error."""
-
-
-@dataclass
-class Load:
-    """What the terminals are held to: ``value + slope (t - start)`` amperes, volts or watts.
-
-    The driver changes it as the protocol goes on, and ``equation`` is one of the model's rows.
-    """
-
-    unit: str = "A"
-    value: float = 0.0
-    slope: float = 0.0
-    start: float = 0.0
-
-    def target(self, t: float) -> float:
-        return self.value + self.slope * (t - self.start)
-
-    def equation(self, t: float, current: float, voltage: float) -> float:
-        if self.unit == "A":
-            return current - self.target(t)
-        return (voltage if self.unit == "V" else current * voltage) - self.target(t)
-
-    def slopes(self, current: float, voltage: float) -> tuple[float, float]:
-        """Of ``equation``, in the current and in the voltage."""
-        if self.unit == "A":
-            return 1.0, 0.0
-        return (0.0, 1.0) if self.unit == "V" else (voltage, current)
 
 
 @dataclass(frozen=True)

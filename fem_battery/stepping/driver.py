@@ -11,6 +11,7 @@ from fem_battery.stepping.bdf import BDF, GAMMA, backward_basis
 from fem_battery.stepping.checkpoint import Checkpoint
 from fem_battery.stepping.dae import CellModel
 from fem_battery.stepping.events import Ends, Ratings, locate
+from fem_battery.stepping.load import UNITS, VOLTS, load_equation
 from fem_battery.stepping.recorder import Recorder
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError, Interrupted, SolverError
@@ -142,7 +143,7 @@ class Driver:
         for self._piece in range(begin, len(pieces)):
             first, last, value, slope, jumps = pieces[self._piece]
             turn = factor * slope - (0 if jumps else load.slope)
-            load.unit, load.start = unit, first
+            load.unit, load.start = UNITS.index(unit), first
             load.value, load.slope = factor * value, factor * slope
             if self._resumed:
                 self._recall(self._resumed)
@@ -178,7 +179,7 @@ class Driver:
         """
         stepper, load = self.stepper, self.model.load
         before, target = stepper.u.copy(), load.value
-        present = target + load.equation(t, *self._terminals())
+        present = target + load_equation(load, t, *self._terminals())
         done, stride, ended_by = 0.0, 1.0, None
         while done < 1 and not ended_by:
             trial = min(done + stride, 1.0)
@@ -187,12 +188,14 @@ class Driver:
                 stride /= 4
                 if stride < 1e-6:
                     stepper.u[:] = before
-                    raise SolverError(f"no state of the cell was found at {target:g} {load.unit}")
+                    raise SolverError(
+                        f"no state of the cell was found at {target:g} {UNITS[load.unit]}"
+                    )
                 continue
             done, stride = trial, 2 * stride
             if done == 1:
                 ends.orient(*self._terminals())
-            if done == 1 or (load.unit != "V" and load.value * target > 0):
+            if done == 1 or (load.unit != VOLTS and load.value * target > 0):
                 ended_by = ends.reached(t, *self._terminals(), slack=stepper.tolerance)
         if ended_by:
             stepper.u[:] = before

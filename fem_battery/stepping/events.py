@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from fem_battery.protocol.steps import Step
-from fem_battery.stepping.dae import Load
+from fem_battery.stepping.load import VOLTS, Load, load_target
 
 
 @dataclass(frozen=True)
@@ -50,8 +50,8 @@ class Ends:
             if direction and beyond >= -slack * abs(value):
                 return "voltage" if on_voltage else "current"
         # The prescribed value decides, since the computed one carries rounding.
-        target = self._load.target(t)
-        if self._load.unit == "V":
+        target = load_target(self._load, t)
+        if self._load.unit == VOLTS:
             voltage, slack = target, -1e-12  # a hold at a cut-off is allowed
         else:
             current = target

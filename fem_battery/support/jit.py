@@ -1,10 +1,12 @@
-"""Compile pointwise kernels with numba, and keep them on disk between runs."""
+"""Compile kernels with numba, and keep them on disk between runs."""
 
+import contextlib
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numba
+from numba import extending
 
 from fem_battery.support.cache import cache_folder
 
@@ -20,27 +22,33 @@ def _kernel_folder() -> str:
 
 
 _CACHE = numba.config.CACHE_DIR or _kernel_folder()
+# Division by zero gives inf, as in NumPy.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
+# Counting references takes an atomic operation each time that an array is passed on.
+LEAN = {**_OPTIONS, "_nrt": False}
+
+
+@contextlib.contextmanager
+def our_cache() -> Iterator[None]:
+    theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE
+    try:
+        yield
+    finally:
+        numba.config.CACHE_DIR = theirs
 
 
 def kernel(function: Callable) -> Callable:
-    """Compile ``function`` on first use. Division by zero gives inf, as in NumPy."""
-    return _compiled(function)
+    """Compile ``function`` on first use."""
+    with our_cache():
+        return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
 
 
 def lean_kernel(function: Callable) -> Callable:
-    """The same, for a kernel that makes no arrays, and so need not count references to them.
-
-    Counting them takes an atomic operation each time that a spline is passed to ``lookup``.
-    """
-    return _compiled(function, _nrt=False, forceinline=True)
+    """The same, for a kernel that makes no arrays, and so need not count references to them."""
+    with our_cache():
+        return numba.njit(cache=True, forceinline=True, no_cfunc_wrapper=True, **LEAN)(function)
 
 
-def _compiled(function: Callable, **options: bool) -> Callable:
-    theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE
-    try:
-        compile_ = numba.njit(
-            cache=True, error_model="numpy", fastmath={"contract", "reassoc"}, **options
-        )
-        return compile_(function)
-    finally:
-        numba.config.CACHE_DIR = theirs
+def formula[F: Callable](function: F) -> F:
+    """Leave a function as it is for Python, and let kernels call it too."""
+    return extending.register_jitable(forceinline=True, no_cfunc_wrapper=True, **LEAN)(function)

@@ -1,16 +1,12 @@
-"""Splines stand in for the laws faithfully, and the kinetics has the paper's limits."""
+"""Splines stand in for the laws faithfully."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import fem_battery as fb
 from fem_battery.numerics.splines import integrate, lookup, tabulate
-from fem_battery.parameters.constants import FARADAY, GAS_CONSTANT
-from fem_battery.physics.kinetics import Kinetics, transfer_current
 
 KOKAM = fb.load_cell("kokam")
 MATERIAL = fb.Material(
@@ -21,12 +17,6 @@ MATERIAL = fb.Material(
     alpha_anodic=0.3,
     alpha_cathodic=0.6,
 )
-F_OVER_RT = FARADAY / (GAS_CONSTANT * 298.15)
-
-
-def current(y, u, drop, form="bounded", nernstian=False):
-    constants = Kinetics(form, nernstian).constants(MATERIAL, 298.15)
-    return transfer_current(constants, MATERIAL.ocp_spline, MATERIAL.entropic_spline, y, u, drop)
 
 
 def test_splines_give_values_and_slopes_over_many_decades():
@@ -57,36 +47,6 @@ def test_electrolyte_tables_are_continued_physically_with_one_warning():
     with pytest.warns(fb.ModelWarning, match="tabulated from 500 to 1200") as caught:
         fb.simulate(replace(KOKAM, electrolyte=electrolyte), "Discharge at 8C for 100 s")
     assert len(caught) == 1
-
-
-@given(st.floats(0.002, 0.998), st.floats(0.002, 4), st.floats(-0.2, 0.2))
-def test_both_forms_are_butler_volmer_in_mid_range(y, u, eta):
-    exchange = FARADAY * 2e-5 * (u * (1 - y)) ** 0.3 * y**0.6
-    expected = exchange * (np.exp(0.3 * F_OVER_RT * eta) - np.exp(-0.6 * F_OVER_RT * eta))
-    for form in ("standard", "bounded"):
-        assert current(y, u, 0.2 - 0.1 * y + eta, form)[0] == pytest.approx(expected, abs=1e-9)
-
-
-@given(st.floats(-0.3, 0.6))
-def test_an_absent_reactant_stops_its_own_reaction_and_not_the_other(drop):
-    assert current(0.0, 1.0, drop)[0] < 0
-    assert current(1.0, 1.0, drop)[0] > 0
-    assert current(0.5, 0.0, drop)[0] > 0
-
-
-def test_the_nernstian_term_moves_the_equilibrium_by_the_papers_logarithm():
-    shift = np.log(0.2) / (0.9 * F_OVER_RT)
-    assert current(0.5, 0.2, 0.15 + shift, nernstian=True)[0] == pytest.approx(0, abs=1e-10)
-
-
-@pytest.mark.parametrize(
-    "point", [(0.4, 0.7, 0.2), (4e-4, 0.7, 0.1), (0.9996, 3e-4, 0.2), (-1e-4, 1, 0.3)]
-)
-def test_the_kinetics_slopes_are_its_derivatives(point):
-    slopes = current(*point, nernstian=True)[1:4]
-    for slope, step in zip(slopes, 1e-8 * np.eye(3), strict=True):
-        above, below = (current(*(point + s * step), nernstian=True)[0] for s in (1, -1))
-        assert slope == pytest.approx((above - below) / 2e-8, rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -1,14 +1,10 @@
-"""What the cell model asks of the particles at its nodes.
+"""What a cell model asks of the particles at its nodes, which only transport lithium.
 
-Each particle sees two numbers, the electrolyte's concentration c/c_0 and the potential drop
-phi_s - phi, and gives back one: the reaction current b_et j in A/m³. Its own unknowns are
-eliminated from each Newton step, so that the cell's matrix holds only fields. With y the
-particles' unknowns and F their equations,
+A population's unknowns are ``[unknown, particle]``. Each particle has some points on its surface,
+and arrays over those are flat, in the order ``[point, particle]``. Lithium leaves through each at
+the intercalation current ``flux``, in A/m², which the surface law gives. So the equations are
 
-    A = dF/dy,           B = dF/d(c, drop),
-    C = d(b_et j)/dy,    D = d(b_et j)/d(c, drop).
-
-The two sides exchange these through one work array, ``local[row, node]``.
+    F(y, dy/dt) + E flux = 0.
 """
 
 import typing
@@ -17,62 +13,74 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery.parameters.cell import SHAPES
+from fem_battery.parameters.constants import FARADAY
 from fem_battery.parameters.material import Material
-from fem_battery.physics.kinetics import Kinetics
-from fem_battery.support.arrays import Array
-
-CONCENTRATION, DROP, REACTION, BY_CONCENTRATION, BY_DROP, POWER = range(6)
-ROWS = 6
+from fem_battery.support.arrays import Array, Indices
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Site:
-    """One kind of particle, at the nodes where it stands. The arrays have an entry for each."""
+    """One kind of particle, with a radius for each node at which it stands."""
 
-    nodes: NDArray[np.int64]
     radius: Array
-    surface_area: Array
     shape: str
     material: Material
-    kinetics: Kinetics
     radial_elements: int
     radial_degree: int
 
+    @property
+    def depth(self) -> Array:
+        """Each particle's volume over its area."""
+        return self.radius / SHAPES[self.shape]
+
+    @property
+    def outflow(self) -> Array:
+        """How fast 1 A/m² lowers each particle's mean stoichiometry."""
+        return 1 / (FARADAY * self.material.max_concentration * self.depth)
+
+
+class Anatomy(typing.NamedTuple):
+    """What one particle's unknowns stand for."""
+
+    volumes: Array  # the mean stoichiometry that a unit of each gives
+    differential: NDArray[np.bool_]
+    stoichiometries: slice  # those that lie between 0 and 1
+    surface: Indices  # those of them on the reacting surface
+    areas: Array  # each surface point's share of it
+
+    @classmethod
+    def radial(cls, volumes: Array) -> "Anatomy":
+        """Stoichiometries from the centre outwards."""
+        size = volumes.size
+        return cls(volumes, np.ones(size, bool), slice(0, size), np.array([size - 1]), np.ones(1))
+
 
 class Population(typing.Protocol):
-    """``y``, ``rate``, ``out`` and ``rhs`` are flat arrays of ``size`` entries."""
+    """``temperature`` has an entry for each particle."""
 
-    size: int
-    differential: NDArray[np.bool_]
-    # Each unknown's node, and the lithium that a unit of it stands for, in mol per m³ of electrode.
-    owner: NDArray[np.int64]
-    lithium: Array
-    # The unknowns that are stoichiometries, and those of them that lie on the reacting surface.
-    stoichiometries: NDArray[np.int64]
-    surface: NDArray[np.int64]
+    def anatomy(self) -> Anatomy: ...
 
-    def initial_state(self, stoichiometry: float) -> Array: ...
+    def at_rest(self, stoichiometry: float) -> tuple[Array, float]:
+        """One particle's unknowns at this mean stoichiometry, and the stoichiometry outermost."""
 
-    def rest_potential(self, stoichiometry: float, temperature: float) -> float:
-        """A guess at the drop with no current."""
+    def read_surface(self, y: Array, given: Array) -> None:
+        """Write the surface law's STOICHIOMETRY and any GRADIENT. Both are linear in ``y``."""
 
-    def residual(self, y: Array, rate: Array, local: Array, temperature: float, out: Array) -> None:
-        """Write F. Add b_et j to REACTION, and b_et j (U - T dU/dT) to POWER."""
+    def residual(self, y: Array, rate: Array, temperature: Array, flux: Array, out: Array) -> None:
+        """Write F + E flux."""
 
-    def linearise(self, y: Array, local: Array, temperature: float, shift: float) -> None:
-        """Factor A, and add D - C A^-1 B to BY_CONCENTRATION and BY_DROP."""
+    def linearise(self, y: Array, temperature: Array, shift: float, slopes: Array) -> None:
+        """Factor their Jacobian A, given the flux's ``slopes`` in each of the law's rows."""
 
-    def eliminate(self, rhs: Array, local: Array) -> None:
-        """Replace ``rhs`` by A^-1 rhs, and add C times that to REACTION."""
-
-    def substitute(self, rhs: Array, local: Array) -> None:
-        """Subtract A^-1 B times the changes in CONCENTRATION and DROP from ``rhs``."""
+    def solve(self, rhs: Array, flux: Array) -> None:
+        """Replace ``rhs`` by A^-1 (rhs - E flux)."""
 
     def weigh(self, y: Array, out: Array) -> None:
         """Write error weights such that the 2-norm over one particle is its relative error."""
 
     def profile(self, y: Array) -> tuple[Array, Array]:
-        """Radii as fractions of R, and the stoichiometry there as ``[particle, radius]``."""
+        """Radii as fractions of R, and the stoichiometry there as ``[..., particle, radius]``."""
 
 
 class ParticleModel(typing.Protocol):

@@ -1,8 +1,8 @@
-"""Particles of their true shape, for the general two-scale model (the end of section ``homog``).
+"""Particles of their true shape, for the general two-scale model.
 
 At each node of the cell stands a copy of one periodic cell's active material, in which lithium
-diffuses as ``shaped_physics`` says. All of its wall sees the same electrolyte and potential drop,
-but y differs along it, and so does j. The cell's reaction is b_et times the mean of j (``avjn1``).
+diffuses as ``solid`` says. All of its surface sees the same electrolyte and potential drop, but y
+differs along it, and so does j. The cell's reaction is the reacting area times the mean of j.
 """
 
 import os
@@ -21,28 +21,12 @@ from fem_battery.geometry.meshing.cell_mesh import CellMesh, periodic_masters
 from fem_battery.geometry.stacks.block import SOLID
 from fem_battery.geometry.stacks.elements import Meshing, check_anisotropy, meshed_block
 from fem_battery.geometry.unit_cell.cell import UnitCell
-from fem_battery.models.particles.interface import (
-    BY_CONCENTRATION,
-    BY_DROP,
-    CONCENTRATION,
-    DROP,
-    POWER,
-    REACTION,
-    Site,
-)
-from fem_battery.models.particles.shaped_physics import (
-    Transfer,
-    diffusion,
-    diffusion_slopes,
-    rest_potential,
-    surface_weights,
-    transfer,
-    wall_shares,
-)
+from fem_battery.models.particles.interface import Anatomy, Site
+from fem_battery.models.particles.solid import SolidDiffusion, node_weights, surface_shares
 from fem_battery.numerics.networks import Edges, Network
 from fem_battery.numerics.petsc_matrices import listed_matrix
 from fem_battery.numerics.solvers import PresetSolver
-from fem_battery.parameters.cell import SHAPES
+from fem_battery.physics.surface import STOICHIOMETRY
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError
 
@@ -52,7 +36,7 @@ _SHELLS = 8
 
 @dataclass(frozen=True, eq=False)
 class Body:
-    """A solid with a wall of area 1 and a volume of 1. ``shells`` average it at ``radii``."""
+    """A solid with a surface of area 1 and a volume of 1. ``shells`` average it at ``radii``."""
 
     network: Network
     areas: Array
@@ -62,7 +46,7 @@ class Body:
 
 @dataclass(frozen=True, eq=False)
 class TrueShape:
-    """For ``Particles(model=...)``: the active material of a periodic cell, or of its file.
+    """For ``Particles(model=...)``: the active material of ``geometry``, a cell or its file.
 
     The shape is scaled to have the volume per area of the radial particle that it replaces, R/3
     for a sphere. ``anisotropy`` multiplies the diffusivity along each particle's own axes.
@@ -106,7 +90,7 @@ class TrueShape:
 
 
 def _check_size(site: Site, nodes: float) -> None:
-    if (unknowns := max(site.nodes.size, 1) * nodes) > MAX_UNKNOWNS:
+    if (unknowns := max(site.radius.size, 1) * nodes) > MAX_UNKNOWNS:
         raise InputError(
             f"true-shape particles would have about {unknowns:.2g} unknowns; the limit is "
             f"{MAX_UNKNOWNS:,}. Lower their mesh_resolution or degree, or use fewer particles."
@@ -114,94 +98,64 @@ def _check_size(site: Site, nodes: float) -> None:
 
 
 class ShapedParticles:
-    """The unknowns are ``[particle, node]``, and the balances are in A per m² of wall."""
+    """One network holds them all, particle after particle. Its balances are in A/m²."""
 
     def __init__(self, site: Site, body: Body) -> None:
-        self.site, self.body = site, body
-        count, nodes = site.nodes.size, body.network.size
-        self.size = count * nodes
-        depth = np.repeat(site.radius / SHAPES[site.shape], nodes)  # volume per area
-        copies = body.network.repeated(count)
-        stiffness, mass = copies.stiffness / depth[:, None], copies.mass * depth[:, None]
-        network = replace(copies, stiffness=stiffness.tocsr(), mass=mass.tocsr())
-        self._edges, self._wall = Edges(network), network.wall
-        self._areas = np.tile(body.areas, (count, 1))
+        self.body, nodes = body, body.network.size
+        depth = np.repeat(site.depth, nodes)[:, None]
+        copies = body.network.repeated(site.radius.size)
+        stiffness, mass = copies.stiffness / depth, copies.mass * depth
+        edges = Edges(replace(copies, stiffness=stiffness.tocsr(), mass=mass.tocsr()))
+        self._diffusion, self._surface = SolidDiffusion(edges, site.material), copies.wall
+        self._particle_of_edge = edges.first // nodes
+        self._shares = np.sqrt(surface_shares(body.network.wall, body.areas, nodes))[:, None]
 
-        self.differential = np.ones(self.size, dtype=bool)
-        self.owner = np.repeat(site.nodes, nodes)
-        full = site.material.max_concentration * np.repeat(site.surface_area, nodes)
-        self.lithium = full * network.volumes
-        self.stoichiometries, self.surface = np.arange(self.size), np.unique(self._wall.nodes)
-        shares = np.tile(wall_shares(body.network.wall, body.areas, nodes), count)
-        self._surface_shares = np.sqrt(shares[self.surface])
-
-        on_wall = np.broadcast_arrays(self._wall.nodes[:, :, None], self._wall.nodes[:, None, :])
-        inside = self._edges.pattern(self.stoichiometries, self.stoichiometries)
-        rows, columns = map(np.append, inside, on_wall)
-        self._matrix = listed_matrix(rows, columns, self.size, MPI.COMM_SELF)
+        every, facets = np.arange(copies.size), self._surface.nodes
+        on_surface = np.broadcast_arrays(facets[:, :, None], facets[:, None, :])
+        rows, columns = map(np.append, edges.pattern(every, every), on_surface)
+        self._matrix = listed_matrix(rows, columns, copies.size, MPI.COMM_SELF)
         self._solver = PresetSolver(self._matrix, "direct", "fem_battery_shaped_")
 
-    def initial_state(self, stoichiometry: float) -> Array:
-        return np.full(self.size, stoichiometry)
+    def anatomy(self) -> Anatomy:
+        network = self.body.network
+        surface, areas = np.unique(network.wall.nodes), self.body.areas.ravel()
+        return Anatomy.radial(network.volumes)._replace(surface=surface, areas=areas)
 
-    def rest_potential(self, stoichiometry: float, temperature: float) -> float:
-        return rest_potential(self.site.material, self.site.kinetics, stoichiometry)
+    def at_rest(self, stoichiometry: float) -> tuple[Array, float]:
+        return np.full(self.body.network.size, stoichiometry), stoichiometry
+
+    def read_surface(self, y: Array, given: Array) -> None:
+        values = self._surface.of(y.T.ravel()).reshape(y.shape[1], self.body.areas.size)
+        given[STOICHIOMETRY] = values.T.ravel()
 
     @np.errstate(all="ignore")  # a wild Newton iterate overflows, and is then thrown away
-    def residual(self, y: Array, rate: Array, local: Array, temperature: float, out: Array) -> None:
-        site, reaction = self.site, self._reaction(y, local, temperature)
-        out[:] = diffusion(self._edges, site.material, temperature, y, rate)
-        out += self._tested(reaction.j)
-        local[REACTION, site.nodes] += self._total(reaction.j)
-        local[POWER, site.nodes] += self._total(reaction.j * reaction.thermoneutral)
+    def residual(self, y: Array, rate: Array, temperature: Array, flux: Array, out: Array) -> None:
+        temperature = temperature[self._particle_of_edge]
+        inside = self._diffusion.residual(temperature, y.T.ravel(), rate.T.ravel())
+        out.T[:] = (inside + self._surface.tested(self._weighted(flux), y.size)).reshape(y.T.shape)
 
     @np.errstate(all="ignore")
-    def linearise(self, y: Array, local: Array, temperature: float, shift: float) -> None:
-        site, basis = self.site, self._wall.basis
-        reaction = self._reaction(y, local, temperature)
-        inside = diffusion_slopes(self._edges, site.material, temperature, y, shift)
-        on_wall = basis.mT @ ((self._areas * reaction.by_y)[..., None] * basis)
-        entries = np.append(inside, on_wall)
+    def linearise(self, y: Array, temperature: Array, shift: float, slopes: Array) -> None:
+        inside = self._diffusion.slopes(temperature[self._particle_of_edge], y.T.ravel(), shift)
+        basis, by_y = self._surface.basis, self._weighted(slopes[STOICHIOMETRY])
+        entries = np.append(inside, basis.mT @ (by_y[..., None] * basis))
         self._finite = np.isfinite(entries.sum())
         if self._finite:  # MUMPS would raise an error, where the stepper only needs a NaN
             self._matrix.setValuesCOO(entries)
             self._solver.update()
-        self._by_y = reaction.by_y
-        self._responses = []
-        for row, slope in ((BY_CONCENTRATION, reaction.by_u), (BY_DROP, reaction.by_drop)):
-            response = self._solved(self._tested(slope))
-            local[row, site.nodes] += self._total(slope - self._by_y * self._wall.of(response))
-            self._responses.append(response)
 
-    def eliminate(self, rhs: Array, local: Array) -> None:
-        rhs[:] = self._solved(rhs)
-        local[REACTION, self.site.nodes] += self._total(self._by_y * self._wall.of(rhs))
-
-    def substitute(self, rhs: Array, local: Array) -> None:
-        for row, response in zip((CONCENTRATION, DROP), self._responses, strict=True):
-            rhs -= response * local[row, self.owner]
+    @np.errstate(all="ignore")
+    def solve(self, rhs: Array, flux: Array) -> None:
+        whole = rhs.T.ravel() - self._surface.tested(self._weighted(flux), rhs.size)
+        rhs.T[:] = self._solver.solve(whole).reshape(rhs.T.shape) if self._finite else np.nan
 
     def weigh(self, y: Array, out: Array) -> None:
-        out[:] = self.body.network.size**-0.5
-        out[self.surface] += self._surface_shares * surface_weights(y[self.surface])
+        out[:] = len(y) ** -0.5 + self._shares * node_weights(y)
 
     def profile(self, y: Array) -> tuple[Array, Array]:
-        return self.body.radii, y.reshape(-1, self.body.network.size) @ self.body.shells.T
+        return self.body.radii, y.mT @ self.body.shells.T.toarray()
 
-    def _reaction(self, y: Array, local: Array, temperature: float) -> Transfer:
-        site, facets = self.site, len(self.body.areas)
-        u, drop = (
-            np.repeat(local[row, site.nodes], facets)[:, None] for row in (CONCENTRATION, DROP)
-        )
-        return transfer(site.material, site.kinetics, temperature, self._wall.of(y), u, drop)
-
-    def _tested(self, values: Array) -> Array:
-        return self._wall.tested(self._areas * values, self.size)
-
-    def _total(self, values: Array) -> Array:
-        """b_et times each particle's mean over its wall."""
-        means = (self._areas * values).reshape(-1, self.body.areas.size).sum(axis=1)
-        return self.site.surface_area * means
-
-    def _solved(self, rhs: Array) -> Array:
-        return self._solver.solve(rhs).copy() if self._finite else np.full(self.size, np.nan)
+    def _weighted(self, values: Array) -> Array:
+        """Values at the surface's points, times their areas, as the network's [facet, point]."""
+        areas = self.body.areas
+        return (values.reshape(areas.size, -1).T * areas.ravel()).reshape(-1, areas.shape[1])

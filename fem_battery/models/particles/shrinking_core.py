@@ -1,4 +1,4 @@
-"""Shrinking-core particles: a Stefan problem with one sharp front (the paper's section ``common``).
+"""Shrinking-core particles: a Stefan problem with one sharp front.
 
 A core of one phase, at the stoichiometry y_core, lies inside a shell of the other. Lithium diffuses
 through the shell, which is at y_shell where it meets the core, and turns core into shell there:
@@ -20,13 +20,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery.models.particles.condensed import CondensedParticles
-from fem_battery.models.particles.interface import Site
-from fem_battery.numerics.complex_step import jacobians, positive_at, spline_at
-from fem_battery.physics.kinetics import transfer_current
+from fem_battery.models.particles.interface import Anatomy, Site
+from fem_battery.models.safeguards import surface_weight
+from fem_battery.numerics.complex_step import held_positive, jacobians, spline_at
+from fem_battery.parameters.cell import SHAPES
+from fem_battery.physics.surface import STOICHIOMETRY
+from fem_battery.physics.transport import SolidTransport
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import SolverError, warn
-from fem_battery.support.jit import kernel
 from fem_battery.text.reading import check_choice, check_number
 
 # Neither the shell nor the core has less than this fraction of the volume.
@@ -79,69 +80,31 @@ class Shell(NamedTuple):
     pace: NDArray  # the slope of the front's radius in the settled mean
 
 
-class ShrinkingCoreParticles(CondensedParticles):
+class ShrinkingCoreParticles:
+    """Its private methods take states as ``[..., particle, unknown]``."""
+
     def __init__(self, model: ShrinkingCore, site: Site) -> None:
+        self.model, self.solid = model, SolidTransport.of(site.material)
+        self.dimension, self.radius, self.outflow = SHAPES[site.shape], site.radius, site.outflow
         volumes = max(site.radial_elements * site.radial_degree // 2, 4)
         self._shares = np.concatenate([[0], np.ones(volumes + 1), [0]])
-        super().__init__(site, self._shares)
-        self.model, self.stoichiometries = model, self.surface
-        self.differential = np.ones(self.size, dtype=bool)
-        self.differential[self.surface] = False
         # The last equation is the whole particle's balance. Given the others it is the condition at
         # the surface, and it keeps the rounding of a thin shell's large fluxes out of the total.
         self._mass = np.eye(self._shares.size)
         self._mass[-1] = self._shares
         self._depths = np.linspace(1, 0, volumes + 1)  # of the faces, over the shell's thickness
-        self._progress, self._undone = np.full(self.shape[0], np.nan), 0.0
+        self._progress, self._undone = np.full(site.radius.size, np.nan), 0.0
 
-    def initial_state(self, stoichiometry: float) -> Array:
-        return np.tile(self._equilibrium(stoichiometry), self.shape[0])
+    def anatomy(self) -> Anatomy:
+        last, usual = self._shares.size - 1, Anatomy.radial(self._shares)
+        differential = np.arange(last + 1) < last
+        return usual._replace(differential=differential, stoichiometries=slice(last, last + 1))
 
-    def rest_potential(self, stoichiometry: float, temperature: float) -> float:
-        margin = self.site.kinetics.margin / 2
-        surface = np.clip(self._equilibrium(stoichiometry)[-1], margin, 1 - margin)
-        return float(self.site.material.open_circuit_potential(surface))
-
-    def residual(self, y: Array, rate: Array, local: Array, temperature: float, out: Array) -> None:
-        with np.errstate(all="ignore"):  # a wild iterate gives NaN, and the stepper retreats
-            losses = self._losses(y.reshape(self.shape), temperature)
-        out[:] = (losses + rate.reshape(self.shape) @ self._mass.T).ravel()
-        j, _, _, _, thermoneutral = self._reaction(y, local, temperature)
-        self._react(j, thermoneutral, local, out)
-
-    def linearise(self, y: Array, local: Array, temperature: float, shift: float) -> None:
-        with np.errstate(all="ignore"):
-            matrix = jacobians(lambda z: self._losses(z, temperature), y.reshape(self.shape))
-        matrix[..., _SHELL] = 0
-        matrix += shift * self._mass
-        _, by_y, by_c, by_drop, _ = self._reaction(y, local, temperature)
-        matrix[:, -1, -1] += self.outflow * by_y
-        self._shift = shift
-        try:
-            self._inverse = np.linalg.inv(matrix)
-        except np.linalg.LinAlgError:
-            self._inverse = np.full_like(matrix, np.nan)
-        self._condense(by_y[:, None], by_c, by_drop, local)
-
-    def weigh(self, y: Array, out: Array) -> None:
-        y, out = y.reshape(self.shape), out.reshape(self.shape)
-        if y.size:  # a rank may have no particles
-            self._refuse_reversal(y)
-        out[:] = 1
-        out[:, _EXCESS] = np.sqrt(self._depths.size)
-        out[:, -1] = 0.5 + 0.02 / (np.abs(np.minimum(y[:, -1], 1 - y[:, -1])) + 2e-5)
-
-    def profile(self, y: Array) -> tuple[Array, Array]:
-        r, shell = np.linspace(0, 1, _PROFILE_POINTS), self._shell(y.reshape(self.shape))
-        particles = zip(shell.points, shell.y, shell.core[:, 0], strict=True)
-        rows = [np.interp(r, at, values, left=core) for at, values, core in particles]
-        return r, np.reshape(rows, (-1, r.size))
-
-    def _equilibrium(self, stoichiometry: float) -> Array:
-        """One particle whose shell is uniform, at the stoichiometry of its front."""
+    def at_rest(self, stoichiometry: float) -> tuple[Array, float]:
+        """The shell is uniform, at the stoichiometry of its front."""
         model = self.model
         core = model.core or ("poor" if 2 * stoichiometry < model.poor + model.rich else "rich")
-        state = np.zeros(self.shape[1])
+        state = np.zeros(self._shares.size)
         state[_SHELL] = model.rich if core == "poor" else model.poor
         low, high = -1.0, 2.0
         for _ in range(50):
@@ -152,7 +115,47 @@ class ShrinkingCoreParticles(CondensedParticles):
             low, high = (state[_SETTLED], high) if short > 0 else (low, state[_SETTLED])
         state[_SETTLED] += short
         state[-1] = shell.y[0]
-        return state
+        return state, shell.y[0]
+
+    def read_surface(self, y: Array, given: Array) -> None:
+        given[STOICHIOMETRY] = y[-1]
+
+    @np.errstate(all="ignore")  # a wild iterate gives NaN, and the stepper retreats
+    def residual(self, y: Array, rate: Array, temperature: Array, flux: Array, out: Array) -> None:
+        out[:] = self._losses(y.T, temperature).T + self._mass @ rate
+        out[-1] += self.outflow * flux
+
+    @np.errstate(all="ignore")
+    def linearise(self, y: Array, temperature: Array, shift: float, slopes: Array) -> None:
+        matrix = jacobians(lambda z: self._losses(z, temperature), y.T)
+        matrix[..., _SHELL] = 0
+        matrix += shift * self._mass
+        self._shift, self._reacting = shift, self.outflow * slopes[STOICHIOMETRY]
+        matrix[:, -1, -1] += self._reacting
+        try:
+            self._inverse = np.linalg.inv(matrix)
+        except np.linalg.LinAlgError:
+            self._inverse = np.full_like(matrix, np.nan)
+
+    def solve(self, rhs: Array, flux: Array) -> None:
+        rhs[-1] -= self.outflow * flux
+        change = np.matvec(self._inverse, rhs.T).T
+        # A thin shell makes A ill-conditioned, and the particle's balance must hold to rounding.
+        gained = (rhs[-1] - self._reacting * change[-1]) / self._shift
+        change[_SETTLED] += gained - self._shares @ change
+        rhs[:] = change
+
+    def weigh(self, y: Array, out: Array) -> None:
+        if y.size:  # a rank may have no particles
+            self._refuse_reversal(y.T)
+        out[:] = 1
+        out[_EXCESS], out[-1] = np.sqrt(self._depths.size), surface_weight(y[-1], 2e-5)
+
+    def profile(self, y: Array) -> tuple[Array, Array]:
+        r, shell = np.linspace(0, 1, _PROFILE_POINTS), self._shell(y.mT.reshape(-1, y.shape[-2]))
+        particles = zip(shell.points, shell.y, shell.core[:, 0], strict=True)
+        rows = [np.interp(r, at, values, left=core) for at, values, core in particles]
+        return r, np.reshape(rows, (*y.mT.shape[:-1], r.size))
 
     def _shell(self, state: NDArray) -> Shell:
         y_shell, settled = state[..., _SHELL, None], state[..., _SETTLED, None]
@@ -160,7 +163,7 @@ class ShrinkingCoreParticles(CondensedParticles):
         progress = 1 + (settled - y_shell) / gap  # the shell's volume, while there are two phases
         early = progress.real < 0.5
         lesser = np.where(early, progress, 1 - progress)
-        held, d_held = positive_at(lesser, 2 * SKIN), _within_unit(lesser / (2 * SKIN))
+        held, d_held = held_positive(lesser, 2 * SKIN), _within_unit(lesser / (2 * SKIN))
         core_volume = np.where(early, 1 - held, held)
         y_core = y_shell + (settled - y_shell) / core_volume
 
@@ -181,13 +184,13 @@ class ShrinkingCoreParticles(CondensedParticles):
             pace=-d_held * front / (self.dimension * core_volume * gap),
         )
 
-    def _losses(self, state: NDArray, temperature: float) -> NDArray:
+    def _losses(self, state: NDArray, temperature: Array) -> NDArray:
         """The equations of closed particles, but for the rates, in stoichiometry per second."""
-        material, m, shell = self.site.material, self.dimension, self._shell(state)
-        speed = m * material.diffusivity_factor(temperature) / self.site.radius[:, None] ** 2
+        m, shell = self.dimension, self._shell(state)
+        speed = (m * self.solid.diffusion.factor(temperature) / self.radius**2)[:, None]
         # What a steady flux makes linear: r in a slab, log r in a cylinder, -1/r in a sphere.
         harmonic = (shell.points, np.log(shell.points), -1 / shell.points)[m - 1]
-        inward = speed * np.diff(spline_at(material.kirchhoff_spline, shell.y)) / np.diff(harmonic)
+        inward = speed * np.diff(spline_at(self.solid.kirchhoff, shell.y)) / np.diff(harmonic)
         # A face that moves outwards sweeps the excess that it meets into the volume inside it.
         sweep = m * shell.faces ** (m - 1) * self._depths * shell.pace * inward[..., :1]
         excess = (shell.y[..., 1:] + shell.y[..., :-1]) / 2 - state[..., _SHELL, None]
@@ -197,22 +200,9 @@ class ShrinkingCoreParticles(CondensedParticles):
         losses[..., _EXCESS] += inward[..., :-1]
         return losses
 
-    def _solve(self, rhs: Array) -> None:
-        change = (self._inverse @ rhs.reshape(*self.shape, 1))[..., 0]
-        # A thin shell makes A ill-conditioned, and the particle's balance must hold to rounding.
-        reacted = self.outflow * self._felt(change)
-        change[:, _SETTLED] += (rhs[self.surface] - reacted) / self._shift - change @ self._shares
-        rhs[:] = change.ravel()
-
     def _gap(self, y_shell: NDArray) -> NDArray:
         """y_shell - y_core."""
         return 2 * y_shell - self.model.poor - self.model.rich
-
-    def _reaction(self, y: Array, local: Array, temperature: float) -> Array:
-        material = self.site.material
-        constants = self.site.kinetics.constants(material, temperature)
-        laws = material.ocp_spline, material.entropic_spline
-        return _reaction(constants, *laws, y[self.surface], *self._surroundings(local))
 
     def _refuse_reversal(self, y: Array) -> None:
         y_shell, gap = y[:, _SHELL], self._gap(y[:, _SHELL])
@@ -234,16 +224,3 @@ class ShrinkingCoreParticles(CondensedParticles):
 
 def _within_unit(z: NDArray) -> NDArray:
     return np.where(z.real < 0, 0, np.where(z.real > 1, 1, z))
-
-
-@kernel
-def _reaction(
-    constants: Array, ocp: Array, entropic: Array, y: Array, u: Array, drop: Array
-) -> Array:
-    out = np.empty((5, y.size))
-    for p in range(y.size):
-        for row, value in enumerate(
-            transfer_current(constants, ocp, entropic, y[p], u[p], drop[p])
-        ):
-            out[row, p] = value
-    return out

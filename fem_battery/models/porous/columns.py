@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse.csgraph
 
 from fem_battery.models.porous.layout import Layout
-from fem_battery.models.porous.weak_form import SOLID
+from fem_battery.models.porous.stencil import SOLID
 from fem_battery.numerics.banded import BandedSolver
 from fem_battery.numerics.petsc_matrices import listed_matrix
 from fem_battery.numerics.petsc_options import MUMPS_SADDLE, set_up
@@ -181,7 +181,7 @@ class ColumnPreconditioner:
     def _prepare(self, matrix: PETSc.Mat, rows: Indices, columns: Indices) -> None:
         lines, comm = self.lines, self.comm
         first, last = matrix.getOwnershipRange()
-        self._band = BandedSolver(rows, columns, lines.order, last - first)
+        self._band = BandedSolver.of(rows, columns, lines.order, last - first)
         self._all, self._aside, self._sheet_rows = (
             PETSc.IS().createGeneral((first + each).astype(PETSc.IntType), comm)
             for each in (np.arange(last - first), lines.sideways, lines.sheet)

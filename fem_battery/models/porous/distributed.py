@@ -15,7 +15,7 @@ from fem_battery.models.porous.fields import Fields
 from fem_battery.models.porous.levels import Levels
 from fem_battery.models.porous.meshed_domain import region_spans
 from fem_battery.models.porous.model import MacroModel
-from fem_battery.models.porous.weak_form import IONIC, SOLID
+from fem_battery.models.porous.stencil import IONIC, SOLID
 from fem_battery.results.solution import ParticleProfiles, Profiles
 from fem_battery.stepping.dae import Frames
 from fem_battery.support.arrays import Array, Indices
@@ -48,7 +48,7 @@ class DistributedModel(MacroModel):
         self._of_kinds = [mean(kind.nodes) for kind in self.kinds]
         self._spans = region_spans(domain.space, {n: domain.cells(n) for n in self.cell.regions})
         self._anode = np.isin(np.arange(volumes.size), domain.nodes("negative"))
-        self._full = self._lithium([each.initial_state(1.0) for each, _ in self._populations])
+        self._full = self._at_nodes([kind.sites for kind in self.kinds])
         # The snapshots that have a frame, by number, for as long as the recorder keeps them.
         self._framed = weakref.WeakValueDictionary[int, Snapshot]()
         self._numbers = itertools.count()
@@ -61,10 +61,10 @@ class DistributedModel(MacroModel):
         salt, ionic, solid, reaction = self.observer.fields(u)
         in_pores = np.array([salt, ionic, reaction]).T[self._pores.nodes]
         sums = [self._pores.matrix @ in_pores, self._solids.matrix @ solid[self._solids.nodes]]
-        for mean, (population, at) in zip(self._of_kinds, self._populations, strict=True):
-            sums.append(mean.matrix @ population.profile(u[at])[1])
+        for mean, kind in zip(self._of_kinds, self.kinds, strict=True):
+            sums.append(mean.matrix @ kind.profile(u)[1])
 
-        lithium = self._lithium([u[at] for _, at in self._populations])
+        lithium = self._at_nodes([k.sites * (k.anatomy.volumes @ k.solid(u)) for k in self.kinds])
         soc = lithium / np.where(self._full > 0, self._full, np.nan)
         rows = [salt, ionic, solid, reaction, soc, np.where(self._anode, solid - ionic, np.nan)]
         for field, potential in ((IONIC, ionic), (SOLID, solid)):
@@ -87,15 +87,11 @@ class DistributedModel(MacroModel):
         x = self._pores.x
         in_solid = np.full(salt.shape, np.nan)
         in_solid[:, np.searchsorted(x, self._solids.x)] = solid
+        rest = self.initial_state()
         particles = [
-            ParticleProfiles(
-                name=label,
-                x=mean.x,
-                r=population.profile(population.initial_state(0.5))[0],
-                stoichiometry=values,
-            )
-            for label, mean, (population, _), values in zip(
-                self.observer.labels, self._of_kinds, self._populations, inside, strict=True
+            ParticleProfiles(name=label, x=mean.x, r=kind.profile(rest)[0], stoichiometry=values)
+            for label, mean, kind, values in zip(
+                self.observer.labels, self._of_kinds, self.kinds, inside, strict=True
             )
         ]
         return Profiles(
@@ -120,11 +116,10 @@ class DistributedModel(MacroModel):
         for t, frame in zip(time, values.swapaxes(1, 2), strict=True):
             self._earlier[t] = self._framed[next(self._numbers)] = Snapshot([], frame.copy())
 
-    def _lithium(self, states: list[Array]) -> Array:
-        """In the particles at each node, per volume."""
-        pairs = zip(self._populations, states, strict=True)
-        size = self._anode.size
-        return np.sum([np.bincount(p.owner, p.lithium * y, size) for (p, _), y in pairs], axis=0)
+    def _at_nodes(self, amounts: list[Array]) -> Array:
+        """The sum over the kinds of particle."""
+        nodes = np.concatenate([kind.nodes for kind in self.kinds])
+        return np.bincount(nodes, np.concatenate(amounts), self._anode.size)
 
     def _make_room(self, most: int) -> None:
         """Drop the frame whose neighbours are closest, so that the rest stay spread."""

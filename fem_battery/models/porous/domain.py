@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import NamedTuple
 
 from fem_battery.support.parallel import MPI
 
@@ -13,7 +14,6 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from fem_battery.models.porous.weak_form import Medium
 from fem_battery.numerics.resolution import Resolution
 from fem_battery.numerics.spaces import MixedSpace, tabulate_space
 from fem_battery.parameters.cell import Cell, Electrode
@@ -28,6 +28,14 @@ _CROWDING = 0.25
 # Besides the cell's three layers, a mesh may have these regions.
 COLLECTORS = "negative_collector", "positive_collector"
 FREE_ELECTROLYTE = "electrolyte"
+
+
+class Medium(NamedTuple):
+    """The porous medium, as ``[cell, node]`` and ``[cell, node, axis, axis]``; zero if absent."""
+
+    porosity: Array
+    inverse_transport: Array  # B^-1
+    inverse_conductivity: Array  # of the solid
 
 
 @dataclass(frozen=True, eq=False)

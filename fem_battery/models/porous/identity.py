@@ -1,7 +1,5 @@
 """Names for the cell model's unknowns that do not depend on how the mesh is shared among ranks."""
 
-from fem_battery.support.parallel import MPI
-
 import numpy as np
 
 from fem_battery.models.porous.layout import Layout
@@ -30,14 +28,9 @@ def identify(layout: Layout, kinds: list[Kind]) -> tuple[Indices, Array]:
 
     blocks = [nodes] * 3 + [label.astype(np.int64)] * 3 + [np.arange(layout.size - layout.current)]
     for kind in kinds:
-        # A particle's unknowns are counted in the order in which they are stored.
-        owner = kind.population.owner
-        order = np.argsort(owner, kind="stable")
-        count = np.empty_like(order)
-        count[order] = np.arange(order.size) - np.searchsorted(owner[order], owner[order])
-        blocks.append(
-            nodes[owner] * (mesh.comm.allreduce(count.max(initial=0), MPI.MAX) + 1) + count
-        )
+        anatomy, states = kind.anatomy, len(kind.law.states)
+        rows = anatomy.volumes.size + states * anatomy.areas.size
+        blocks.append((nodes[kind.nodes] * rows + np.arange(rows)[:, None]).ravel())
     ids = np.concatenate([i * _BLOCK + block for i, block in enumerate(blocks)])
     orientation = np.ones(ids.size)
     orientation[layout.fluxes] = sign

@@ -13,8 +13,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery.models import circuit
 from fem_battery.models.porous.domain import COLLECTORS, FREE_ELECTROLYTE, Domain
-from fem_battery.models.porous.weak_form import SOLID, Stencil
+from fem_battery.models.porous.stencil import SALT, SOLID, Stencil
 from fem_battery.numerics.banded import BandedSolver
 
 POROUS = "negative", "separator", "positive", FREE_ELECTROLYTE
@@ -38,14 +39,17 @@ class Layout:
         self.scalars = np.arange(3 * space.weights.size).reshape(3, -1)
         self.fluxes = self.scalars.size + np.arange(3 * space.flux_size).reshape(3, -1)
         after = self.scalars.size + self.fluxes.size
-        self.current, self.voltage, self.charge, self.temperature = range(after, after + 4)
+        self.circuit = after + np.arange(4)
+        self.current, self.voltage, self.charge, self.temperature = self.circuit.tolist()
         self.size = after + 4 + foil
         # The foil's q, j and concentration.
         self.foil = (*self.fluxes[:SOLID, domain.negative_terminal[0]], after + 4) if foil else ()
 
         self.porous, self.reacting = domain.nodes(*POROUS), domain.nodes("negative", "positive")
         self.positive = domain.nodes("positive", COLLECTORS[1])
-        self.free = np.zeros(self.size, dtype=bool)
+        self.free, self.differential = np.zeros((2, self.size), dtype=bool)
+        self.differential[self.scalars[SALT, self.porous]] = True
+        self.differential[[self.charge, self.temperature]] = True
         self.free[after:] = self.free[list(self.foil)] = True
         self.free[self.scalars[:SOLID, self.porous]] = True
         self.free[self.scalars[SOLID, domain.nodes(*CONDUCTING)]] = True
@@ -60,14 +64,10 @@ class Layout:
 
     def pattern(self) -> NDArray[np.int64]:
         """The rows and columns of the weak form's entries, and then of the model's own."""
-        current, voltage, charge, terminal = self.current, self.voltage, self.charge, self.terminal
+        current, voltage, terminal = self.current, self.voltage, self.terminal
         pairs = [(row, voltage) for row in terminal] + [(row, current) for row in terminal]
-        pairs += [(current, column) for column in terminal] + [
-            (current, current),
-            (charge, current),
-        ]
-        pairs += [(voltage, current), (voltage, voltage), (charge, charge)]
-        pairs += [(self.temperature, self.temperature)]
+        pairs += [(current, column) for column in (*terminal, current)]
+        pairs += [(current + row, current + column) for row, column in circuit.PATTERN]
         if self.foil:
             q, j, u = self.foil
             pairs += [(u, q), (q, u), (j, u), (j, j)]
@@ -82,7 +82,7 @@ class Layout:
         x[list(self.foil[2:])] = -np.inf
         order = np.argsort(x, kind="stable")
         rows, columns = self.pattern()
-        return BandedSolver(rows, columns, order[self.free[order]], self.size)
+        return BandedSolver.of(rows, columns, order[self.free[order]], self.size)
 
     def _inside(self, cells: NDArray[np.bool_]) -> NDArray[np.bool_]:
         """The flux unknowns of these cells that are not on the boundary of their union."""

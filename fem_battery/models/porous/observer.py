@@ -1,18 +1,21 @@
-"""What is reported of the cell model's state: time series, ranges and profiles."""
+"""What is reported of the porous-electrode model's state: time series, ranges and profiles."""
 
 from typing import NamedTuple
-
-from fem_battery.support.parallel import MPI
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery.models.particles.interface import Population
+from fem_battery.models.outputs import ActiveLithium, cell_outputs, cell_ranges
+from fem_battery.models.particles.interface import Anatomy
+from fem_battery.models.porous.coupling import Coupling
 from fem_battery.models.porous.domain import Domain, region_bounds
+from fem_battery.models.porous.equations import PorousEquations
 from fem_battery.models.porous.layout import Layout
-from fem_battery.models.porous.weak_form import IONIC, SALT, SOLID
-from fem_battery.parameters.cell import Cell, Particles
+from fem_battery.models.porous.stencil import IONIC, SALT, SOLID
+from fem_battery.parameters.cell import Cell
 from fem_battery.parameters.constants import FARADAY
+from fem_battery.parameters.material import Material
+from fem_battery.physics.surface import SurfaceLaw
 from fem_battery.results.solution import ParticleProfiles, Profiles
 from fem_battery.stepping.dae import Output, Watched
 from fem_battery.support.arrays import Array, Indices
@@ -22,96 +25,68 @@ class Kind(NamedTuple):
     """One kind of particle, and where its unknowns lie in the state."""
 
     electrode: str
-    particles: Particles
-    population: Population
+    material: Material
+    law: SurfaceLaw
+    coupling: Coupling
+    anatomy: Anatomy
+    nodes: Indices
+    sites: Array  # at each node, in mol per m³ of electrode
     at: slice
 
-    @property
-    def nodes(self) -> Indices:
-        return np.flatnonzero(np.bincount(self.population.owner))
+    def solid(self, states: NDArray) -> NDArray:
+        """The particles' part of whole states, as ``[..., unknown, particle]``."""
+        rows, count = self.coupling.shape
+        own = states[..., self.at.start : self.at.start + rows * count]
+        return own.reshape(*states.shape[:-1], rows, count)
+
+    def profile(self, states: Array) -> tuple[Array, Array]:
+        return self.coupling.particles.profile(self.solid(states))
 
 
 class Observer:
     def __init__(
-        self, cell: Cell, domain: Domain, layout: Layout, porosity: Array, kinds: list[Kind]
+        self,
+        cell: Cell,
+        domain: Domain,
+        layout: Layout,
+        equations: PorousEquations,
+        kinds: list[Kind],
     ) -> None:
         self.cell, self.domain, self.layout, self.kinds = cell, domain, layout, kinds
-        self.comm = domain.space.function_space.mesh.comm
+        self.equations, self.comm = equations, domain.space.function_space.mesh.comm
         self.volumes = domain.extent * domain.space.weights.ravel()
-        self.salt = cell.electrolyte.concentration * porosity.ravel() * self.volumes
-        self.labels: list[str] = []
-        for name, electrode in cell.electrodes.items():
-            for number, each in enumerate(electrode.particles, 1):
-                label = name.capitalize()
-                if len(electrode.particles) > 1:
-                    label += f" ({each.name or number})"
-                self.labels.append(f"{label} {number}" if label in self.labels else label)
+        self.salt = domain.extent / FARADAY * equations.layers.form.storage
+        self.labels = _labels(cell)
+        self._lithium = list(map(self._active, kinds, self.labels))
 
     def outputs(self) -> dict[str, Output]:
-        """An electrode's SOC is its lithium over its capacity; the cell's is within its window."""
-        layout, own = self.layout, float(self.comm.rank == 0)
-        outputs = {
-            "Current [A]": Output([layout.current], own),
-            "Voltage [V]": Output([layout.voltage], own),
-            "Temperature [K]": Output([layout.temperature], own),
-            "Discharge capacity [A.h]": Output([layout.charge], own),
-        }
-        lithium = np.zeros(self.kinds[-1].at.stop)
-        lithium[layout.scalars[SALT]] = self.salt
-        if layout.foil:  # its stock is left out, and what it has given up is counted against it
-            lithium[layout.charge] = -3600 / FARADAY
-        spans: dict[str, tuple] = {}
-        amounts = {name: np.zeros(3) for name in self.cell.electrodes}
-        for name, particles, population, at in self.kinds:
-            lithium[at] = population.lithium * self.volumes[population.owner]
-            levels = 1.0, particles.material.min_stoichiometry, particles.material.max_stoichiometry
-            amounts[name] += [lithium[at] @ population.initial_state(level) for level in levels]
-            spans[name] = spans.get(name, (at.start,))[0], at.stop
-        holding = np.flatnonzero(lithium)
-        outputs["Total lithium [mol]"] = Output(holding, lithium[holding])
-        for name, span in spans.items():
-            indices = np.arange(*span)
-            self.comm.Allreduce(MPI.IN_PLACE, amounts[name])
-            full, least, most = amounts[name]
-            outputs[f"{name.capitalize()} electrode SOC"] = Output(indices, lithium[indices] / full)
-        outputs["SOC"] = Output(indices, -lithium[indices] / (most - least), most / (most - least))
-        return outputs
+        circuit = self.layout.circuit if self.comm.rank == 0 else self.layout.circuit[:0]
+        salt = Output(self.layout.scalars[SALT], self.salt)
+        return cell_outputs(self.cell, circuit, salt, self._lithium, self.comm)
 
     def watched(self) -> dict[str, Watched]:
-        layout, c_0 = self.layout, self.cell.electrolyte.concentration
-        salt = np.append(layout.scalars[SALT, layout.porous], layout.foil[2:])
-        watched = {"Electrolyte concentration [mol/m3]": Watched(salt, c_0)}
-        for label, (_, _, population, at) in zip(self.labels, self.kinds, strict=True):
-            watched[f"{label} stoichiometry"] = Watched(at.start + population.stoichiometries)
-            watched[f"{label} surface stoichiometry"] = Watched(at.start + population.surface)
-        return watched
-
-    def snapshot(self, u: Array) -> Array:
-        return u.copy()
+        salt = np.append(self.layout.scalars[SALT, self.layout.porous], self.layout.foil[2:])
+        return cell_ranges(self.cell, salt, self._lithium)
 
     def fields(self, states: Array) -> tuple[Array, Array, Array, Array]:
-        """c, phi, phi_s and b_et j at each node, for any leading axes; NaN where there is none."""
+        """c, phi, phi_s and a j at each node, for any leading axes; NaN where there is none."""
         layout = self.layout
         scalars = np.where(layout.free[layout.scalars], states[..., layout.scalars], np.nan)
+        salt = self.cell.electrolyte.concentration * scalars[..., SALT, :]
+        if self.equations.fills_pores:
+            for state, amount in zip(np.atleast_2d(states), np.atleast_2d(salt), strict=True):
+                self.equations.find_open_pores(state)
+                amount /= self.equations.layers.nodal.open_share
         reaction = self.domain.space.divergence_at_nodes(states[..., layout.fluxes[IONIC]])
-        return (
-            self.cell.electrolyte.concentration * scalars[..., SALT, :],
-            scalars[..., IONIC, :],
-            scalars[..., SOLID, :],
-            reaction.reshape(*states.shape[:-1], -1),
-        )
+        return salt, scalars[..., IONIC, :], scalars[..., SOLID, :], reaction.reshape(salt.shape)
 
-    def profiles(self, time: Array, step: NDArray[np.int64], snapshots: list) -> Profiles:
-        states, x = np.array(snapshots), self.domain.space.points[..., 0].ravel()
-        particles = []
+    def profiles(self, time: Array, step: NDArray[np.int64], states: Array) -> Profiles:
+        x, particles = self.domain.space.points[..., 0].ravel(), []
         for label, kind in zip(self.labels, self.kinds, strict=True):
-            here = x[kind.nodes]
-            radii, values = zip(*(kind.population.profile(u[kind.at]) for u in states), strict=True)
-            stoichiometry = np.array(values)[:, np.argsort(here)]
+            here, (r, y) = x[kind.nodes], kind.profile(states)
+            along = np.argsort(here)
             particles.append(
-                ParticleProfiles(
-                    name=label, x=np.sort(here), r=radii[0], stoichiometry=stoichiometry
-                )
+                ParticleProfiles(name=label, x=here[along], r=r, stoichiometry=y[:, along])
             )
         along = np.argsort(x)
         concentration, ionic, solid, reaction = (each[:, along] for each in self.fields(states))
@@ -126,3 +101,31 @@ class Observer:
             reaction=reaction,
             particles=tuple(particles),
         )
+
+    def _active(self, kind: Kind, label: str) -> ActiveLithium:
+        numbers, contact = np.arange(kind.at.start, kind.at.stop), kind.coupling.contact
+        (solid, states), sites = kind.coupling.split(numbers), kind.sites * self.volumes[kind.nodes]
+        areas = contact.areas * self.volumes[contact.nodes]
+        films = np.outer([state.lithium for state in kind.law.states], areas)
+        return ActiveLithium(
+            kind.electrode,
+            label,
+            kind.material,
+            sites.sum(),
+            Output(solid.ravel(), np.outer(kind.anatomy.volumes, sites).ravel()),
+            Output(states, films.ravel()),
+            solid[kind.anatomy.stoichiometries].ravel(),
+            solid[kind.anatomy.surface].ravel(),
+        )
+
+
+def _labels(cell: Cell) -> list[str]:
+    """A different name for each kind of particle, in the order of x."""
+    labels: list[str] = []
+    for name, electrode in cell.electrodes.items():
+        for number, each in enumerate(electrode.particles, 1):
+            label = name.capitalize()
+            if len(electrode.particles) > 1:
+                label += f" ({each.name or number})"
+            labels.append(f"{label} {number}" if label in labels else label)
+    return labels

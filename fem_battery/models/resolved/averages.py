@@ -7,18 +7,20 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from fem_battery.models.resolved.layers import Active, Layer
-from fem_battery.models.resolved.numbering import TEMPERATURE, Numbering, Placed
-from fem_battery.models.resolved.terms import Wall, junction_potential
+from fem_battery.models.circuit import TEMPERATURE
+from fem_battery.models.resolved.layers import Layer
+from fem_battery.models.resolved.numbering import Numbered, Numbering, Placed
+from fem_battery.models.resolved.terms import ReactingSurface, junction_potential
 from fem_battery.numerics.networks import Network
 from fem_battery.parameters.cell import Cell
-from fem_battery.physics.kinetics import Kinetics
+from fem_battery.physics.surface import CURRENT, STOICHIOMETRY
+from fem_battery.physics.transport import SaltTransport
 from fem_battery.results.solution import ParticleProfiles, Profiles
-from fem_battery.support.arrays import Array, Indices
+from fem_battery.support.arrays import Array
 
 
-class WallState(NamedTuple):
-    """At each point of an electrode's wall: its x, its area per m² of cell, y, and j in A/m²."""
+class SurfaceState(NamedTuple):
+    """At each point of an electrode's surface: its x, its area per m² of cell, y, and j in A/m²."""
 
     x: Array
     area: Array
@@ -29,22 +31,25 @@ class WallState(NamedTuple):
 class Averages:
     """States here are whole ones, in the order of the numbering."""
 
-    def __init__(self, numbering: Numbering, cell: Cell, kinetics: Kinetics) -> None:
-        self.numbering, self.cell, self.kinetics = numbering, cell, kinetics
+    def __init__(self, numbering: Numbering, cell: Cell) -> None:
+        self.numbering, self.cell = numbering, cell
+        self.electrolyte = SaltTransport.of(cell.electrolyte)
 
     def potential(self, placed: Placed, state: Array) -> Array:
         """phi at the nodes of a layer's pores."""
-        junction = junction_potential(self.cell.electrolyte, state[TEMPERATURE], state[placed.salt])
+        junction, _ = junction_potential(self.electrolyte, state[TEMPERATURE], state[placed.salt])
         return state[placed.ionic] + junction
 
-    def walls(self, placed: Placed, states: Sequence[Array]) -> Iterator[WallState]:
-        """For each active material of a layer, its wall, with y and j as [state, point]."""
-        for active, lithium in placed.actives:
-            traces = placed.traces(active, lithium)
-            wall = Wall(traces, active.areas, active.material, self.cell.electrolyte, self.kinetics)
-            found = (wall.state(each[TEMPERATURE], each[wall.unknowns]) for each in states)
-            y, j = np.swapaxes([(y.ravel(), reaction.j.ravel()) for y, reaction in found], 0, 1)
-            yield WallState(placed.start + active.x.ravel(), active.areas.ravel(), y, j)
+    def walls(self, placed: Placed, states: Sequence[Array]) -> Iterator[SurfaceState]:
+        """For each kind of particle in a layer, its surface, with y and j as [state, point]."""
+        for kind in placed.actives:
+            areas = kind.active.areas
+            term = ReactingSurface(placed.traces(kind), areas, kind.law, self.electrolyte)
+            y, j = np.empty((2, len(states), areas.size))
+            for i, state in enumerate(states):
+                term.evaluate(state[TEMPERATURE], state[term.unknowns])
+                y[i], j[i] = term.surface.given[STOICHIOMETRY], term.surface.values[CURRENT]
+            yield SurfaceState(placed.start + kind.active.x.ravel(), areas.ravel(), y, j)
 
     def profiles(self, time: Array, step: NDArray[np.int64], states: list[Array]) -> Profiles:
         columns, particles, regions = [], [], {}
@@ -61,7 +66,7 @@ class Averages:
                 shares = slab_shares(placed.start + layer.slabs, wall.x)
                 reaction += (wall.area * wall.current) @ shares.T / np.diff(layer.slabs)
             columns.append((x, salt, ionic, solid, reaction))
-            particles += [_particles(layer, x, *pair, states) for pair in placed.actives]
+            particles += [_particles(layer, x, kind, states) for kind in placed.actives]
         x, salt, ionic, solid, reaction = map(np.hstack, zip(*columns, strict=True))
         return Profiles(
             time=time,
@@ -91,9 +96,8 @@ def _means(layer: Layer, network: Network, values: list[Array]) -> Array:
 
 
 @np.errstate(invalid="ignore")
-def _particles(
-    layer: Layer, x: Array, active: Active, lithium: Indices, states: list[Array]
-) -> ParticleProfiles:
+def _particles(layer: Layer, x: Array, kind: Numbered, states: list[Array]) -> ParticleProfiles:
+    active, lithium = kind.active, kind.lithium
     shares = slab_shares(layer.slabs, active.solid.points[:, 0])
     weights = sparse.vstack([shares * shell for shell in active.shells.toarray()], "csr")
     means = np.array([weights @ each[lithium] for each in states]) / weights.sum(axis=1)

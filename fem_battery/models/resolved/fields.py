@@ -15,8 +15,9 @@ from fem_battery.geometry.meshing.cell_mesh import CellMesh
 from fem_battery.geometry.stacks.block import CONDUCTOR, PORES, SOLID
 from fem_battery.geometry.stacks.sections import Section
 from fem_battery.geometry.stacks.stack import Stack
+from fem_battery.models.circuit import CURRENT
 from fem_battery.models.resolved.averages import Averages
-from fem_battery.models.resolved.numbering import CURRENT, Placed
+from fem_battery.models.resolved.numbering import Placed
 from fem_battery.output.image_fields import write_fields
 from fem_battery.output.page import new_figure
 from fem_battery.output.paraview import FIELDS
@@ -122,7 +123,7 @@ class Fields:
 
     def _nodal(self, placed: Placed, name: str, state: Array) -> dict[str, Array]:
         if name == SOLID:
-            return {"Stoichiometry": state[placed.actives[0][1]]}
+            return {"Stoichiometry": state[placed.actives[0].lithium]}
         if name == CONDUCTOR:
             return {FIELDS["solid_potential"]: state[placed.electrons]}
         salt = self.averages.cell.electrolyte.concentration * state[placed.salt]

@@ -1,7 +1,7 @@
 """The layers of a resolved cell, as networks per unit area, with x measured from their own start.
 
 A layer with no geometry keeps its homogenised properties, on a line of elements. So does the
-electrons' path through an electrode (``ford``), unless its geometry's conductors are resolved.
+electrons' path through an electrode, unless its geometry's conductors are resolved.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,6 @@ from fem_battery.numerics.networks import Network, Trace, assemble
 from fem_battery.numerics.resolution import Resolution
 from fem_battery.parameters.cell import SHAPES, Electrode, Particles, Separator
 from fem_battery.parameters.grading import sample, through
-from fem_battery.parameters.material import Material
 from fem_battery.support.arrays import Array
 
 _SLABS = 8  # to average over, in a layer that is a single block
@@ -31,13 +30,13 @@ FINER = 3
 
 @dataclass(frozen=True, eq=False)
 class Active:
-    """One active material: its network, and its wall, with ``areas`` and ``x`` at each point.
+    """One kind of particle: its network, and its surface, with ``areas`` and ``x`` at each point.
 
     ``shells[r, node]`` weighs the solid's nodes at each of ``radii``, for profiles.
     """
 
     name: str
-    material: Material
+    particles: Particles
     solid: Network
     pores: Trace
     conductor: Trace
@@ -73,7 +72,7 @@ def resolved_layer(name: str, region: Separator, stack: Stack, resolution: Resol
     radii, shells = stack.block.shells(_SHELLS, stack.numbers[SOLID])
     active = Active(
         name.capitalize(),
-        region.particles[0].material,
+        region.particles[0],
         stack.networks[SOLID],
         pores.wall,
         conductor.wall,
@@ -101,11 +100,9 @@ def homogenised_layer(name: str, region: Separator, resolution: Resolution) -> L
         shells = sparse.hstack(
             [sparse.diags_array(np.full(radii.size, a)) for a in areas[:, 0]], "csr"
         )
+        trace = line.trace(x)
         label = name.capitalize() + (f" ({number})" if len(region.particles) > 1 else "")
-        wall = line.trace(x)
-        actives.append(
-            Active(label, particles.material, solid, wall, wall, areas, x, radii, shells)
-        )
+        actives.append(Active(label, particles, solid, trace, trace, areas, x, radii, shells))
     return Layer(name, line.vertices, pores, conductor, tuple(actives))
 
 

@@ -3,18 +3,29 @@
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from fem_battery.models.resolved.layers import Active, Layer
 from fem_battery.numerics.networks import Network, Trace
+from fem_battery.physics.kinetics import Kinetics
+from fem_battery.physics.surface import SurfaceLaw
 from fem_battery.support.arrays import Array, Indices
 
-CIRCUIT, SALT, IONIC, LITHIUM, ELECTRONS = range(5)
-CURRENT, VOLTAGE, CHARGE, TEMPERATURE = range(4)  # the circuit's unknowns come first
+CIRCUIT, SALT, IONIC, LITHIUM, ELECTRONS, STATES = range(6)  # the circuit's unknowns come first
 
 _COARSE_ELEMENTS = 8  # for each field in each layer
+
+
+class Numbered(NamedTuple):
+    """One kind of particle, with the numbers of its solid's nodes and of its surface's states."""
+
+    active: Active
+    law: SurfaceLaw
+    lithium: Indices
+    states: Indices  # [state, facet, point]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,13 +37,16 @@ class Placed:
     salt: Indices
     ionic: Indices
     electrons: Indices
-    actives: tuple[tuple[Active, Indices], ...]
+    actives: tuple[Numbered, ...]
 
-    def traces(self, active: Active, lithium: Indices) -> list[Trace]:
-        """Those of u, P, y and phi_s on a wall, with unknowns' numbers in place of nodes."""
-        traces = active.pores, active.pores, active.solid.wall, active.conductor
-        numbers = self.salt, self.ionic, lithium, self.electrons
-        return [Trace(n[each.nodes], each.basis) for each, n in zip(traces, numbers, strict=True)]
+    def traces(self, kind: Numbered) -> list[Trace]:
+        """Those of u, P, phi_s, y and each state on a surface, with unknowns' numbers as nodes."""
+        active, (facets, points) = kind.active, kind.active.areas.shape
+        traces = active.pores, active.pores, active.conductor, active.solid.wall
+        numbers = self.salt, self.ionic, self.electrons, kind.lithium
+        fields = [Trace(n[each.nodes], each.basis) for each, n in zip(traces, numbers, strict=True)]
+        own_point = np.broadcast_to(np.eye(points), (facets, points, points))
+        return [*fields, *(Trace(each, own_point) for each in kind.states)]
 
 
 class Numbering:
@@ -41,7 +55,8 @@ class Numbering:
     ``terminals`` are the potentials of the two collectors; a half cell's first is its foil's.
     """
 
-    def __init__(self, layers: Sequence[Layer]) -> None:
+    def __init__(self, layers: Sequence[Layer], kinetics: Kinetics) -> None:
+        self._kinetics = kinetics
         self._groups: list[tuple[int, Array]] = []
         self.size = 0
         self._add(CIRCUIT, np.zeros(4))
@@ -85,8 +100,13 @@ class Numbering:
         if before:
             salt, ionic = np.append(before.salt[-1], salt), np.append(before.ionic[-1], ionic)
         electrons = self._add(ELECTRONS, x(layer.conductor)) if layer.conductor else salt[:0]
-        actives = tuple((each, self._add(LITHIUM, x(each.solid))) for each in layer.actives)
-        return Placed(layer, start, salt, ionic, electrons, actives)
+        actives = []
+        for each in layer.actives:
+            law, lithium = self._kinetics.law(each.particles), self._add(LITHIUM, x(each.solid))
+            states = [self._add(STATES, start + each.x.ravel()) for _ in law.states]
+            shaped = np.array(states, np.int64).reshape(len(states), *each.areas.shape)
+            actives.append(Numbered(each, law, lithium, shaped))
+        return Placed(layer, start, salt, ionic, electrons, tuple(actives))
 
     def _add(self, field: int, x: Array) -> Indices:
         self._groups.append((field, x))

@@ -3,7 +3,7 @@
 For every scalar test function w and flux test function v,
 
     (storage ds/dt + d(flux)/dx + source, w) = 0,
-    (drag, v) - (level, dv/dx) + [level v] = 0,
+    (resistance, v) - (drive, dv/dx) + [drive v] = 0,
 
 where the last term uses the scalars' values at the electrodes. Those are unknowns, and the
 electrodes' conditions are their equations. The terminal current is j over the cell's middle half.
@@ -36,7 +36,8 @@ from fem_battery.numerics.spaces import MixedSpace, tabulate_space
 from fem_battery.parameters.constants import FARADAY
 from fem_battery.parameters.electrolyte import DEPLETED
 from fem_battery.results.solution import Profiles, Solution
-from fem_battery.stepping.dae import Load, Output, Watched
+from fem_battery.stepping.dae import Output, Watched
+from fem_battery.stepping.load import Load, load_equation, load_slopes
 from fem_battery.support.arrays import Array, Indices
 from fem_battery.support.errors import SolverError
 
@@ -98,11 +99,11 @@ class SymmetricModel:
         with np.errstate(all="ignore"):  # a wild iterate gives NaN, and the stepper retreats
             for function, rows, columns in self._parts:
                 out += np.bincount(rows.ravel(), function(u[columns]).ravel(), self.size)
-        out[self.voltage] = self.load.equation(t, u[self.current], u[self.voltage])
+        out[self.voltage] = load_equation(self.load, t, u[self.current], u[self.voltage])
 
     def linearise(self, t: float, u: Array, shift: float) -> None:
         every, terminals, self._shift = np.arange(self.size), self._terminals, shift
-        load = self.load.slopes(u[self.current], u[self.voltage])
+        load = load_slopes(self.load, u[self.current], u[self.voltage])
         blocks = [
             (shift * self._storage, every, every),
             (terminals.data, terminals.row, terminals.col),
@@ -211,9 +212,11 @@ class SymmetricModel:
             for each, source in zip(coefficients, theory.source(scalars), strict=True)
         ]
         flux_laws = [
-            _apply(space.basis[:, :, 0].mT, space.weights * drag)
-            - _apply(space.divergence.mT, level)
-            for drag, level in zip(theory.drag(scalars, fluxes), theory.level(scalars), strict=True)
+            _apply(space.basis[:, :, 0].mT, space.weights * resistance)
+            - _apply(space.divergence.mT, drive)
+            for resistance, drive in zip(
+                theory.resistance(scalars, fluxes), theory.drive(scalars), strict=True
+            )
         ]
         return np.concatenate(balances + flux_laws, axis=-1)
 
@@ -222,7 +225,7 @@ class SymmetricModel:
         *values, voltage = np.moveaxis(local, -1, 0)
         scalars, fluxes = values[: len(self.scalars)], values[len(self.scalars) :]
         conditions = self.theory.electrode(scalars, fluxes, voltage * [0, 1])
-        end_terms = [-INWARD * level for level in self.theory.level(scalars)]
+        end_terms = [-INWARD * drive for drive in self.theory.drive(scalars)]
         return np.stack([*conditions, *end_terms], axis=-1)
 
     def _at_nodes(self, coefficients: NDArray) -> NDArray:

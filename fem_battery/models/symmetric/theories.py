@@ -3,7 +3,7 @@
 A theory has scalars s, and a flux for each. Every pair obeys
 
     storage ds/dt + d(flux)/dx + source(s) = 0,
-    drag(s, fluxes) + d(level(s))/dx = 0,
+    resistance(s, fluxes) + d(drive(s))/dx = 0,
 
 and has one condition at each electrode. The first scalar is u = c_n/c_0 and the last is a
 potential. The first flux is q, F times the anions' flux, and the second is the current j; both are
@@ -17,11 +17,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_battery.models.symmetric.cell import SymmetricCell
-from fem_battery.numerics.complex_step import positive_at, spline_at
+from fem_battery.numerics.complex_step import held_positive, spline_at
 from fem_battery.parameters.constants import FARADAY
 from fem_battery.parameters.electrolyte import DEPLETED
 from fem_battery.parameters.stefan_maxwell import ion_diffusivities, true_potential
-from fem_battery.physics.kinetics import metal_drive
+from fem_battery.physics.kinetics import metal_scale
 from fem_battery.support.errors import InputError
 
 type Values = Sequence[NDArray]
@@ -38,9 +38,9 @@ class Theory(typing.Protocol):
 
     def source(self, scalars: Values) -> Values: ...
 
-    def level(self, scalars: Values) -> Values: ...
+    def drive(self, scalars: Values) -> Values: ...
 
-    def drag(self, scalars: Values, fluxes: Values) -> Values: ...
+    def resistance(self, scalars: Values, fluxes: Values) -> Values: ...
 
     def electrode(self, scalars: Values, fluxes: Values, metal: NDArray) -> Values:
         """What vanishes at the two electrodes, whose potentials are ``metal``."""
@@ -68,7 +68,7 @@ class _Neutral:
 
 
 class Dilute(_Neutral):
-    """``cn3`` and ``cn4``, in the true potential phi, with constant D and t+:
+    """An ideal dilute solution, in the true potential phi, with constant D and t+:
 
     q = -F D dc/dx - (1 - t+) j,    j = -kappa(c) d(phi - (RT/F) (1 - 2 t+) log c)/dx.
     """
@@ -78,14 +78,14 @@ class Dilute(_Neutral):
         self.diffusivity, self.t_plus = cell.initial_transport()
         self.conductivity = self.charge * sum(_ions(cell)) / cell.thermal_voltage
 
-    def level(self, scalars: Values) -> Values:
+    def drive(self, scalars: Values) -> Values:
         u, phi = scalars
         junction = self.cell.thermal_voltage * (1 - 2 * self.t_plus) * continued_log(u)
         return self.charge * self.diffusivity * u, phi - junction
 
-    def drag(self, scalars: Values, fluxes: Values) -> Values:
+    def resistance(self, scalars: Values, fluxes: Values) -> Values:
         q, j = fluxes
-        kappa = self.conductivity * positive_at(scalars[0], DEPLETED)
+        kappa = self.conductivity * held_positive(scalars[0], DEPLETED)
         return q + (1 - self.t_plus) * j, j / kappa
 
     def electrode(self, scalars: Values, fluxes: Values, metal: NDArray) -> Values:
@@ -101,12 +101,12 @@ class Dilute(_Neutral):
         }
 
     def _against_lithium(self, u: NDArray, phi: NDArray) -> NDArray:
-        """``lipot``."""
+        """The electrolyte's potential against a lithium reference electrode."""
         return phi + self.cell.thermal_voltage * continued_log(u)
 
 
 class Concentrated(_Neutral):
-    """``mcon4`` to ``mcon6``, in the potential against lithium. With dilute laws, ``dil-ohm``.
+    """A moderately concentrated solution, in the potential against lithium:
 
     q = -F D(c) dc/dx - (1 - t+) j,    j = -kappa(c) d(phi - (2RT/F) psi(c))/dx.
     """
@@ -116,12 +116,12 @@ class Concentrated(_Neutral):
         self.laws = cell.electrolyte.splines
         self.diffusion_factor, self.conduction_factor = cell.electrolyte.factors(cell.temperature)
 
-    def level(self, scalars: Values) -> Values:
+    def drive(self, scalars: Values) -> Values:
         u, phi = scalars
         theta = self.charge * self.diffusion_factor * spline_at(self.laws.kirchhoff, u)
         return theta, phi - 2 * self.cell.thermal_voltage * spline_at(self.laws.junction, u)
 
-    def drag(self, scalars: Values, fluxes: Values) -> Values:
+    def resistance(self, scalars: Values, fluxes: Values) -> Values:
         u, (q, j) = scalars[0], fluxes
         resistivity = spline_at(self.laws.resistivity, u) / self.conduction_factor
         return q + (1 - spline_at(self.laws.transference, u)) * j, resistivity * j
@@ -137,9 +137,9 @@ class Concentrated(_Neutral):
 
 
 class FiveEquation(Concentrated):
-    """The same laws, relative to a solvent that moves (``eq:diffconserve``).
+    """The same laws, relative to a solvent that moves.
 
-    By ``eq:conserve3`` and ``state``, the flux of volume is the same at every x. Only lithium
+    The liquid is incompressible, so the flux of volume is the same at every x. Only lithium
     crosses an electrode, so in the electrodes' frame the solvent makes way for the salt alone:
 
         (1 - H_c c) v_0 = -H_c q/F.
@@ -156,9 +156,9 @@ class FiveEquation(Concentrated):
     def solvent_velocity(self, u: NDArray, q: NDArray) -> NDArray:
         return -self.salt_fraction * q / (self.charge * (1 - self.salt_fraction * u))
 
-    def drag(self, scalars: Values, fluxes: Values) -> Values:
+    def resistance(self, scalars: Values, fluxes: Values) -> Values:
         u, (q, j) = scalars[0], fluxes
-        return super().drag(scalars, (q - self.charge * u * self.solvent_velocity(u, q), j))
+        return super().resistance(scalars, (q - self.charge * u * self.solvent_velocity(u, q), j))
 
     def report(self, scalars: Values, fluxes: Values) -> dict[str, NDArray]:
         velocity = self.solvent_velocity(scalars[0], fluxes[0])
@@ -166,7 +166,7 @@ class FiveEquation(Concentrated):
 
 
 class PoissonNernstPlanck:
-    """``dil-poiss``, ``dil-cons`` and ``dil-fluxes``, with the double layers resolved.
+    """Poisson's equation and each ion's Nernst-Planck flux, with the double layers resolved.
 
     The scalars are u, rho = (c_p - c_n)/c_0 and the true potential; the third flux is the field E.
     The charge is an unknown of its own because it is far below the rounding of c_p - c_n.
@@ -187,10 +187,10 @@ class PoissonNernstPlanck:
         rho = scalars[1]
         return 0 * rho, 0 * rho, -self.cell.thermal_voltage * rho / (2 * self.cell.debye_length**2)
 
-    def level(self, scalars: Values) -> Values:
+    def drive(self, scalars: Values) -> Values:
         return scalars
 
-    def drag(self, scalars: Values, fluxes: Values) -> Values:
+    def resistance(self, scalars: Values, fluxes: Values) -> Values:
         (u, rho, _), (q, j, field) = scalars, fluxes
         pull = field / self.cell.thermal_voltage
         anions = q / (self.charge * self.anion) + u * pull
@@ -229,8 +229,8 @@ def overpotential(cell: SymmetricCell, u: NDArray, j: NDArray) -> NDArray:
     """Eta at each electrode, from the current that leaves it: 2 i0 sqrt(u) sinh(F eta / 2RT)."""
     if cell.exchange_current_density is None:
         return 0 * j
-    drive, _, _ = metal_drive(cell.exchange_current_density, positive_at(u, DEPLETED), INWARD * j)
-    return 2 * cell.thermal_voltage * drive
+    scale = metal_scale(cell.exchange_current_density, held_positive(u, DEPLETED))
+    return 2 * cell.thermal_voltage * np.arcsinh(INWARD * j / scale)
 
 
 def continued_log(u: NDArray) -> NDArray:
@@ -246,7 +246,7 @@ def salt_concentration(cell: SymmetricCell, scalars: Values) -> NDArray:
 
 
 def _mean_activity(u: NDArray, rho: NDArray) -> NDArray:
-    return np.sqrt(positive_at(u * (u + rho), DEPLETED**2))
+    return np.sqrt(held_positive(u * (u + rho), DEPLETED**2))
 
 
 def _ions(cell: SymmetricCell) -> tuple[float, float]:

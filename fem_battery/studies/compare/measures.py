@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_battery.models.resolved.averages import Averages, WallState, slab_shares
+from fem_battery.models.resolved.averages import Averages, SurfaceState, slab_shares
 from fem_battery.results.solution import Solution
 from fem_battery.support.arrays import Array
 
@@ -89,7 +89,7 @@ def _voltage(solution: Solution, step: int, time: Array) -> Array:
     return np.interp(start + time, solution.time[rows], solution.voltage[rows])
 
 
-def _spread(slabs: Array, wall: WallState) -> Spread:
+def _spread(slabs: Array, wall: SurfaceState) -> Spread:
     bands = np.full((2, len(wall.current), slabs.size - 1, 2), np.nan)
     shares = slab_shares(slabs, wall.x)
     for slab, inside in enumerate(np.split(shares.indices, shares.indptr[1:-1])):

@@ -5,19 +5,15 @@ With ``pytest -s``, these print the figures in docs/theory.md.
 
 from dataclasses import replace
 
-from fem_battery.support.parallel import MPI
-
 import numpy as np
 import pytest
+from lone_particle import Alone
 from scipy.optimize import brentq
 from scipy.special import erf, xlogy
 
 import fem_battery as fb
-from fem_battery.models.particles import interface
 from fem_battery.parameters.constants import FARADAY, GAS_CONSTANT
 from fem_battery.parameters.library.materials import REGULAR_SOLUTIONS
-from fem_battery.physics.kinetics import Kinetics
-from fem_battery.stepping.bdf import BDF
 
 T = 298.15
 LFP = fb.load_material("lfp")
@@ -27,48 +23,6 @@ REGULAR = fb.CahnHilliard(**REGULAR_SOLUTIONS["lfp"])
 W, K = 1.856e-20 / (1.380649e-23 * T), 5.0148e-10 / (1.3793e28 * 1.380649e-23 * T)
 CORE = fb.ShrinkingCore(poor=0.04, rich=0.8)
 COARSE = fb.Resolution(elements=(1, 1, 1), degree=2)
-
-
-class Alone:
-    """One particle, in an electrolyte that holds it at a fixed potential."""
-
-    comm = MPI.COMM_SELF
-
-    def __init__(self, model, material, radius, shape, drop=3.42, count=1):
-        site = interface.Site(
-            nodes=np.arange(count),
-            radius=np.full(count, radius),
-            surface_area=np.full(count, 1e6),
-            shape=shape,
-            material=material,
-            kinetics=Kinetics(),
-            radial_elements=8,
-            radial_degree=4,
-        )
-        self.particle, self.local = model.discretise(site), np.zeros((interface.ROWS, 1))
-        self.local[[interface.CONCENTRATION, interface.DROP], 0] = 1, drop
-        self.differential, self.weigh = self.particle.differential, self.particle.weigh
-
-    def residual(self, t, u, rate, out):
-        self.particle.residual(u, rate, self.local, T, out)
-
-    def linearise(self, t, u, shift):
-        self.particle.linearise(u, self.local, T, shift)
-
-    def solve(self, rhs):
-        self.particle.eliminate(rhs, self.local)
-
-    def damping(self, u, step):
-        return 1.0
-
-    def history(self, start, seconds, tolerance=1e-5):
-        stepper = BDF(self, start, tolerance)
-        assert stepper.start(0.0)
-        states = [start]
-        while stepper.t < seconds:
-            stepper.advance(seconds)
-            states.append(stepper.u.copy())
-        return np.array(states)
 
 
 def half_cell(model, material=LFP, radius=3e-8, thickness=40e-6):
@@ -146,7 +100,7 @@ def test_closed_particle_loses_free_energy_and_separates_to_the_common_tangent(s
 
 def test_fast_diffusion_does_not_step_over_the_instability():
     alone = Alone(REGULAR, replace(CLOSED, diffusivity=1e-14), 2e-8, "sphere")
-    assert np.ptp(alone.history(alone.particle.initial_state(0.5), 3600, 1e-4)[-1]) > 0.95
+    assert np.ptp(alone.history(alone.at_rest(0.5), 3600, 1e-4)[-1]) > 0.95
 
 
 def test_lfp_half_cell_has_a_plateau_with_no_fitted_ocp_and_cycles():
@@ -226,8 +180,8 @@ def test_shrinking_core_follows_neumanns_front_far_from_the_steady_limit():
     root = brentq(lambda z: np.sqrt(np.pi) * z * np.exp(z * z) * erf(z) - stefan, 0.1, 2)
     taken = 2 * (surface - 0.4) * np.sqrt(2e-16 * seconds / np.pi) / erf(root) / 1e-7
     alone = Alone(model, material, 1e-7, "slab", drop=3.4 - 0.05 * surface)
-    states = alone.history(alone.particle.initial_state(0.101), seconds)
-    shares = alone.particle.lithium / alone.particle.lithium.max()
+    states = alone.history(alone.at_rest(0.101), seconds)
+    shares = alone.particle.anatomy().volumes
     print("\nNeumann:", (states[-1] @ shares - 0.1) / taken - 1)
     assert states[-1] @ shares - 0.1 == pytest.approx(taken, rel=1e-3)  # 16 volumes, second order
 
@@ -260,7 +214,7 @@ def test_shrinking_core_goes_on_after_its_core_is_gone():
 @pytest.mark.parametrize("model", [REGULAR, CORE], ids=["Cahn-Hilliard", "shrinking core"])
 def test_eliminated_jacobian_is_the_residuals_slope(model):
     alone = Alone(model, replace(LFP, diffusivity="1e-16 * (1 + x)"), 1e-8, "sphere", drop=3.37)
-    y = alone.history(alone.particle.initial_state(0.05), 40.0)[-1]
+    y = alone.history(alone.at_rest(0.05), 40.0)[-1]
     direction = 1e-7 * np.cos(np.arange(y.size)) * (np.arange(y.size) > 0)
     above, below, shift = np.zeros(y.size), np.zeros(y.size), 1e3
     alone.residual(0, y + direction, shift * direction, above)
@@ -274,20 +228,23 @@ def test_eliminated_jacobian_is_the_residuals_slope(model):
 @pytest.mark.parametrize("model", [REGULAR, CORE], ids=["Cahn-Hilliard", "shrinking core"])
 def test_a_rank_may_have_no_particles(model):
     alone = Alone(model, LFP, 1e-8, "sphere", count=0)
-    y = alone.particle.initial_state(0.3)
+    y = alone.at_rest(0.3)
     alone.weigh(y, y)
     alone.linearise(0, y, 1.0)
     alone.residual(0, y, y, y)
     alone.solve(y)
-    assert alone.particle.rest_potential(0.3, T) == pytest.approx(3.4, abs=0.02)
-    assert alone.particle.profile(y)[1].shape[0] == alone.local[interface.REACTION, 0] == 0
+    assert alone.law.rest_potential(alone.particle.at_rest(0.3)[1], T) == pytest.approx(
+        3.4, abs=0.02
+    )
+    assert alone.particle.profile(alone.coupling.split(y)[0])[1].shape[0] == 0
+    assert not alone.nodal.reaction.any()
 
 
 def test_heat_uses_the_enthalpy_of_the_regular_solution():
     alone = Alone(REGULAR, LFP, 1e-8, "sphere")
-    y = np.full(alone.particle.size, 0.1)
+    y = np.full_like(alone.at_rest(0.1), 0.1)
     alone.residual(0, y, 0 * y, np.zeros_like(y))
-    thermoneutral = alone.local[interface.POWER] / alone.local[interface.REACTION]
+    thermoneutral = alone.nodal.power / alone.nodal.reaction
     assert thermoneutral == pytest.approx(3.422 - GAS_CONSTANT * T / FARADAY * W * 0.8, abs=1e-9)
 
 

@@ -4,12 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from lone_particle import Alone
 
 import fem_battery as fb
-from fem_battery.models.particles.interface import ROWS, Site
 from fem_battery.models.particles.shaped import TrueShape
 from fem_battery.parameters.constants import FARADAY
-from fem_battery.physics.kinetics import Kinetics
 from fem_battery.studies.compare.measures import difference
 
 KOKAM = fb.load_cell("kokam")
@@ -61,18 +60,13 @@ def test_an_anisotropic_slab_has_the_exact_lag_of_its_slow_direction():
 
 
 def test_a_rank_may_hold_none_of_the_particles():
-    none, material = np.zeros(0), KOKAM.positive.particles[0].material
-    sizes = {"radius": none, "surface_area": none, "radial_elements": 1, "radial_degree": 1}
-    site = Site(
-        nodes=none.astype(int), shape="sphere", material=material, kinetics=Kinetics(), **sizes
-    )
-    circle = fb.Lattice("square", solid_fraction=0.3, radius=1e-6)
-    particles, local = TrueShape(circle, degree=2).discretise(site), np.zeros((ROWS, 3))
-    particles.residual(none, none, local, 300.0, none)
-    particles.linearise(none, local, 300.0, 1.0)
-    particles.eliminate(none, local)
-    particles.substitute(none, local)
-    assert particles.size == 0 and not local.any()
+    circle = TrueShape(fb.Lattice("square", solid_fraction=0.3, radius=1e-6), degree=2)
+    alone = Alone(circle, KOKAM.positive.particles[0].material, 1e-6, "sphere", count=0)
+    none = alone.at_rest(0.5)
+    alone.residual(0, none, none, none)
+    alone.linearise(0, none, 1.0)
+    alone.solve(none)
+    assert none.size == 0 and not alone.nodal.reaction.any()
 
 
 def test_the_two_scale_model_takes_its_shapes_from_the_geometry():

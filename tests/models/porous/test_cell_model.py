@@ -13,6 +13,7 @@ from fem_battery.models.porous.model import MacroModel
 from fem_battery.parameters.constants import FARADAY, GAS_CONSTANT
 from fem_battery.physics.kinetics import Kinetics
 from fem_battery.stepping.bdf import BDF
+from fem_battery.stepping.load import UNITS
 
 KOKAM = fb.load_cell("kokam")
 (LNC,) = KOKAM.positive.particles
@@ -174,7 +175,7 @@ def test_the_jacobian_is_the_residuals_derivative(cell, unit, value):
     model = MacroModel(
         cell, through_thickness(cell, resolution), resolution, Kinetics(nernstian=True), False
     )
-    model.load.unit, model.load.value = unit, value
+    model.load.unit, model.load.value = UNITS.index(unit), value
     stepper = BDF(model, model.initial_state(), 1e-4)
     assert stepper.start(0)
     while stepper.t < 20:

@@ -43,9 +43,9 @@ def test_each_element_gains_the_lithium_that_flows_through_its_faces(cell):
         k, u = stepper.degree, stepper.u
         rate = np.diff(GAMMA[: k + 1]) @ stepper.differences[1 : k + 1] / stepper.h
         gain = model.observer.salt * rate[layout.scalars[0]]
-        for _, _, population, at in model.kinds:
-            held = population.lithium * model.observer.volumes[population.owner] * rate[at]
-            gain += np.bincount(population.owner, held, gain.size)
+        for kind in model.kinds:
+            held = kind.sites * (kind.anatomy.volumes @ kind.solid(rate))
+            gain[kind.nodes] += model.observer.volumes[kind.nodes] * held
         anions, ionic, solid = (u[flux][ends] for flux in layout.fluxes)
         inflow = -np.diff(anions + ionic)[:, 0] * cell.area / FARADAY
         # Rounding only, beside the 1e-5 mol/s that the current carries.

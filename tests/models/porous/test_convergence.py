@@ -8,11 +8,10 @@ from fem_battery.support.parallel import MPI
 
 import numpy as np
 import pytest
+from lone_particle import Alone
 from numpy.polynomial import Chebyshev, Polynomial
 
 import fem_battery as fb
-from fem_battery.models.particles.interface import CONCENTRATION, DROP, ROWS, Site
-from fem_battery.models.particles.radial import RadialParticles
 from fem_battery.models.porous.domain import region_bounds, through_thickness
 from fem_battery.models.porous.model import MacroModel
 from fem_battery.parameters.cell import SHAPES
@@ -168,13 +167,8 @@ def particle_error(shape, elements, degree):
     """One implicit step from y(r), with a source, and the drop that gives its surface flux."""
     radius, m = 5e-6, SHAPES[shape]
     solid = material(diffusivity=lambda y: 3e-14 * np.exp(-2 * y))
-    site = Site(
-        **{"nodes": np.array([0]), "radius": np.array([radius]), "surface_area": np.array([2e5])},
-        **{"shape": shape, "material": solid, "kinetics": Kinetics()},
-        **{"radial_elements": elements, "radial_degree": degree},
-    )
-    particles = RadialParticles(site)
-    r = particles.mesh.r
+    alone = Alone(None, solid, radius, shape, temperature=T, elements=elements, degree=degree)
+    r = alone.particle.mesh.r
 
     def exact(r):
         return 0.5 + 0.2 * np.cos(2.5 * r)
@@ -187,15 +181,13 @@ def particle_error(shape, elements, degree):
     etas = np.linspace(0, 0.2, 2001)
     j = FARADAY * solid.max_concentration * radius * flux(1.0)
     roots = (Chebyshev.fit(etas, butler_volmer(C_0, exact(1.0), etas), 30) - j).roots()
-    local = np.zeros((ROWS, 1))
-    local[CONCENTRATION] = 1
-    local[DROP] = OCP + next(x.real for x in roots if abs(x.imag) < 1e-12 and 0 < x.real < 0.2)
+    alone.drop = OCP + next(x.real for x in roots if abs(x.imag) < 1e-12 and 0 < x.real < 0.2)
 
     y, step, shift = exact(r), np.zeros(r.size), 2e-3
     for _ in range(8):
-        particles.linearise(y, local, T, shift)
-        particles.residual(y, shift * (y - exact(r)) - source, local, T, step)
-        particles.eliminate(step, local)
+        alone.linearise(0, y, shift)
+        alone.residual(0, y, shift * (y - exact(r)) - source, step)
+        alone.solve(step)
         y = y - step
     squares = 0
     for first in range(0, r.size - 1, degree):

@@ -13,14 +13,21 @@ import ufl
 from scipy.spatial.transform import Rotation
 
 import fem_battery as fb
-from fem_battery.models.particles.interface import REACTION, ROWS
-from fem_battery.models.porous.weak_form import IONIC, SALT, SOLID, Stencil, WeakForm, metric
+from fem_battery.models.porous.contact import Nodal
+from fem_battery.models.porous.stencil import IONIC, SALT, SOLID, Stencil, metric
+from fem_battery.models.porous.weak_form import WeakForm
 from fem_battery.numerics.spaces import tabulate_space
 from fem_battery.parameters.constants import FARADAY, GAS_CONSTANT
 
 C_0, D, T_PLUS, T, POROSITY = 1200.0, 3e-9, 0.3, 298.15, 0.4
+ENERGIES = 9e3, 17e3
 ELECTROLYTE = fb.Electrolyte(
-    concentration=C_0, diffusivity=D, conductivity="0.3 + 5e-4 * x", transference_number=T_PLUS
+    diffusivity_activation_energy=ENERGIES[0],
+    conductivity_activation_energy=ENERGIES[1],
+    concentration=C_0,
+    diffusivity=D,
+    conductivity="0.3 + 5e-4 * x",
+    transference_number=T_PLUS,
 )
 JUNCTION = 2 * GAS_CONSTANT * T / FARADAY * (1 - T_PLUS)
 AXES = {"triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
@@ -56,7 +63,17 @@ def weak_form(space):
     inverses = np.linalg.inv(tensors(space.points.shape[-1]))[:, None, None]
     stencil = Stencil(space, skew=True)
     porosity = np.full(space.weights.shape, POROSITY)
-    return stencil, WeakForm(stencil, porosity, metric(space, inverses), ELECTROLYTE)
+    return stencil, WeakForm.of(stencil, porosity, metric(space, inverses), ELECTROLYTE)
+
+
+def at_nodes(state, nodes, reaction=0.0, temperature=T):
+    given = {
+        "salt": state[:nodes],
+        "temperature": temperature,
+        "open_share": 1,
+        "reaction": reaction,
+    }
+    return Nodal(*(np.zeros(nodes) + given.get(name, 0) for name in Nodal._fields))
 
 
 @pytest.mark.parametrize(
@@ -108,13 +125,14 @@ def test_the_residual_is_the_one_that_dolfinx_assembles(shape, degree):
     state = np.concatenate(
         [f.x.array[at] for f in (u, phi, phi_s)] + [f.x.array for f in (q, j, j_s)]
     )
-    local, rest = np.zeros((ROWS, nodes)), np.zeros_like(state)
+    rest = np.zeros_like(state)
     ours, offset = np.zeros((2, state.size))
     form = weak_form(space)[1]
     rest[:nodes] = 1  # the electrolyte's two integrals have constants of their own
-    form.residual(T, rest, 0 * rest, local, offset)
-    local[REACTION] = source.x.array[at]
-    form.residual(T, state, 1e-8 * rate.x.array[at], local, ours)
+    form.residual(at_nodes(rest, nodes), T, rest, 0 * rest, offset)
+    form.residual(
+        at_nodes(state, nodes, source.x.array[at]), T, state, 1e-8 * rate.x.array[at], ours
+    )
     ours = np.split(ours - offset, [3 * nodes])
     for i in (SALT, IONIC, SOLID):
         on.value[:] = np.eye(3)[i]
@@ -124,7 +142,11 @@ def test_the_residual_is_the_one_that_dolfinx_assembles(shape, degree):
         assert ours[1].reshape(3, -1)[i] == pytest.approx(law, abs=1e-11 if i == SOLID else 1e-6)
 
 
-def manufactured(x):
+def temperature(x, warming):
+    return T + warming * np.cos(2 * x[..., 0] + x[..., 1])
+
+
+def manufactured(x, warming):
     """u, phi and phi_s, which are at rest on the boundary; and q, j and j_s."""
 
     def scalars(x):
@@ -134,32 +156,35 @@ def manufactured(x):
     steps = 1e-30j * np.eye(x.shape[-1])
     du, dphi, dphi_s = np.stack([scalars(x + step).imag / 1e-30 for step in steps], axis=-1)
     (b, sigma), u = tensors(x.shape[-1]), scalars(x)[0][..., None]
-    j = -(0.3 + 5e-4 * C_0 * u) * (dphi - JUNCTION * du / u) @ b
-    return scalars(x), np.array(
-        [-FARADAY * C_0 * D * du @ b - (1 - T_PLUS) * j, j, -dphi_s @ sigma]
-    )
+    local = temperature(x, warming)[..., None]
+    faster_salt, faster_ions = (np.exp(e / GAS_CONSTANT * (1 / T - 1 / local)) for e in ENERGIES)
+    j = -faster_ions * (0.3 + 5e-4 * C_0 * u) * (dphi - JUNCTION * local / T * du / u) @ b
+    q = -faster_salt * FARADAY * C_0 * D * du @ b - (1 - T_PLUS) * j
+    return scalars(x), np.array([q, j, -dphi_s @ sigma])
 
 
-def manufactured_errors(shape, degree, n):
+def manufactured_errors(shape, degree, n, warming):
     space = tabulate_space(scrambled_mesh(shape, n), degree)
     stencil, form = weak_form(space)
     x, nodes = space.points, space.weights.size
-    exact, fluxes = manufactured(x)
+    exact, fluxes = manufactured(x, warming)
     divergence = sum(
-        (manufactured(x + step)[1] - manufactured(x - step)[1])[..., axis] / 2e-5
+        (manufactured(x + step, warming)[1] - manufactured(x - step, warming)[1])[..., axis] / 2e-5
         for axis, step in enumerate(1e-5 * np.eye(x.shape[-1]))
     )
     state, sources, residual = np.zeros((3, 3 * (nodes + space.flux_size)))
-    state[:nodes], local, rate = 1, np.zeros((ROWS, nodes)), np.zeros(nodes)
-    form.residual(T, state, rate, local, sources)  # the boundary terms
+    state[:nodes], rate, local = 1, np.zeros(nodes), temperature(x, warming).ravel()
+    form.residual(at_nodes(state, nodes), T, state, rate, sources)  # the boundary terms
     sources[: 3 * nodes] = (space.weights * divergence).ravel()
 
     numbers = np.split(np.arange(state.size), [3 * nodes])
     pattern = tuple(stencil.pattern(*(each.reshape(3, -1) for each in numbers)))
     entries = np.zeros(stencil.size)
-    for _ in range(4):
-        form.residual(T, state, rate, local, residual)
-        form.jacobian(T, state, 0.0, local, stencil.blocks(entries))
+    slopes = stencil.slopes(entries, form.solid_masses)
+    for _ in range(6 if warming else 4):
+        nodal = at_nodes(state, nodes, temperature=local)
+        form.residual(nodal, T, state, rate, residual)
+        form.linearise(nodal, T, state, 0.0, slopes)
         jacobian = scipy.sparse.csc_array((entries, pattern))
         jacobian.eliminate_zeros()
         # Without a reaction the solid is on its own.
@@ -179,18 +204,21 @@ def manufactured_errors(shape, degree, n):
 
 
 @pytest.mark.parametrize(
-    ("shape", "degree", "sizes"),
+    ("shape", "degree", "sizes", "warming"),
     [
-        ("triangle", 1, (6, 12)),
-        ("triangle", 2, (4, 8)),
-        ("quadrilateral", 1, (6, 12)),
-        ("quadrilateral", 2, (4, 8)),
-        ("tetrahedron", 1, (2, 3)),
-        ("hexahedron", 1, (2, 3)),
+        ("triangle", 1, (6, 12), 0),
+        ("triangle", 2, (4, 8), 0),
+        ("quadrilateral", 1, (6, 12), 0),
+        ("quadrilateral", 2, (4, 8), 0),
+        ("quadrilateral", 2, (4, 8), 25),  # K, from node to node
+        ("tetrahedron", 1, (2, 3), 0),
+        ("hexahedron", 1, (2, 3), 0),
     ],
 )
-def test_a_manufactured_solution_with_rotated_tensors_converges_at_its_order(shape, degree, sizes):
-    coarse, fine = (manufactured_errors(shape, degree, n) for n in sizes)
+def test_a_manufactured_solution_with_rotated_tensors_converges_at_its_order(
+    shape, degree, sizes, warming
+):
+    coarse, fine = (manufactured_errors(shape, degree, n, warming) for n in sizes)
     scalars, fluxes = np.log(coarse / fine) / np.log(sizes[1] / sizes[0])
     # The order is k + 1. At the Gauss points of boxes it is up to one more.
     # The margins allow for such coarse meshes.

@@ -10,8 +10,8 @@ from resolved_cases import COARSE, HALF, build
 import fem_battery as fb
 from fem_battery.geometry.meshing.cell_mesh import lagrange
 from fem_battery.geometry.stacks.block import PORES, SOLID
+from fem_battery.models.circuit import TEMPERATURE
 from fem_battery.models.resolved.description import Resolved
-from fem_battery.models.resolved.numbering import TEMPERATURE
 from fem_battery.parameters.constants import FARADAY, GAS_CONSTANT
 
 
@@ -100,7 +100,7 @@ class Manufactured:
             self.cell, Resolved(anisotropy=list(self.FACTORS), **meshing), positive=self.geometry
         )
         placed = dae.numbering.placed[-1]
-        ((active, lithium),), layer = placed.actives, placed.layer
+        ((active, _, lithium, _),), layer = placed.actives, placed.layer
         pores, solid = layer.pores, active.solid
         exact = dae.initial_state()
         exact[dae.numbering.placed[0].ionic] = exact[placed.ionic] = 0

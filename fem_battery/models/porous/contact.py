@@ -1,0 +1,125 @@
+"""The surface law at the nodes of a porous electrode, for one kind of particle.
+
+Arrays over the surface are flat, in the order ``[point, particle]``, and the surface's states are
+``[state, point, particle]``. Each state obeys ds/dt = rate, with the rate from the law.
+"""
+
+from typing import NamedTuple
+
+from fem_battery.physics.surface import (
+    CURRENT,
+    DROP,
+    GRADIENT,
+    INTERCALATION,
+    POWER,
+    RATES,
+    SALT,
+    STATES,
+    STOICHIOMETRY,
+    TEMPERATURE,
+    Surface,
+)
+from fem_battery.support.arrays import Array, Indices
+from fem_battery.support.jit import lean_kernel
+from fem_battery.support.structs import with_methods
+
+
+class Nodal(NamedTuple):
+    """What the fields and the particles tell each other at each node.
+
+    While a Newton step is solved, ``salt``, ``drop`` and ``reaction`` hold changes. The change in
+    the salt, and the slope in it, are those of its amount.
+    """
+
+    salt: Array  # c/c_0
+    drop: Array  # phi_s - phi
+    temperature: Array
+    open_share: Array  # of the initial pores, what films have left
+    reaction: Array  # a j, in A/m³
+    power: Array  # a j (U - T dU/dT)
+    by_salt: Array  # the reaction's slopes, with the particles and the states eliminated
+    by_drop: Array
+
+
+@with_methods
+class Contact(NamedTuple):
+    nodes: Indices  # of each point
+    areas: Array  # of each point, per volume of electrode
+    filling: Array  # [state, point]: the share of the pores that a unit of the state fills
+    surface: Surface
+    change: Array  # in what the surface is given
+    flux: Array  # the change in the intercalation current that the solid does not cause
+
+    @lean_kernel
+    def fill_pores(self, states: Array, nodal: Nodal) -> None:
+        for k in range(len(self.filling)):
+            for p in range(self.nodes.size):
+                filled = self.filling[k, p] * states[k * self.nodes.size + p]
+                nodal.open_share[self.nodes[p]] -= filled
+
+    @lean_kernel
+    def surround(self, nodal: Nodal, states: Array, given: Array) -> None:
+        """Write all that the law needs but the solid's part."""
+        for p in range(self.nodes.size):
+            node = self.nodes[p]
+            given[SALT, p], given[DROP, p] = nodal.salt[node], nodal.drop[node]
+            given[TEMPERATURE, p] = nodal.temperature[node]
+            for k in range(len(self.filling)):
+                given[STATES + k, p] = states[k * self.nodes.size + p]
+
+    @lean_kernel
+    def react(self, nodal: Nodal, rates: Array, out: Array) -> None:
+        """Add the reaction to the nodes, and write the states' equations."""
+        values, points = self.surface.values, self.nodes.size
+        self.surface.evaluate()
+        for p in range(points):
+            nodal.reaction[self.nodes[p]] += self.areas[p] * values[CURRENT, p]
+            nodal.power[self.nodes[p]] += self.areas[p] * values[POWER, p]
+            for k in range(len(self.filling)):
+                out[k * points + p] = rates[k * points + p] - values[RATES + k, p]
+
+    @lean_kernel
+    def linearise(self, shift: float) -> None:
+        """Take the law's slopes, and solve each state's equation for that state, by Gauss-Jordan.
+
+        Afterwards a state's column stands for its right-hand side, and its row for its own change.
+        """
+        slopes = self.surface.slopes
+        self.surface.differentiate()
+        for k in range(len(self.filling)):
+            row, column = RATES + k, STATES + k
+            for p in range(self.nodes.size):
+                inverse = 1 / (shift - slopes[row, column, p])
+                slopes[row, column, p] = 1.0
+                for j in self.surface.varied:
+                    slopes[row, j, p] *= inverse
+                for i in range(len(slopes)):
+                    if i != row:
+                        felt, slopes[i, column, p] = slopes[i, column, p], 0.0
+                        for j in self.surface.varied:
+                            slopes[i, j, p] += felt * slopes[row, j, p]
+
+    @lean_kernel
+    def disturb(self, nodal: Nodal, amount: float, drop: float, rhs: Array) -> None:
+        """Find ``flux``, given changes in the salt and the drop, and the states' right sides."""
+        change, points = self.change, self.nodes.size
+        for p in range(points):
+            change[SALT, p], change[DROP, p] = amount / nodal.open_share[self.nodes[p]], drop
+            change[STOICHIOMETRY, p] = change[GRADIENT, p] = 0.0
+            for k in range(len(self.filling)):
+                change[STATES + k, p] = rhs[k * points + p]
+            self.flux[p] = self._answer(INTERCALATION, p)
+
+    @lean_kernel
+    def settle(self, states: Array, reaction: Array) -> None:
+        """Once the solid's change is known too, write the states' and add up the reaction's."""
+        for p in range(self.nodes.size):
+            reaction[self.nodes[p]] += self.areas[p] * self._answer(CURRENT, p)
+            for k in range(len(self.filling)):
+                states[k * self.nodes.size + p] = self._answer(RATES + k, p)
+
+    def _answer(self, row: int, p: int) -> float:
+        total = 0.0
+        for j in self.surface.varied:
+            total += self.surface.slopes[row, j, p] * self.change[j, p]
+        return total

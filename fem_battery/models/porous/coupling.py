@@ -1,0 +1,117 @@
+"""Join one kind of particle to the cell's fields, through the surface law.
+
+The particles' unknowns and the surface's states are eliminated from each Newton step, so that the
+cell's matrix holds only fields. With A their Jacobian, and B its slopes in the salt and the drop,
+
+    linearise    finds -A^-1 B, and what that adds to the reaction's slopes;
+    eliminate    replaces their right-hand side by A^-1 times it, and tells the fields;
+    substitute   adds -A^-1 B times the fields' changes.
+
+Each method takes this kind's own part of a state: the particles' unknowns, and then the states.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_battery.models.particles.interface import Population
+from fem_battery.models.porous.contact import Contact, Nodal
+from fem_battery.models.safeguards import solid_excess, surface_excess
+from fem_battery.numerics.vectors import copy
+from fem_battery.physics.surface import DROP, INTERCALATION, SALT, TEMPERATURE, SurfaceLaw
+from fem_battery.support.arrays import Array, Indices
+from fem_battery.support.jit import lean_kernel
+from fem_battery.support.structs import with_methods
+
+
+@with_methods
+class Coupling(NamedTuple):
+    particles: Population
+    contact: Contact
+    shape: tuple[int, int]  # of the particles' unknowns
+    ranged: tuple[int, int]  # where the stoichiometries begin and end
+    responses: Array  # -A^-1 B, for the salt and for the drop
+    state_weights: Array
+
+    @classmethod
+    def of(
+        cls, particles: Population, law: SurfaceLaw, nodes: Indices, area: Array, porosity: Array
+    ) -> "Coupling":
+        """``area`` and ``porosity`` are those at the particles' ``nodes``."""
+        anatomy, count = particles.anatomy(), nodes.size
+        areas = np.outer(anatomy.areas, area)
+        filling = np.outer([state.volume for state in law.states], areas / porosity)
+        surface = law.at(areas.size)
+        work = np.zeros_like(surface.given), np.zeros(areas.size)
+        contact = Contact(np.tile(nodes, len(areas)), areas.ravel(), filling, surface, *work)
+        weights = np.outer([1 / state.scale for state in law.states], np.sqrt(areas / area)).ravel()
+        ranged = count * anatomy.stoichiometries.start, count * anatomy.stoichiometries.stop
+        responses = np.zeros((2, anatomy.volumes.size * count + filling.size))
+        return cls(particles, contact, (anatomy.volumes.size, count), ranged, responses, weights)
+
+    def split(self, own: NDArray) -> tuple[NDArray, NDArray]:
+        """The particles' unknowns, and the states."""
+        size = self.shape[0] * self.shape[1]
+        return own[:size].reshape(self.shape), own[size:]
+
+    def fill_pores(self, nodal: Nodal, own: Array) -> None:
+        self.contact.fill_pores(self.split(own)[1], nodal)
+
+    def residual(self, nodal: Nodal, own: Array, rate: Array, out: Array) -> None:
+        (y, states), surface = self.split(own), self.contact.surface
+        (dy_dt, state_rates), (balances, state_rows) = self.split(rate), self.split(out)
+        self._observe(nodal, y, states, surface.given)
+        self.contact.react(nodal, state_rates, state_rows)
+        temperature, flux = surface.given[TEMPERATURE][: y.shape[1]], surface.values[INTERCALATION]
+        self.particles.residual(y, dy_dt, temperature, flux, balances)
+
+    def linearise(self, nodal: Nodal, own: Array, shift: float) -> None:
+        (y, states), surface = self.split(own), self.contact.surface
+        self._observe(nodal, y, states, surface.given)
+        self.contact.linearise(shift)
+        temperature = surface.given[TEMPERATURE][: y.shape[1]]
+        self.particles.linearise(y, temperature, shift, surface.slopes[INTERCALATION])
+        self.responses.fill(0.0)
+        self._respond(nodal, 1.0, 0.0, self.responses[0], nodal.by_salt)
+        self._respond(nodal, 0.0, 1.0, self.responses[1], nodal.by_drop)
+
+    def eliminate(self, nodal: Nodal, rhs: Array) -> None:
+        self._respond(nodal, 0.0, 0.0, rhs, nodal.reaction)
+
+    def substitute(self, nodal: Nodal, rhs: Array) -> None:
+        self.contact.surround(nodal, self.split(rhs)[1], self.contact.change)
+        _add_responses(self.responses, self.contact.change, self.shape[1], rhs)
+
+    def excess(self, nodal: Nodal, own: Array, step: Array) -> float:
+        """By the rules of ``safeguards``, for the state of the last residual."""
+        (first, last), (solid, states) = self.ranged, self.split(step)
+        self._observe(nodal, solid, states, self.contact.change)
+        inside = solid_excess(own[first:last], step[first:last])
+        return max(inside, surface_excess(self.contact.surface, self.contact.change))
+
+    def weigh(self, own: Array, out: Array) -> None:
+        solid, states = self.split(out)
+        self.particles.weigh(self.split(own)[0], solid)
+        copy(self.state_weights, states)
+
+    def _observe(self, nodal: Nodal, solid: Array, states: Array, given: Array) -> None:
+        self.contact.surround(nodal, states, given)
+        self.particles.read_surface(solid, given)
+
+    def _respond(self, nodal: Nodal, salt: float, drop: float, rhs: Array, reaction: Array) -> None:
+        """Solve for the own unknowns in place, at these changes in the surroundings."""
+        contact, (solid, states) = self.contact, self.split(rhs)
+        contact.disturb(nodal, salt, drop, states)
+        self.particles.solve(solid, contact.flux)
+        self.particles.read_surface(solid, contact.change)
+        contact.settle(states, reaction)
+
+
+@lean_kernel
+def _add_responses(responses: Array, change: Array, count: int, rhs: Array) -> None:
+    salt, drop = change[SALT], change[DROP]
+    for first in range(0, rhs.size, max(count, 1)):
+        row, by_salt, by_drop = rhs[first:], responses[0][first:], responses[1][first:]
+        for p in range(count):
+            row[p] += by_salt[p] * salt[p] + by_drop[p] * drop[p]

@@ -1,0 +1,222 @@
+"""The porous-electrode model as one DAE: fields, particles, terminals and heat.
+
+On a 1D mesh it is P2D, the DFN model; on a 2D or 3D mesh, P3D or P4D. The unknowns are those of
+``Layout``, and then each kind of particle's. Under MPI the residual is left as each rank's share of
+it; the linear solver adds the shares up.
+"""
+
+import typing
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from fem_battery.models.circuit import CURRENT, TEMPERATURE, VOLTAGE, Circuit
+from fem_battery.models.porous.contact import Nodal
+from fem_battery.models.porous.coupling import Coupling
+from fem_battery.models.porous.foil import Foil
+from fem_battery.models.porous.stencil import Slopes
+from fem_battery.models.porous.weak_form import WeakForm
+from fem_battery.models.safeguards import salt_excess, salt_weight
+from fem_battery.numerics.vectors import combine, copy
+from fem_battery.support.arrays import Array, Indices
+from fem_battery.support.jit import lean_kernel
+from fem_battery.support.pointers import pin
+from fem_battery.support.ranks import Ranks
+from fem_battery.support.structs import with_methods
+
+_NUDGE = 0.01  # K
+
+
+class FieldSolver(typing.Protocol):
+    def factor(self, entries: Array) -> None: ...
+
+    def solve(self, rhs: Array) -> None: ...
+
+
+class Jacobian(NamedTuple):
+    """The fields' matrix as a list of ``entries``, with views of the parts that change."""
+
+    entries: Array
+    form: Slopes
+    circuit: Array
+    foil: Array
+    by_warming: Array  # dF/dT over the slope of T's own row, and three vectors to find it with
+
+
+@with_methods
+class PorousLayers(NamedTuple):
+    """The porous layers without their particles, and how they meet the circuit."""
+
+    form: WeakForm
+    nodal: Nodal
+    terminal: Indices  # the solid's fluxes through the positive terminal
+    outflow: Array  # the integral of each over it
+    positive: Indices  # the nodes on its side
+    extent: float  # turns the mesh's measure into m³
+
+    @lean_kernel
+    def offer(self, x: Array, temperature: float) -> None:
+        """Give the nodes their surroundings, or the changes in them, and clear the reaction."""
+        nodal, fields = self.nodal, self.form.fields(x)
+        for n in range(nodal.salt.size):
+            nodal.salt[n] = fields.salt[n]
+            nodal.drop[n] = fields.phi_s[n] - fields.phi[n]
+            nodal.temperature[n] = temperature
+            nodal.reaction[n] = nodal.power[n] = 0.0
+
+    @lean_kernel
+    def concentrate(self) -> None:
+        """Turn the amount of salt that was offered into its concentration in the open pores."""
+        for n in range(self.nodal.salt.size):
+            self.nodal.salt[n] /= self.nodal.open_share[n]
+
+    @lean_kernel
+    def condense(self, rhs: Array) -> None:
+        """Move the eliminated particles' part of the reaction to the right-hand side."""
+        _, charge, electrons, _, _, _ = self.form.fields(rhs)
+        for n in range(charge.size):
+            charge[n] += self.form.volumes[n] * self.nodal.reaction[n]
+            electrons[n] -= self.form.volumes[n] * self.nodal.reaction[n]
+
+    @lean_kernel
+    def connect(self, potential: float, x: Array, out: Array) -> float:
+        """Add the terminal's term to the solid's Ohm's law, and return the current through it."""
+        leaving = 0.0
+        for i in range(self.terminal.size):
+            out[self.terminal[i]] += potential * self.outflow[i]
+            leaving += self.outflow[i] * x[self.terminal[i]]
+        return self.extent * leaving
+
+    @lean_kernel
+    def heat(self, voltage: float) -> float:
+        """I is taken from the reaction itself, so that the large terms cancel in every iterate."""
+        volumes, heat = self.form.volumes, 0.0
+        for n in range(volumes.size):
+            heat -= volumes[n] * self.nodal.power[n]
+        for n in self.positive:
+            heat += volumes[n] * self.nodal.reaction[n] * voltage
+        return self.extent * heat
+
+
+@with_methods
+class PorousEquations(NamedTuple):
+    layers: PorousLayers
+    kinds: Sequence[Coupling]
+    bounds: Indices  # where each kind's unknowns begin, and the last one's end
+    fills_pores: bool
+    foil: Foil
+    circuit: Circuit
+    first: int  # of the circuit's unknowns
+    jacobian: Jacobian
+    solver: FieldSolver
+    shares: Array  # of each unknown in the error
+    ranks: Ranks
+
+    def pinned(self) -> "PorousEquations":
+        """The same equations, quicker for Python to run: each part that can be is compiled."""
+        kinds = [
+            pin(kind)
+            if isinstance(kind.particles, tuple)
+            else kind._replace(contact=pin(kind.contact))
+            for kind in self.kinds
+        ]
+        layers = pin(self.layers._replace(form=pin(self.layers.form), nodal=pin(self.layers.nodal)))
+        return self._replace(
+            layers=layers,
+            kinds=kinds,
+            foil=pin(self.foil),
+            circuit=pin(self.circuit),
+            jacobian=self.jacobian._replace(form=pin(self.jacobian.form)),
+            solver=pin(self.solver) if isinstance(self.solver, tuple) else self.solver,
+        )
+
+    def residual(self, t: float, u: Array, rate: Array, out: Array) -> None:
+        layers, circuit, values = self.layers, self.circuit, u[self.first :]
+        self._surround(u)
+        for k in range(self.bounds.size - 1):
+            at = self._part(k)
+            self.kinds[k].residual(layers.nodal, u[at], rate[at], out[at])
+        layers.form.residual(layers.nodal, values[TEMPERATURE], u, rate, out)
+        if self.foil.unknowns.size:
+            self.foil.residual(u, values[TEMPERATURE], out)
+        leaving = layers.connect(circuit.terminal_potential(values), u, out)
+        out[self.first + CURRENT] = leaving - circuit.share * values[CURRENT]
+        heat = layers.heat(values[VOLTAGE]) if circuit.warming else 0.0
+        circuit.residual(t, values, rate[self.first :], heat, out[self.first :])
+
+    def linearise(self, t: float, u: Array, shift: float) -> None:
+        nodal, jacobian, values = self.layers.nodal, self.jacobian, u[self.first :]
+        if self.circuit.warming:
+            self._linearise_in_temperature(t, u, shift + self.circuit.cooling)
+        self._surround(u)
+        nodal.by_salt.fill(0.0)
+        nodal.by_drop.fill(0.0)
+        for k in range(self.bounds.size - 1):
+            self.kinds[k].linearise(nodal, u[self._part(k)], shift)
+        self.layers.form.linearise(nodal, values[TEMPERATURE], u, shift, jacobian.form)
+        if self.foil.unknowns.size:
+            self.foil.linearise(u, values[TEMPERATURE], jacobian.foil)
+        self.circuit.linearise(values, shift, jacobian.circuit)
+        self.solver.factor(jacobian.entries)
+
+    def solve(self, rhs: Array) -> None:
+        layers = self.layers
+        if self.circuit.warming:
+            heating = self.ranks.total(rhs[self.first + TEMPERATURE])
+            combine(1.0, rhs, -heating, self.jacobian.by_warming[0], rhs)
+        layers.nodal.reaction.fill(0.0)
+        for k in range(self.bounds.size - 1):
+            self.kinds[k].eliminate(layers.nodal, rhs[self._part(k)])
+        layers.condense(rhs)
+        self.solver.solve(rhs[: self.bounds[0]])
+        layers.offer(rhs, 0.0)
+        for k in range(self.bounds.size - 1):
+            self.kinds[k].substitute(layers.nodal, rhs[self._part(k)])
+
+    def damping(self, u: Array, step: Array) -> float:
+        nodal = self.layers.nodal
+        excess = salt_excess(u[: nodal.salt.size], step)
+        self.layers.offer(step, 0.0)
+        for k in range(self.bounds.size - 1):
+            at = self._part(k)
+            excess = max(excess, self.kinds[k].excess(nodal, u[at], step[at]))
+        return 1 / self.ranks.greatest(excess)
+
+    def weigh(self, u: Array, out: Array) -> None:
+        for k in range(self.bounds.size - 1):
+            at = self._part(k)
+            self.kinds[k].weigh(u[at], out[at])
+        _share_out(self.shares, self.layers.nodal.salt.size, self.bounds[0], u, out)
+
+    def find_open_pores(self, u: Array) -> None:
+        """Their slopes in the films are left out, since those grow little in one time step."""
+        self.layers.nodal.open_share.fill(1.0)
+        for k in range(self.bounds.size - 1):
+            self.kinds[k].fill_pores(self.layers.nodal, u[self._part(k)])
+
+    def _surround(self, u: Array) -> None:
+        self.layers.offer(u, u[self.first + TEMPERATURE])
+        if self.fills_pores:
+            self.find_open_pores(u)
+            self.layers.concentrate()
+
+    def _part(self, k: int) -> slice:
+        return slice(self.bounds[k], self.bounds[k + 1])
+
+    def _linearise_in_temperature(self, t: float, u: Array, own_slope: float) -> None:
+        """By a difference, since T enters every law."""
+        work, row = self.jacobian.by_warming, self.first + TEMPERATURE
+        slopes, before, warmer, no_rate = work[0], work[1], work[2], work[3]
+        copy(u, warmer)
+        warmer[row] += _NUDGE
+        self.residual(t, warmer, no_rate, slopes)
+        self.residual(t, u, no_rate, before)
+        combine(1 / (_NUDGE * own_slope), slopes, -1 / (_NUDGE * own_slope), before, slopes)
+        slopes[row] = 0.0
+
+
+@lean_kernel
+def _share_out(shares: Array, nodes: int, fields: int, u: Array, out: Array) -> None:
+    for i in range(u.size):
+        out[i] = shares[i] * (out[i] if i >= fields else 1.0)
+    for i in range(nodes):
+        out[i] *= salt_weight(u[i])

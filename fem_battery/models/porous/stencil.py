@@ -1,0 +1,99 @@
+"""Which of the mixed form's unknowns meet in an element, and where its Jacobian's entries lie."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_battery.numerics.spaces import MixedSpace
+from fem_battery.support.arrays import Array, Indices
+from fem_battery.support.structs import table_type
+
+# Each scalar, and the flux whose divergence stands in its balance.
+SALT, IONIC, SOLID = range(3)
+
+# A node and a flux that meet; and one product of two fluxes at a node, in their mass matrix.
+LINK = table_type(node=np.uint32, flux=np.uint32)
+PRODUCT = table_type(**dict.fromkeys(("node", "test", "trial", "pair", "link"), np.uint32))
+
+
+class Slopes(NamedTuple):
+    """The Jacobian's blocks that change, as ``[cell, pair]``, ``[cell, link]`` or ``[node]``."""
+
+    diffusion_by_q: Array
+    diffusion_by_j: Array
+    ohm_by_j: Array
+    diffusion_by_salt: Array
+    ohm_by_salt: Array
+    storage: Array
+    charge_by: Array  # [scalar, node]
+    electrons_by: Array
+
+
+# The blocks as (equation, unknown). In each list, those of ``Slopes`` come first.
+_FLUX_BY_FLUX = (SALT, SALT), (SALT, IONIC), (IONIC, IONIC), (SOLID, SOLID)
+_FLUX_BY_SCALAR = (SALT, SALT), (IONIC, SALT), (IONIC, IONIC), (SOLID, SOLID)
+_SCALAR_BY_FLUX = (SALT, SALT), (IONIC, IONIC), (SOLID, SOLID)
+_SCALAR_BY_SCALAR = (SALT, SALT), *((row, column) for row in (IONIC, SOLID) for column in range(3))
+
+
+class Stencil:
+    """Without ``skew``, fluxes along different axes do not meet."""
+
+    def __init__(self, space: MixedSpace, skew: bool) -> None:
+        reference, self.space = space.reference, space
+        self.chosen = np.flatnonzero(skew | (reference.terms[3] == reference.terms[4]))
+        node, test, trial = reference.terms[:3, self.chosen]
+        self.pairs, pair = np.unique([test, trial], axis=1, return_inverse=True)
+        links = reference.links
+        link = np.zeros(reference.divergence.shape, dtype=np.int64)
+        link[*links] = np.arange(links.shape[1])
+        # The lumping reaches from a node to the fluxes on its line, all of which it is linked to.
+        products = zip(node, test, trial, pair.ravel(), link[node, test], strict=True)
+        self.products = np.array(list(products), PRODUCT)
+        self.links = np.array(list(zip(*links, strict=True)), LINK)
+        self.divergence = reference.divergence[*links] * space.signs.take(links[1], 1)
+        sizes = [self.pairs.shape[1], self.links.size, self.links.size, space.weights.shape[1]]
+        counts = map(len, (_FLUX_BY_FLUX, _FLUX_BY_SCALAR, _SCALAR_BY_FLUX, _SCALAR_BY_SCALAR))
+        self._shapes = [(n, len(space.dofs), size) for n, size in zip(counts, sizes, strict=True)]
+        self._ends = np.cumsum([0, *map(np.prod, self._shapes)]).tolist()
+        self.size = self._ends[-1]
+
+    def masses(self, metric: Array) -> Array:
+        """Each product's share of (K v, v'), as ``[cell, product]``, from ``metric`` of K."""
+        reference, signs = self.space.reference, self.space.signs
+        node, test, trial, r, s = reference.terms[:, self.chosen]
+        lumping = self.space.lumped[:, r] * reference.lumping[self.chosen]
+        masses = metric[:, node, r, s] * (reference.products[self.chosen] + lumping)
+        return np.ascontiguousarray(masses * signs[:, test] * signs[:, trial])
+
+    def pattern(self, scalars: Indices, fluxes: Indices) -> Indices:
+        """The row and column of each of the Jacobian's entries, given each unknown's number."""
+        node = scalars.reshape(3, *self.space.weights.shape)
+        flux = fluxes[:, self.space.dofs]
+        (test, trial), (linked_node, linked_flux) = self.pairs, self.space.reference.links
+        blocks = [(flux[i][:, test], flux[j][:, trial]) for i, j in _FLUX_BY_FLUX]
+        blocks += [(flux[i][:, linked_flux], node[j][:, linked_node]) for i, j in _FLUX_BY_SCALAR]
+        blocks += [(node[i][:, linked_node], flux[j][:, linked_flux]) for i, j in _SCALAR_BY_FLUX]
+        blocks += [(node[i], node[j]) for i, j in _SCALAR_BY_SCALAR]
+        return np.hstack([np.reshape(block, (2, -1)) for block in blocks])
+
+    def slopes(self, entries: Array, solid_masses: Array) -> Slopes:
+        """Write the constant blocks at the start of ``entries``, and give views of the others."""
+        parts = zip(self._ends, self._ends[1:], self._shapes, strict=False)
+        fluxes, drives, divergences, scalars = (entries[a:b].reshape(s) for a, b, s in parts)
+        np.add.at(fluxes[-1].T, self.products["pair"], solid_masses.T)
+        drives[2:], divergences[:] = -self.divergence, self.divergence
+        nodal = scalars.reshape(len(scalars), self.space.weights.size)
+        return Slopes._make([*fluxes[:3], *drives[:2], nodal[0], nodal[1:4], nodal[4:]])
+
+
+def metric(space: MixedSpace, tensor: Array) -> Array:
+    """A tensor K as the reference element sees it: J^T K J / |det J|."""
+    return space.piola.mT @ tensor @ space.jacobians
+
+
+def is_skew(metrics: Array) -> bool:
+    """Whether any of these couples two axes by more than rounding."""
+    scales = np.sqrt(np.abs(np.diagonal(metrics, axis1=-1, axis2=-2)))
+    coupling = np.abs(np.triu(metrics, 1))
+    return bool((coupling > 1e-9 * scales[..., None] * scales[..., None, :]).any())

@@ -1,0 +1,82 @@
+"""Transport of salt and current in the electrolyte, and of lithium in a solid.
+
+Each nonlinear law is the gradient of an integral, with u = c/c_0 and y = c_s/c_max:
+
+    F D grad c                       = grad Theta(u),
+    (1 - t+) (c a'/a) grad log c     = grad psi(u),
+    D_s grad y                       = grad Theta_s(y).
+
+The ionic current is then -kappa (grad phi - (2RT/F) grad psi). Every value comes with its slope.
+"""
+
+from typing import Any, NamedTuple
+
+from fem_battery.numerics.splines import Spline, lookup
+from fem_battery.parameters.constants import FARADAY
+from fem_battery.parameters.electrolyte import DEPLETED, Electrolyte, ElectrolyteSplines
+from fem_battery.parameters.material import Material
+from fem_battery.physics.thermal import Arrhenius, thermal_voltage
+from fem_battery.support.jit import formula
+from fem_battery.support.structs import with_methods
+
+# Below this multiple of the initial concentration, the salt's diffusivity is raised.
+BARRIER = 1e-4
+
+
+@with_methods
+class SaltTransport(NamedTuple):
+    """The laws are at the reference temperature; ``diffusion`` and ``conduction`` move them."""
+
+    laws: ElectrolyteSplines
+    charge: float  # F c_0, in C/m³
+    dilute_diffusivity: float
+    diffusion: Arrhenius
+    conduction: Arrhenius
+
+    @classmethod
+    def of(cls, electrolyte: Electrolyte) -> "SaltTransport":
+        laws, reference = electrolyte.splines, electrolyte.reference_temperature
+        return cls(
+            laws,
+            FARADAY * electrolyte.concentration,
+            lookup(laws.kirchhoff, 0.0)[1],
+            Arrhenius.of(electrolyte.diffusivity_activation_energy, reference),
+            Arrhenius.of(electrolyte.conductivity_activation_energy, reference),
+        )
+
+    def theta(self, u: float) -> tuple[float, float]:
+        """In A/m, with D(0) (BARRIER/u)^3 added to the diffusivity.
+
+        High-order elements undershoot beside a front. Where the salt runs out, this draws in just
+        enough to keep every node positive, and it is a flux, so it conserves. It moves O(BARRIER)
+        of the salt in a depleted cell, and changes D by a millionth at u = 0.01.
+        """
+        theta, slope = lookup(self.laws.kirchhoff, u)
+        held = max(u, DEPLETED)
+        extra = self.dilute_diffusivity * (BARRIER / held) ** 3
+        return self.charge * (theta + extra * (u - 1.5 * held)), self.charge * (slope + extra)
+
+    def psi(self, u: float) -> tuple[float, float]:
+        return lookup(self.laws.junction, u)
+
+    def resistivity(self, u: float) -> tuple[float, float]:
+        return lookup(self.laws.resistivity, u)
+
+    def transference(self, u: float) -> tuple[float, float]:
+        return lookup(self.laws.transference, u)
+
+
+@formula
+def junction_voltage(temperature: Any) -> Any:
+    """2RT/F, the factor of psi."""
+    return 2 * thermal_voltage(temperature)
+
+
+class SolidTransport(NamedTuple):
+    kirchhoff: Spline  # Theta_s at the reference temperature, in m²/s
+    diffusion: Arrhenius
+
+    @classmethod
+    def of(cls, material: Material) -> "SolidTransport":
+        energy = material.diffusivity_activation_energy
+        return cls(material.kirchhoff_spline, Arrhenius.of(energy, material.reference_temperature))
