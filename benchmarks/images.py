@@ -37,10 +37,10 @@ def stopwatch():
 def ours(path, options):
     from fem_battery.support.parallel import MPI
 
-    from fem_battery.homogenisation.voxels.image import homogenise_image
+    from fem_battery import homogenise
 
     cost = stopwatch()
-    result = homogenise_image(path, **options)
+    result = homogenise(path, **options)
     if costs := MPI.COMM_WORLD.gather(cost()):
         totals = {key: sum(rank[key] for rank in costs) for key in ("cpu", "peak")}
         return {"B": result.transport_tensor[0, 0]} | costs[0] | totals
@@ -206,8 +206,9 @@ def main():
         parser.error("this study needs an image")
 
     from fem_battery.geometry.images.image import open_image
+    from fem_battery.options.images import ImageOptions
 
-    labels = open_image(arguments.image).read()
+    labels = open_image(arguments.image, ImageOptions()).read()
     measure(ours, arguments.image, {"crop": "0:64,0:64,0:64", "bounds": True, "voxel_size": 1e-6})
     with tempfile.TemporaryDirectory() as scratch:  # the line above has compiled the kernels
         studies[arguments.study](arguments, labels, Path(scratch))

@@ -1,5 +1,6 @@
 # The public API. Editors and type checkers read this list, and so does __init__.py.
 from .cases.case_file import read_case as read_case
+from .cases.sweeps import sweep as sweep
 from .geometry.layers.mesh_file import MeshFile as MeshFile
 from .geometry.layers.pouch import Channels as Channels
 from .geometry.layers.pouch import Collector as Collector
@@ -10,8 +11,9 @@ from .geometry.unit_cell.lattices import Lattice as Lattice
 from .geometry.unit_cell.packing import Packing as Packing
 from .geometry.unit_cell.phases import Phase as Phase
 from .geometry.unit_cell.shapes import Particle as Particle
-from .homogenisation.homogenise import homogenise as homogenise
 from .homogenisation.properties import EffectiveProperties as EffectiveProperties
+from .microstructure.homogenise import homogenise as homogenise
+from .microstructure.regions import with_microstructure as with_microstructure
 from .models.particles.phase_field import CahnHilliard as CahnHilliard
 from .models.particles.shaped import TrueShape as TrueShape
 from .models.particles.shrinking_core import ShrinkingCore as ShrinkingCore
@@ -22,8 +24,9 @@ from .models.resolved.description import Resolved as Resolved
 from .models.resolved.description import TwoScale as TwoScale
 from .models.symmetric.cell import SymmetricCell as SymmetricCell
 from .numerics.resolution import Resolution as Resolution
-from .output.files import load_solution as load_solution
 from .output.reports.ocp import plot_ocp_fit as plot_ocp_fit
+from .output.solution import Solution as Solution
+from .output.solution import load_solution as load_solution
 from .parameters.bpx.writer import write_bpx as write_bpx
 from .parameters.cell import Cell as Cell
 from .parameters.cell import Electrode as Electrode
@@ -44,12 +47,9 @@ from .parameters.stefan_maxwell import dilute_electrolyte as dilute_electrolyte
 from .parameters.stefan_maxwell import lithium_potential as lithium_potential
 from .parameters.stefan_maxwell import true_potential as true_potential
 from .protocol.phrases import parse_step as parse_step
-from .results.solution import Solution as Solution
 from .studies.compare.comparison import compare as compare
-from .studies.electrolyte.run import simulate_electrolyte as simulate_electrolyte
-from .studies.microstructure import with_microstructure as with_microstructure
+from .studies.electrolyte import simulate_electrolyte as simulate_electrolyte
 from .studies.simulate import simulate as simulate
-from .studies.sweeps import sweep as sweep
 from .support.errors import InputError as InputError
 from .support.errors import ModelWarning as ModelWarning
 from .support.errors import SolverError as SolverError

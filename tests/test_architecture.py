@@ -1,39 +1,40 @@
-"""Imports point one way, and asking for help loads nothing heavy."""
+"""Imports point one way, a name means one thing, and asking for help loads nothing heavy."""
 
 import ast
+import graphlib
 import re
 import sys
 import tomllib
+from collections import Counter
 from pathlib import Path
 
 import pytest
 
 PACKAGE = Path(__file__).parent.parent / "fem_battery"
 
-# From the top down. A package may import those in later rows, and not those beside it.
-LAYERS = [
-    ["cli"],
-    ["validation"],
-    ["simulation"],
-    ["macro", "resolved", "electrolyte"],
-    ["particles"],
-    ["homogenisation"],
-    ["geometry"],
-    ["elements"],
-    ["stepping"],
-    ["results"],
-    ["parameters"],
-]
-DEPTH = {name: depth for depth, row in enumerate(LAYERS) for name in row}
-FORBIDDEN = {
-    "geometry": {"fem_battery.parameters", "fem_battery.stepping"},  # no electrochemistry
-    "stepping": {"fem_battery.parameters"},  # no physics
-    "parameters": {"dolfinx", "basix", "ufl", "petsc4py"},  # no finite elements
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
 }
+# From the top down, as the manual's table has them. A package may import only those below it.
+MANUAL = (PACKAGE.parent / "docs/contributing.md").read_text("utf-8")
+LAYERS = re.findall(r"^\| `(\w+)` \|", MANUAL.partition("## Layout")[2], re.MULTILINE)
+FORBIDDEN = {
+    "geometry": {"fem_battery.parameters", "fem_battery.physics"},  # no electrochemistry
+    "stepping": {"fem_battery.parameters", "fem_battery.physics"},  # no physics
+    "parameters": {"dolfinx", "basix", "ufl", "petsc4py"},  # no finite elements
+    "results": {"matplotlib", "csv", "json", "pathlib"},  # data only
+}
+EXCEPTIONS = {"complex_step.py imports fem_battery.physics.kinetics.held_positive"}
+
+
+def nodes(path):
+    return ast.walk(ast.parse(path.read_text("utf-8")))
 
 
 def imports(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+    """Wherever they stand: in a function, or under TYPE_CHECKING, too."""
+    for node in nodes(path):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -41,29 +42,43 @@ def imports(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-def test_every_package_has_a_layer():
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(DEPTH)
+def test_every_package_has_a_layer_and_no_module_lies_loose():
+    assert sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py")) == sorted(LAYERS)
+    assert {path.name for path in PACKAGE.glob("*.py")} == {"__init__.py", "__main__.py"}
 
 
-@pytest.mark.parametrize("package", DEPTH)
+@pytest.mark.parametrize("package", LAYERS)
 def test_imports_point_down(package):
-    wrong = []
+    wrong, allowed = set(), LAYERS[LAYERS.index(package) :]
     for path in (PACKAGE / package).rglob("*.py"):
         for name in imports(path):
             top, other = [*name.split("."), ""][:2]
-            upward = other != package and DEPTH.get(other, len(LAYERS)) <= DEPTH[package]
-            # The package's own front door leads to every layer.
-            sideways = name == "fem_battery" and package != "cli"
+            # The package's own front door leads to every layer, so only the top one may use it.
+            upward = top == "fem_battery" and other not in allowed and package != LAYERS[0]
             barred = any(f"{name}.".startswith(f"{each}.") for each in FORBIDDEN.get(package, ()))
-            if (top == "fem_battery" and upward) or sideways or barred:
-                wrong.append(f"{path.name} imports {name}")
-    assert not wrong
+            if upward or barred:
+                wrong.add(f"{path.name} imports {name}")
+    assert not wrong - EXCEPTIONS
 
 
-def test_the_shared_modules_import_no_layer():
-    for path in PACKAGE.glob("*.py"):
-        layers = {name.split(".")[1] for name in imports(path) if name.startswith("fem_battery.")}
-        assert path.name == "__main__.py" or not layers & set(DEPTH), path.name
+def test_no_files_import_each_other_in_a_circle():
+    graph = {
+        module: {name if name in MODULES else name.rpartition(".")[0] for name in imports(path)}
+        for module, path in MODULES.items()
+    }
+    graphlib.TopologicalSorter(graph).prepare()  # its error names the circle
+
+
+def test_no_import_is_hidden_from_these_tests():
+    for module, path in MODULES.items():
+        hidden = r"import_module|__import__|module_from_spec|resolve_name|lazy_loader"
+        assert module == "fem_battery" or not re.search(hidden, path.read_text("utf-8")), module
+
+
+def test_no_two_classes_share_a_name():
+    every = (node for path in MODULES.values() for node in nodes(path))
+    counts = Counter(node.name for node in every if isinstance(node, ast.ClassDef))
+    assert {name for name, count in counts.items() if count > 1} <= {"Foil"}
 
 
 def test_the_dependencies_are_exactly_what_is_imported():

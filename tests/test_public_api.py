@@ -7,6 +7,7 @@ import argparse
 import inspect
 import json
 import re
+import typing
 from pathlib import Path
 
 import pytest
@@ -14,15 +15,14 @@ import pytest
 import fem_battery as fb
 from fem_battery.cli.main import COMMANDS
 from fem_battery.homogenisation import properties
+from fem_battery.output import comparison, sweep
 from fem_battery.parameters.ocp import fit as ocp_fit
-from fem_battery.results import solution, sweep
+from fem_battery.results import differences, solution
 from fem_battery.studies import case
-from fem_battery.studies.compare import comparison
-from fem_battery.studies.compare import measures as comparison_measures
 
 PINNED = Path(__file__).parent / "data" / "api.json"
 NAMES, ATTRIBUTES = (PINNED.parents[2] / "docs/api.md").read_text("utf-8").split("## Attributes")
-HOMES = (fb, solution, sweep, case, properties, comparison, comparison_measures, ocp_fit)
+HOMES = (fb, solution, sweep, case, properties, comparison, differences, ocp_fit)
 
 
 def arguments(function):
@@ -84,7 +84,7 @@ def test_every_released_attribute_is_still_there_and_listed():
     assert pinned == attributes()
     for name, released in pinned.items():
         kind = next(getattr(home, name) for home in HOMES if hasattr(home, name))
-        assert set(released) <= {*dir(kind), *kind.__annotations__}, name
+        assert set(released) <= {*dir(kind), *typing.get_type_hints(kind)}, name
 
 
 def test_every_released_flag_is_still_there():

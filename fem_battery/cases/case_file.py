@@ -1,7 +1,4 @@
-"""Case files: a whole run in TOML. Paths in one are relative to its own folder.
-
-Each top-level key or table becomes a keyword of ``simulate`` in ``_options``.
-"""
+"""Case files: a whole run in TOML. Paths in one are relative to its own folder."""
 
 import dataclasses
 from collections.abc import Iterator, Mapping
@@ -10,22 +7,20 @@ from pathlib import Path
 from typing import Any
 
 from fem_battery.cases.cell_table import read_cell
-from fem_battery.cases.pouch_tables import read_spatial_model
-from fem_battery.cases.resolved_table import read_resolved_model
-from fem_battery.models.choice import MODELS
+from fem_battery.cases.model_tables import read_model_tables
+from fem_battery.cases.sweeps import combinations, with_values
 from fem_battery.numerics.resolution import Resolution
+from fem_battery.options.images import BY_LABEL, FLAGS, by_label
+from fem_battery.options.runs import OPTIONS, REGIONS, check_options
 from fem_battery.parameters.bpx.reader import Curve, read_validation
 from fem_battery.parameters.cell import Cell
-from fem_battery.parameters.constants import KELVIN
 from fem_battery.parameters.load import BUILT_IN, load_cell
 from fem_battery.protocol.phrases import parse_step
-from fem_battery.studies.case import REGIONS, Case
-from fem_battery.studies.sweeps import combinations, with_values
+from fem_battery.studies.case import Case
 from fem_battery.support.errors import InputError, warn
-from fem_battery.text.reading import Fields, naming, read_toml
+from fem_battery.text.reading import Fields, as_list, naming, read_toml
 
 FORMAT_VERSION = 1
-_IMAGE_OPTIONS = ("pore", "active", "voxel_size", "crop", "shape", "dtype", "boundary", "axis")
 
 
 def read_case(path: str | Path) -> Case:
@@ -81,24 +76,11 @@ def read_case_at(path: str | Path, temperature: float | None) -> Case:
 
 def _options(fields: Fields, folder: Path) -> dict[str, Any]:
     """The keywords for ``simulate`` that the file gives."""
-    options = {
-        "repeat": fields.integer("repeat", None, least=1),
-        "soc": fields.number("soc", None, least=0, most=1),
-        "temperature": fields.number("temperature", None, **KELVIN),
-        "period": fields.number("period", None, above=0),
-        "profile_period": fields.number("profile_period", None, above=0),
-        "min_voltage": fields.number("min_voltage", None),
-        "max_voltage": fields.number("max_voltage", None),
-        "kinetics": fields.choice("kinetics", ["standard", "bounded"], None),
-        "nernstian": fields.flag("nernstian", None),
-        "thermal": fields.choice("thermal", ["isothermal", "lumped"], None),
-        "model": fields.choice("model", list(MODELS), None),
-    }
-    model = read_resolved_model(fields, options["model"])
-    model = options["model"] = read_spatial_model(fields, folder, model)
+    options = check_options(fields.given(OPTIONS), f"{fields.where}: ")
+    model = options["model"] = read_model_tables(fields, folder, options.get("model"))
     if "resolution" in fields:
-        usual = model.resolution if hasattr(model, "zones") else Resolution()
-        options["resolution"] = _resolution(fields.table("resolution"), usual)
+        table, usual = fields.table("resolution"), vars(getattr(model, "resolution", Resolution()))
+        options["resolution"] = table.build(Resolution, **usual | table.given(usual))
     for region in REGIONS:
         options[region] = [folder / name for name in read_texts(fields, region)] or None
     return {name: value for name, value in options.items() if value is not None}
@@ -118,31 +100,20 @@ def _read_base(source: str, folder: Path) -> tuple[Cell, tuple[Curve, ...]]:
 
 
 def read_texts(fields: Fields, key: str) -> list[str]:
-    value = fields.get(key, [])
-    listed = value if isinstance(value, list) else [value]
+    listed = as_list(fields.get(key, []))
     if not all(isinstance(each, str) for each in listed) or (key in fields and not listed):
         hint = f" The region's own properties go under [cell.{key}]." if key in REGIONS else ""
         raise InputError(f"{fields.name(key)} must be text in quotes, or a list of such.{hint}")
     return listed
 
 
-def _resolution(fields: Fields, usual: Resolution) -> Resolution:
-    names = [each.name for each in dataclasses.fields(Resolution)]
-    given = {name: fields.get(name) for name in names if name in fields}
-    fields.finish()
-    with naming(fields.where):
-        return dataclasses.replace(usual, **given)
-
-
 def _image_options(fields: Fields) -> dict[str, Any]:
     """The [image] table has the flags' names. Its values are checked where the image is read."""
-    options = {name: fields.get(name) for name in _IMAGE_OPTIONS if name in fields}
-    for name, count in (("porous", 3), ("conductivity", 2)):
-        if name in fields:
-            rows = fields.get(name)
-            rows = rows if isinstance(rows, list) else [rows]
-            rows = [Fields({name: row}, fields.where).numbers(name, count) for row in rows]
-            options[name] = {row[0]: row[1:] if count > 2 else row[1] for row in rows}
+    options = fields.given(FLAGS)
+    for name in options.keys() & BY_LABEL:
+        rows = [Fields({name: row}, fields.where) for row in as_list(options[name])]
+        numbers = [row.numbers(name, BY_LABEL[name]) for row in rows]
+        options[name] = by_label(fields.name(name), numbers)
     fields.finish()
     return options
 

@@ -13,6 +13,7 @@ import numpy as np
 from fem_battery.cases.electrolyte_table import starting_electrolyte
 from fem_battery.cases.particle_table import read_model
 from fem_battery.homogenisation.saved import is_saved, read_saved
+from fem_battery.microstructure.regions import transport_of
 from fem_battery.parameters.bpx.reader import MAX_KINDS, read_law
 from fem_battery.parameters.cell import (
     SHAPES,
@@ -30,7 +31,6 @@ from fem_battery.parameters.laws import Table
 from fem_battery.parameters.library.materials import MATERIALS, load_material
 from fem_battery.parameters.material import Material
 from fem_battery.parameters.ocp.table import read_ocp
-from fem_battery.studies.microstructure import transport_of
 from fem_battery.support.errors import InputError, warn
 from fem_battery.text.reading import Fields, naming
 

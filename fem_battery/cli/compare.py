@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from fem_battery.options.runs import REGIONS, SPATIAL
 from fem_battery.support.errors import InputError
 
 
@@ -34,8 +35,7 @@ def run(arguments: argparse.Namespace) -> None:
     from fem_battery.cases.case_file import read_case
     from fem_battery.models.resolved.description import Resolved
     from fem_battery.output.folder import check_writable, plain
-    from fem_battery.output.reports.comparison import describe
-    from fem_battery.studies.case import DEFAULT_STEP, REGIONS
+    from fem_battery.studies.case import DEFAULT_STEP
     from fem_battery.studies.compare.comparison import compare
 
     comm, folder = MPI.COMM_WORLD, arguments.output
@@ -50,7 +50,7 @@ def run(arguments: argparse.Namespace) -> None:
         )
     options = dict(case.options)
     model = options.pop("model", None)
-    if case.model in ("p3d", "p4d"):
+    if case.model in SPATIAL:
         raise InputError(f"{arguments.case}: model is {case.model!r}; compare judges P2D alone.")
     model = replace(model if isinstance(model, Resolved) else Resolved(), image=case.image_options)
     if arguments.cells is not None:
@@ -64,6 +64,6 @@ def run(arguments: argparse.Namespace) -> None:
             print(json.dumps(plain(comparison.summary()), indent=2))
         else:
             report = f"Results: {folder / 'report.html'}"
-            print(describe(comparison), report, comparison.verdict, sep="\n\n")
+            print(comparison, report, comparison.verdict, sep="\n\n")
 
     on_root(comm, finish)

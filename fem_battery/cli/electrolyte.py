@@ -36,9 +36,9 @@ def _run(path: Path, chosen: list[str] | None, folder: Path) -> None:
     from fem_battery.models.symmetric.theories import THEORIES
     from fem_battery.output.folder import check_writable
     from fem_battery.output.reports.solution import describe
-    from fem_battery.results.sweep import Member
-    from fem_battery.studies.electrolyte.comparison import Comparison
-    from fem_battery.studies.electrolyte.run import simulate_electrolyte
+    from fem_battery.output.sweep import Member
+    from fem_battery.output.theories import TheoryComparison
+    from fem_battery.studies.electrolyte import simulate_electrolyte
     from fem_battery.text.reading import naming
 
     check_writable(folder)
@@ -58,7 +58,7 @@ def _run(path: Path, chosen: list[str] | None, folder: Path) -> None:
         members = tuple(map(solve, theories))
 
     if len(members) > 1:
-        comparison = Comparison(members)
+        comparison = TheoryComparison(members)
         comparison.save(folder)
         print(comparison)
     elif solution := members[0].solution:

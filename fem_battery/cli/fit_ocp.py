@@ -1,12 +1,9 @@
 """``fem-battery fit-ocp``: a monotone formula for a measured open-circuit potential."""
 
 import argparse
-import json
 from pathlib import Path
 
-from fem_battery.support.errors import InputError, warn
-
-FORMAT_VERSION = 1
+from fem_battery.support.errors import InputError
 
 
 def add_parser(commands: argparse._SubParsersAction) -> None:
@@ -33,7 +30,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _fit(arguments: argparse.Namespace) -> None:
-    from fem_battery.output.reports.ocp import plot_ocp_fit
+    from fem_battery.output.folder import prepare_file
+    from fem_battery.output.reports.ocp import as_json, as_toml, plot_ocp_fit
     from fem_battery.parameters.ocp.fit import fit_ocp
 
     picture = arguments.plot
@@ -41,27 +39,6 @@ def _fit(arguments: argparse.Namespace) -> None:
         raise InputError(f"--plot is {picture}; expected a name that ends in .png, .svg or .pdf.")
     fit = fit_ocp(arguments.table, temperature=arguments.temperature, tolerance=arguments.tolerance)
     if picture:
-        if picture.is_file():
-            warn(f"Replacing {picture}.")
-        picture.parent.mkdir(parents=True, exist_ok=True)
+        prepare_file(picture)
         plot_ocp_fit(fit).savefig(picture)
-
-    judged, fitted = fit.stoichiometry[fit.judged], fit.stoichiometry
-    if arguments.json:
-        result = {
-            "format_version": FORMAT_VERSION,
-            "expression": fit.expression,
-            "sigmoids": fit.sigmoids,
-            "rms_error": fit.rms_error,
-            "max_error": fit.max_error,
-            "error_range": [judged[0], judged[-1]],
-            "data_range": [fitted[0], fitted[-1]],
-        }
-        print(json.dumps(result, indent=2))
-        return
-    print(f"# For a case file's particles. Points: {fitted.size}. Sigmoids: {fit.sigmoids}.")
-    print(
-        f"# Error between x = {judged[0]:.3g} and {judged[-1]:.3g}: "
-        f"{1e3 * fit.rms_error:.2f} mV RMS, {1e3 * fit.max_error:.2f} mV at worst."
-    )
-    print(f'ocp = "{fit.expression}"')
+    print(as_json(fit) if arguments.json else as_toml(fit))

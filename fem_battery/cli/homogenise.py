@@ -3,8 +3,7 @@
 import argparse
 from pathlib import Path
 
-from fem_battery.cli.image_options import add_image_options, image_options
-from fem_battery.cli.mesh import add_mesh_options
+from fem_battery.cli.flags import add_image_options, add_mesh_options, given, image_options
 
 
 def add_parser(commands: argparse._SubParsersAction) -> None:
@@ -29,18 +28,13 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from fem_battery.support.parallel import MPI
 
-    from fem_battery.homogenisation.homogenise import homogenise
+    from fem_battery.microstructure.homogenise import homogenise
     from fem_battery.output.reports.properties import plain_summary
 
-    properties = homogenise(
-        arguments.geometry,
-        bounds=arguments.bounds,
-        gap=arguments.gap,
-        degree=arguments.degree,
-        resolution=arguments.resolution,
-        output=arguments.output,
-        **image_options(arguments),
-    )
+    options = image_options(arguments) | given(arguments, ("gap", "degree", "resolution", "output"))
+    if arguments.no_fields:
+        options["fields"] = False
+    properties = homogenise(arguments.geometry, bounds=arguments.bounds, **options)
     if MPI.COMM_WORLD.rank > 0:
         return
     if arguments.json:

@@ -3,7 +3,8 @@
 import argparse
 from pathlib import Path
 
-from fem_battery.support.errors import InputError, warn
+from fem_battery.cli.flags import add_mesh_options
+from fem_battery.support.errors import InputError
 
 
 def add_parser(commands: argparse._SubParsersAction) -> None:
@@ -26,22 +27,6 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
     parser.set_defaults(run=run)
 
 
-def add_mesh_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("meshes").add_argument
-    add(
-        "--degree",
-        type=int,
-        metavar="K",
-        help="of the elements, 1 to 4 (default: to suit the cell)",
-    )
-    add(
-        "--resolution",
-        type=float,
-        metavar="N",
-        help="elements round a particle (default 11 to 14; 40 in 2D)",
-    )
-
-
 def run(arguments: argparse.Namespace) -> None:
     from fem_battery.support.parallel import MPI, on_root
 
@@ -53,6 +38,7 @@ def _write_mesh(arguments: argparse.Namespace) -> None:
     from fem_battery.geometry.meshing.cell_mesh import CellMesh
     from fem_battery.geometry.meshing.mesher import discretisation, mesh_cell
     from fem_battery.geometry.meshing.msh import write_msh
+    from fem_battery.output.folder import prepare_file
 
     path = arguments.output
     if path.suffix.lower() not in (".msh", ".vtu"):
@@ -66,9 +52,7 @@ def _write_mesh(arguments: argparse.Namespace) -> None:
     elif arguments.solid or (arguments.degree, arguments.resolution) != (None, None):
         raise InputError(f"{arguments.geometry} is meshed already, so it takes no mesh options.")
 
-    if path.exists():
-        warn(f"Replacing {path}.")
-    path.parent.mkdir(parents=True, exist_ok=True)
+    prepare_file(path)
     if path.suffix.lower() == ".msh":
         write_msh(path, mesh)
     else:

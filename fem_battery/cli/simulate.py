@@ -9,17 +9,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from fem_battery.cli.image_options import add_image_options, image_options
+from fem_battery.cli.flags import add_flags, add_image_options, given, image_options
+from fem_battery.options.runs import OPTIONS, REGIONS
 from fem_battery.support.errors import InputError, SolverError, warn
 
 if TYPE_CHECKING:
     from fem_battery.studies.case import Case
 
-# The flags that are keywords of ``simulate``, and keys of a case file, under the same names.
-_OPTIONS = (
-    *("repeat", "soc", "temperature", "min_voltage", "max_voltage", "period", "profile_period"),
-    *("kinetics", "nernstian", "thermal", "model", "negative", "separator", "positive"),
-)
 _STEPS = """steps:
   "Discharge at 1C until 2.5 V"    "Charge at 1.3 A for 400 seconds or until 4.2 V"
   "Discharge at 5 W for 1 hour"    "Hold at 4.2 V until C/50"    "Rest for 10 minutes"
@@ -45,29 +41,18 @@ def add_parser(commands: Any) -> None:
         "--export-bpx", type=Path, metavar="FILE", help="write the cell as BPX; -o is then optional"
     )
 
-    group = parser.add_argument_group("protocol")
+    group = parser.add_argument_group("the run")
     add = group.add_mutually_exclusive_group().add_argument
     add("--step", action="append", metavar="TEXT", help="one step; may be repeated")
     add("--validate", action="store_true", help="follow the BPX file's validation curves")
-    add = group.add_argument
-    add("--repeat", type=int, metavar="N", help="how many times to run the steps")
-    add("--soc", type=float, metavar="X", help="the initial state of charge, from 0 to 1")
-    add("--temperature", type=float, metavar="K", help="initial and ambient")
-    add("--min-voltage", type=float, metavar="V", help="the lower cut-off")
-    add("--max-voltage", type=float, metavar="V", help="the upper cut-off")
-    add("--period", type=float, metavar="S", help="between rows of the time series")
-    add("--profile-period", type=float, metavar="S", help="between profiles through the cell")
+    add_flags(group, {name: option.flag for name, option in OPTIONS.items()})
 
     add = parser.add_argument_group("checkpoints, kept in DIR/checkpoint").add_argument
     add("--resume", action="store_true", help="go on from the last one, on any number of ranks")
     add("--checkpoint-interval", type=float, default=300, metavar="S", help="of wall time (300)")
 
-    add = parser.add_argument_group("model").add_argument
-    add("--model", choices=("p2d", "p3d", "p4d", "resolved", "two-scale"), help="default p2d")
-    add("--kinetics", choices=("standard", "bounded"), help="the Butler-Volmer relation")
-    add("--nernstian", action="store_true", default=None, help="add (RT/F) log(c/c0) to each OCP")
-    add("--thermal", choices=("isothermal", "lumped"), help="default isothermal")
-    for region in ("negative", "separator", "positive"):
+    add = parser.add_argument_group("geometries").add_argument
+    for region in REGIONS:
         words = f"take the {region}'s properties from a geometry; repeat it for layers"
         add(f"--{region}", type=Path, action="append", metavar="GEOMETRY", help=words)
     add_image_options(parser)
@@ -78,7 +63,6 @@ def run(arguments: argparse.Namespace) -> None:
 
     from fem_battery.cases.case_file import read_case_at
     from fem_battery.output.folder import check_writable
-    from fem_battery.studies.case import REGIONS
 
     comm, folder = MPI.COMM_WORLD, arguments.output
     if folder is None and arguments.export_bpx is None:
@@ -155,7 +139,7 @@ def _run_one(case: "Case", flags: argparse.Namespace, sources: dict, cautions: l
 def _run_sweep(case: "Case", folder: Path) -> None:
     from fem_battery.support.parallel import MPI, on_root
 
-    from fem_battery.results.sweep import SweepFolder
+    from fem_battery.output.sweep import SweepFolder
     from fem_battery.studies.sweeps import run_members
 
     comm, output = MPI.COMM_WORLD, SweepFolder(folder)
@@ -200,16 +184,14 @@ def _export(case: "Case", path: Path) -> None:
 
 
 def _with_flags(case: "Case", arguments: argparse.Namespace) -> "Case":
-    from fem_battery.cases.pouch_tables import overridden
-    from fem_battery.cases.resolved_table import keeping_settings
+    from fem_battery.cases.model_tables import overridden
     from fem_battery.protocol.phrases import parse_step
 
-    flags = {name: getattr(arguments, name) for name in _OPTIONS}
-    flags = {name: value for name, value in flags.items() if value is not None}
-    images = {k: v for k, v in image_options(arguments).items() if k != "fields"}
+    flags, images = given(arguments, [*OPTIONS, *REGIONS]), image_options(arguments)
     steps = tuple(map(parse_step, arguments.step or ()))
     fixed = [*flags, *(f"image.{name}" for name in images)]
-    fixed += ["steps"] * bool(steps or arguments.validate)
+    if steps or arguments.validate:
+        fixed.append("steps")
     for key in case.members[0][0] if case.members else ():
         if key in fixed:
             raise InputError(
@@ -222,7 +204,7 @@ def _with_flags(case: "Case", arguments: argparse.Namespace) -> "Case":
         return replace(
             each,
             steps=() if arguments.validate else steps or each.steps,
-            options=overridden(each.options, keeping_settings(each.options, flags)),
+            options=overridden(each.options, flags),
             image_options={**each.image_options, **images},
             members=tuple((point, changed(member)) for point, member in each.members),
         )

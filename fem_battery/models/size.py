@@ -2,14 +2,14 @@
 
 from fem_battery.support.parallel import MPI, collectively, ranks_on_machine
 
-from fem_battery.geometry.images.memory import available_memory
 from fem_battery.support.errors import InputError
+from fem_battery.support.memory import require_memory
 
 _SURE_TO_FIT = 2**28  # bytes
 
 
 def check_unknowns(
-    what: str, unknowns: float, *, limit: int, bytes_each: float, remedy: str, comm: MPI.Comm
+    what: str, unknowns: float, remedy: str, comm: MPI.Comm, *, limit: int, bytes_each: float = 0
 ) -> None:
     """Collective. The unknowns' bytes are taken to be shared evenly among the ranks."""
     size = f"{what} would have about {unknowns:.2g} unknowns"
@@ -19,9 +19,4 @@ def check_unknowns(
         return
     ranks = ranks_on_machine(comm)
     with collectively(comm):
-        needed, available = unknowns * bytes_each * ranks / comm.size, available_memory(ranks)
-        if needed > available:
-            raise InputError(
-                f"{size}, which need over {needed / 1e9:.1f} GB on this machine, and "
-                f"{available / 1e9:.1f} GB is available. {remedy}"
-            )
+        require_memory(f"{size}, which", unknowns * bytes_each * ranks / comm.size, ranks, remedy)

@@ -4,7 +4,7 @@ import csv
 import platform
 import sys
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from fem_battery.output import paraview
-from fem_battery.output.folder import SOLUTION_FORMAT, make_room, read_summary, write_summary
+from fem_battery.output.folder import REPORT, SOLUTION_FORMAT, read_summary, staged, write_summary
 from fem_battery.output.reports.solution import write_report
 from fem_battery.results.solution import (
     Measurement,
     ParticleProfiles,
     Profiles,
-    Solution,
+    Results,
     StepResult,
 )
 from fem_battery.support.arrays import Array
@@ -28,7 +28,7 @@ from fem_battery.text.reading import Fields
 
 FORMAT_VERSION = 1
 SERIES, MEASUREMENTS = "timeseries.csv", "measurements.csv"
-PROFILES, REPORT = "profiles.npz", "report.html"
+PROFILES = "profiles.npz"
 
 _PROFILE_ARRAYS = ("time", "step", "x", *paraview.FIELDS)
 _PARTICLE_ARRAYS = ("x", "r", "stoichiometry")
@@ -40,40 +40,23 @@ _MEASURED = {
 _LIBRARIES = ("dolfinx", "petsc4py", "mpi4py", "numpy", "scipy", "numba", "gmsh")
 
 
-def solution_files(solution: Solution, *, report: bool, fields: bool) -> list[str]:
-    """The names of the files that go with the summary."""
-    names = [SERIES, *[MEASUREMENTS] * bool(solution.measurements), *[REPORT] * report]
-    if solution.profiles:
-        names += [PROFILES, *(paraview.file_names(solution.profiles) if fields else [])]
-    if solution.fields and fields:
-        names += solution.fields.file_names()
-    return names
-
-
 def save_solution(
-    solution: Solution, folder: Path, *, report: bool = True, fields: bool = True
+    solution: Results, folder: Path, *, report: bool = True, fields: bool = True
 ) -> None:
-    profiles, measurements = solution.profiles, solution.measurements
-    names = solution_files(solution, report=report, fields=fields)
-    make_room(folder, names)
-    # The summary comes first, so that an interrupted save still leaves a list of what is ours.
-    write_summary(folder, summarise(solution) | {"files": names})
-    _write_columns(folder / SERIES, solution.series)
-    if measurements:
-        counts = [each.time.size for each in measurements]
-        columns: dict[str, Any] = {"Measurement": np.repeat(np.arange(1, len(counts) + 1), counts)}
-        for name, label in _MEASURED.items():
-            columns[label] = np.concatenate([getattr(each, name) for each in measurements])
-        _write_columns(folder / MEASUREMENTS, columns)
-    if profiles:
-        _write_profiles(folder / PROFILES, profiles)
-        if fields:
-            paraview.write_fields(folder, profiles)
-    if report:
-        write_report(folder / REPORT, solution)
+    with staged(folder) as stage:
+        _write_columns(stage / SERIES, solution.series)
+        if solution.measurements:
+            _write_measurements(stage / MEASUREMENTS, solution.measurements)
+        if solution.profiles:
+            _write_profiles(stage / PROFILES, solution.profiles)
+            if fields:
+                paraview.write_fields(stage, solution.profiles)
+        if report:
+            write_report(stage / REPORT, solution)
+        write_summary(stage, summarise(solution))
 
 
-def summarise(solution: Solution) -> dict[str, Any]:
+def summarise(solution: Results) -> dict[str, Any]:
     return {
         "format": SOLUTION_FORMAT,
         "format_version": FORMAT_VERSION,
@@ -98,16 +81,14 @@ def library_versions() -> dict[str, str]:
     return {"fem_battery": VERSION, "python": platform.python_version(), **loaded}
 
 
-def load_solution(folder: str | Path) -> Solution:
-    """The solution that ``Solution.save`` or ``fem-battery simulate`` wrote in ``folder``."""
-    folder = Path(folder)
+def read_results(folder: Path) -> Results:
     summary = read_summary(folder, SOLUTION_FORMAT, FORMAT_VERSION)
     try:
         series = _read_columns(folder / SERIES)
         series["Step"] = series["Step"].astype(np.int64)
         names = [each.text("name") for each in summary.tables("measurements")]
         ranges = dict(summary.get("ranges")).items()
-        return Solution(
+        return Results(
             series=series,
             steps=tuple(map(_read_step, summary.tables("steps"))),
             profiles=_read_profiles(folder) if PROFILES in summary.get("files") else None,
@@ -135,15 +116,18 @@ def _number(stored: Any) -> float:
     return np.nan if stored is None else float(stored)
 
 
-def _write_columns(path: Path, columns: Mapping[str, Array]) -> None:
+def write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
     """Each number has the fewest digits that read back exactly."""
-    arrays, block = list(columns.values()), 50_000
-    with open(path, "w", newline="", encoding="utf-8") as file:
+    with open(path, "w", newline="", encoding="utf-8", errors="replace") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(columns)
-        for start in range(0, len(arrays[0]), block):
-            pieces = (array[start : start + block].tolist() for array in arrays)
-            writer.writerows(zip(*pieces, strict=True))
+        writer.writerow(header)
+        writer.writerows(rows)
+
+
+def _write_columns(path: Path, columns: Mapping[str, Array]) -> None:
+    arrays, size = list(columns.values()), 50_000
+    blocks = ([a[i : i + size].tolist() for a in arrays] for i in range(0, len(arrays[0]), size))
+    write_csv(path, columns, (row for block in blocks for row in zip(*block, strict=True)))
 
 
 def _read_columns(path: Path) -> dict[str, Any]:
@@ -151,6 +135,14 @@ def _read_columns(path: Path) -> dict[str, Any]:
         names = next(csv.reader([file.readline()]))
         values = np.loadtxt(file, delimiter=",", ndmin=2).reshape(-1, len(names))
     return dict(zip(names, values.T.copy(), strict=True))
+
+
+def _write_measurements(path: Path, measurements: Sequence[Measurement]) -> None:
+    counts = [each.time.size for each in measurements]
+    columns: dict[str, Any] = {"Measurement": np.repeat(np.arange(1, len(counts) + 1), counts)}
+    for name, label in _MEASURED.items():
+        columns[label] = np.concatenate([getattr(each, name) for each in measurements])
+    _write_columns(path, columns)
 
 
 def _read_measurements(folder: Path, names: list[str]) -> tuple[Measurement, ...]:

@@ -1,26 +1,35 @@
 """Output folders. Nothing is replaced silently, and nothing but our own results is removed.
 
-A summary.json of ours lists the files that were written with it. Those are replaced. Any other
-file that is in the way is renamed.
+Results are written in a hidden folder, and move in once they are complete. They replace an earlier
+result of their kind: the files that its summary.json lists, or those that ``homogenise`` writes.
+Any other file that is in the way is renamed.
 """
 
+import contextlib
 import json
 import math
+import re
+import shutil
 import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from fem_battery.homogenisation.properties import EffectiveProperties
+from fem_battery.homogenisation.saved import FILE_NAME, read_saved
 from fem_battery.support.errors import InputError, warn
 from fem_battery.text.reading import Fields, read_json
 
-SUMMARY = "summary.json"
+SUMMARY, REPORT = "summary.json", "report.html"
 SOLUTION_FORMAT, SWEEP_FORMAT = "fem_battery.solution", "fem_battery.sweep"
 COMPARISON_FORMAT = "fem_battery.comparison"
 DEMO_FORMAT = "fem_battery.demo"
+_OF_HOMOGENISE = re.compile(
+    r"(slices|subvolumes)\.csv|(solid_)?fields\.vtu|fields_axis\d(\.pvti|_piece\d+\.vti)"
+)
 
 
 def check_writable(folder: Path) -> None:
@@ -33,20 +42,45 @@ def check_writable(folder: Path) -> None:
         raise InputError(f"cannot write results to {folder}: {error.strerror}.") from None
 
 
-def make_room(folder: Path, names: Iterable[str]) -> None:
-    """Make ``folder`` ready for files with these relative names, and a summary."""
-    check_writable(folder)
-    if earlier := _our_files(folder):
-        warn(f"Replacing the results of an earlier run in {folder}.")
-    for path in earlier:
-        path.unlink(missing_ok=True)
-    inner = {parent for path in earlier for parent in path.parents if folder in parent.parents}
-    for each in sorted(inner, reverse=True):
-        if each.is_dir() and not each.is_symlink() and not any(each.iterdir()):
-            each.rmdir()
-    for path in (folder / name for name in (*names, SUMMARY)):
-        set_aside(path, "is not from an earlier simulation")
-        path.parent.mkdir(parents=True, exist_ok=True)
+@contextlib.contextmanager
+def staged(folder: Path, comm: Any = None, *, adding: bool = False) -> Iterator[Path]:
+    """An empty folder to write in, whose files move to ``folder`` if the block succeeds.
+
+    If it fails, nothing changes. When ``adding``, the files join the result that is there, and its
+    summary's list. With ``comm``, every rank enters the block, and rank 0 moves the files.
+    """
+    made: list[Path] = []
+
+    def once[T](task: Callable[[], T]) -> T:
+        if comm is None:
+            return task()
+        from fem_battery.support.parallel import on_root  # late, since it starts MPI
+
+        return on_root(comm, task)
+
+    def begin() -> Path:
+        check_writable(folder)
+        made.extend(each for each in (folder, *folder.parents) if not each.exists())
+        folder.mkdir(parents=True, exist_ok=True)
+        return Path(tempfile.mkdtemp(prefix=".unfinished-", dir=folder))
+
+    stage = once(begin)
+    try:
+        yield stage
+        once(lambda: _move_in(stage, folder, adding))
+    finally:
+        if comm is None or comm.rank == 0:
+            shutil.rmtree(stage, ignore_errors=True)
+            with contextlib.suppress(OSError):  # they stay if they hold the result
+                for each in made:
+                    each.rmdir()
+
+
+def prepare_file(path: Path) -> None:
+    """Make ready to write one file that the user has named."""
+    if path.is_file():
+        warn(f"Replacing {path}.")
+    path.parent.mkdir(parents=True, exist_ok=True)
 
 
 def set_aside(path: Path, reason: str) -> None:
@@ -57,9 +91,9 @@ def set_aside(path: Path, reason: str) -> None:
         warn(f"{path} {reason}, so it is kept as {spare.name}.")
 
 
-def write_summary(folder: Path, summary: Mapping[str, Any]) -> None:
-    text = json.dumps(plain(summary), indent=2, allow_nan=False)
-    (folder / SUMMARY).write_text(text + "\n", encoding="utf-8")
+def write_summary(stage: Path, summary: Mapping[str, Any]) -> None:
+    """Write it last, since it lists the other files."""
+    _write_json(stage / SUMMARY, {**summary, "files": _names(stage)})
 
 
 def read_summary(folder: Path, kind: str, newest: int) -> Fields:
@@ -85,15 +119,68 @@ def plain(value: Any) -> Any:
     return value if value is None or isinstance(value, int | str) else str(value)
 
 
-def _our_files(folder: Path) -> list[Path]:
-    for kind in (SOLUTION_FORMAT, DEMO_FORMAT, SWEEP_FORMAT, COMPARISON_FORMAT):
-        try:
-            names = read_summary(folder, kind, newest=1).get("files")
-        except InputError:
-            continue
-        if isinstance(names, list):
-            paths = [folder / str(name) for name in (*names, SUMMARY)]
-            # The list comes from a file, so it is not trusted to stay inside the folder.
-            root = folder.resolve()
-            return [path for path in paths if path.is_file() and root in path.resolve().parents]
-    return []
+def result_in(folder: Path) -> EffectiveProperties | None:
+    """The result of ``homogenise`` that was saved in ``folder``, if there is one."""
+    try:
+        return read_saved(folder / FILE_NAME)
+    except InputError:
+        return None
+
+
+def _move_in(stage: Path, folder: Path, adding: bool) -> None:
+    names, summary = _names(stage), _our_summary(folder)
+    earlier = {SUMMARY, *map(str, summary["files"])} if summary else set()
+    if FILE_NAME in names:
+        ours = filter(_is_of_homogenise, folder.iterdir()) if result_in(folder) else ()
+        earlier = {path.name for path in ours}
+    if earlier and not adding:
+        _remove(folder, earlier)
+        earlier = set()
+    # The summary goes first, so that an interrupted move still leaves a list of what is ours.
+    for name in sorted(names, key=lambda name: name != SUMMARY):
+        if name not in earlier:
+            set_aside(folder / name, "is not from an earlier run of this kind")
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.move(stage / name, folder / name)
+    if adding and summary:
+        summary = _our_summary(folder) if SUMMARY in names else summary
+        _write_json(folder / SUMMARY, summary | {"files": sorted({*earlier, *names} - {SUMMARY})})
+
+
+def _remove(folder: Path, names: Iterable[str]) -> None:
+    warn(f"Replacing the results of an earlier run in {folder}.")
+    # The names come from a file, so they are not trusted to stay inside the folder.
+    root, paths = folder.resolve(), [folder / name for name in names]
+    paths = [path for path in paths if path.is_file() and root in path.resolve().parents]
+    for path in paths:
+        path.unlink(missing_ok=True)
+    inner = {parent for path in paths for parent in path.parents if folder in parent.parents}
+    for each in sorted(inner, reverse=True):
+        if each.is_dir() and not each.is_symlink() and not any(each.iterdir()):
+            each.rmdir()
+
+
+def _names(stage: Path) -> list[str]:
+    return sorted(str(path.relative_to(stage)) for path in stage.rglob("*") if path.is_file())
+
+
+def _write_json(path: Path, document: Mapping[str, Any]) -> None:
+    path.write_text(json.dumps(plain(document), indent=2, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def _our_summary(folder: Path) -> dict[str, Any]:
+    """Empty unless the folder has a summary that we wrote, with its list of files."""
+    with contextlib.suppress(InputError):
+        summary = Fields(document := read_json(folder / SUMMARY), SUMMARY)
+        summary.choice("format", (SOLUTION_FORMAT, DEMO_FORMAT, SWEEP_FORMAT, COMPARISON_FORMAT))
+        summary.check_version(1)
+        if isinstance(summary.get("files"), list):
+            return document
+    return {}
+
+
+def _is_of_homogenise(path: Path) -> bool:
+    if path.name == REPORT and path.is_file():  # other commands write one too
+        with open(path, "rb") as file:
+            return b"<title>Effective properties" in file.read(1000)
+    return path.name == FILE_NAME or bool(_OF_HOMOGENISE.fullmatch(path.name))

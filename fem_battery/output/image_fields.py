@@ -5,12 +5,13 @@ import sys
 from collections.abc import Mapping
 from pathlib import Path
 
-from fem_battery.support.parallel import collectively
+from fem_battery.support.parallel import MPI, collectively
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fem_battery.geometry.images.slab import Slab
+from fem_battery.geometry.stacks.stack import Stack
 from fem_battery.output.vtk import attributes
 
 
@@ -56,3 +57,16 @@ def write_fields(path: Path, slab: Slab, unit: float, fields: Mapping[str, NDArr
 def _opening(kind: str) -> str:
     order = f"{sys.byteorder.title()}Endian"
     return f'<VTKFile type="{kind}" version="1.0" byte_order="{order}" header_type="UInt64">'
+
+
+def write_stacked_voxels(path: Path, start: float, stack: Stack, name: str, fields: dict) -> None:
+    """One network of a resolved image, as each voxel's mean. x is from its own first face."""
+    labels, size = stack.block.source, stack.block.size
+    assert isinstance(labels, np.ndarray)
+    shape = (*labels.shape, 1)[:3]
+    spacing = np.append(size / labels.shape, size[0] / len(labels))[:3]
+    grids = {label: np.full(shape, np.nan, np.float32) for label in fields}
+    for label, values in fields.items():
+        grids[label].flat[stack.block.layouts[name].elements] = values[0].mean(axis=1)
+    whole = Slab(MPI.COMM_SELF, labels.ndim, shape, spacing, False, 0, shape[0], (), labels)
+    write_fields(path, whole, 1.0, grids)

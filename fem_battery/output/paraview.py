@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery.output.vtk import LINE, QUADRILATERAL, Grid, write_collection
+from fem_battery.output.vtk import LINE, QUADRILATERAL, Grid, time_series
 from fem_battery.results.solution import Profiles
 from fem_battery.support.arrays import Array
 
@@ -16,16 +16,8 @@ FIELDS = {
     "solid_potential": "Solid potential [V]",
     "reaction": "Reaction current [A/m3]",
 }
-_FOLDER = "profiles"
 # A particle's radius is drawn along y, at this fraction of the cell's thickness.
 _STRIP_HEIGHT = 0.25
-
-
-def file_names(profiles: Profiles) -> list[str]:
-    names = []
-    for part in ["cell", "particles"] if profiles.particles else ["cell"]:
-        names += [f"{part}.pvd", *(_frame(part, i) for i in _distinct(profiles.time))]
-    return names
 
 
 def write_fields(folder: Path, profiles: Profiles) -> None:
@@ -59,16 +51,7 @@ def _strips(profiles: Profiles) -> Iterator[tuple[Array, NDArray, Array]]:
 def _write_series(
     folder: Path, part: str, time: Array, grid: Grid, fields: Mapping[str, Array]
 ) -> None:
-    for i in _distinct(time):
-        grid.write(folder / _frame(part, i), {label: each[i] for label, each in fields.items()})
-    frames = {_frame(part, i): time.item(i) for i in _distinct(time)}
-    write_collection(folder / f"{part}.pvd", frames)
-
-
-def _distinct(time: Array) -> list[int]:
-    """ParaView overlays frames that share a time, so only the last of them is written."""
-    return np.flatnonzero(np.diff(time, append=np.inf) > 0).tolist()
-
-
-def _frame(part: str, index: int) -> str:
-    return f"{_FOLDER}/{part}_{index:04d}.vtu"
+    # ParaView overlays frames that share a time, so only the last of them is written.
+    kept = np.flatnonzero(np.diff(time, append=np.inf) > 0).tolist()
+    for i, path in time_series(folder / f"{part}.pvd", time, f"profiles/{part}_{{:04d}}.vtu", kept):
+        grid.write(path, {label: each[i] for label, each in fields.items()})

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fem_battery.output.charts import Chart, Line, Panel
-from fem_battery.results.solution import Measurement, Profiles, Solution
+from fem_battery.results.solution import Measurement, Profiles, Results
 from fem_battery.support.arrays import Array
 
 MODEL, MEASURED = "#1f5fa8", "#d1600f"
@@ -22,7 +22,7 @@ def time_unit(duration: float) -> tuple[float, str]:
     return (60, "Time [min]") if duration > 1200 else (1, "Time [s]")
 
 
-def plot_series(solution: Solution) -> Chart:
+def plot_series(solution: Results) -> Chart:
     """Voltage and current against time, and the temperature if it changes."""
     columns = ["Voltage [V]", "Current [A]"]
     temperature = solution.series.get("Temperature [K]", np.zeros(0))

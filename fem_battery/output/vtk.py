@@ -5,7 +5,7 @@ A .vtu file is ``HEAD``, one or more pieces, and ``TAIL``; so each rank can make
 
 import base64
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from html import escape
 from pathlib import Path
 
@@ -46,11 +46,19 @@ class Grid:
         path.write_text(HEAD + self.piece(fields) + TAIL, encoding="utf-8")
 
 
-def write_collection(path: Path, frames: Mapping[str, float]) -> None:
-    """A .pvd file: a series of files, each with its time."""
-    entries = "".join(f'<DataSet timestep="{t!r}" file="{name}"/>\n' for name, t in frames.items())
+def time_series(
+    path: Path, time: NDArray, pattern: str, kept: Iterable[int] | None = None
+) -> list[tuple[int, Path]]:
+    """Write a .pvd file, which names a file for each time, or for those whose index is ``kept``.
+
+    Returns each index with its file, which is still to be written. ``pattern`` formats the index.
+    """
+    names = {i: pattern.format(i) for i in (range(time.size) if kept is None else kept)}
+    entries = "".join(f'<DataSet timestep="{time.item(i)!r}" file="{names[i]}"/>\n' for i in names)
+    (path.parent / pattern).parent.mkdir(parents=True, exist_ok=True)
     text = f'<VTKFile type="Collection"><Collection>\n{entries}</Collection></VTKFile>\n'
     path.write_text(text, encoding="utf-8")
+    return [(i, path.parent / name) for i, name in names.items()]
 
 
 def attributes(name: str, dtype: np.dtype, components: int) -> str:

@@ -4,9 +4,10 @@ Elements share no nodes, so that a field may jump between them.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
-import fem_battery.support.parallel  # noqa: F401
+from fem_battery.support.parallel import MPI, collectively, on_root
 
 import numpy as np
 from dolfinx.io.utils import cell_perm_vtk
@@ -14,7 +15,8 @@ from dolfinx.mesh import CellType
 from numpy.typing import NDArray
 
 from fem_battery.geometry.meshing.cell_mesh import SIMPLEX, CellMesh, lagrange
-from fem_battery.output.vtk import LAGRANGE, Grid
+from fem_battery.geometry.stacks.stack import Stack
+from fem_battery.output.vtk import HEAD, LAGRANGE, TAIL, Grid
 
 
 def lagrange_grid(shape: str, points: NDArray, labels: Mapping[str, NDArray]) -> Grid:
@@ -32,3 +34,30 @@ def write_vtu(path: Path, mesh: CellMesh, degree: int, fields: Mapping[str, NDAr
     grid = lagrange_grid(SIMPLEX[mesh.dim].name, points, {"phase": mesh.labels + 1})
     flat = {name: v.reshape(-1, *v.shape[2:]).astype(np.float32) for name, v in fields.items()}
     grid.write(path, flat)
+
+
+def write_pieces(path: Path, piece: str, comm: MPI.Intracomm) -> None:
+    """One .vtu file of every rank's piece, which may be empty."""
+    head, tail = HEAD if comm.rank == 0 else "", TAIL if comm.rank == comm.size - 1 else ""
+    text = (head + piece + tail).encode()
+    on_root(comm, lambda: path.write_bytes(b""))
+    start = comm.exscan(len(text)) or 0
+    with collectively(comm), open(path, "r+b") as file:
+        file.seek(start)
+        file.write(text)
+
+
+def write_stacked_mesh(path: Path, start: float, stack: Stack, name: str, fields: dict) -> None:
+    """One network of a resolved layer that begins at x = ``start``, with all its copies."""
+    source, layout = stack.block.source, stack.block.layouts[name]
+    assert isinstance(source, CellMesh)
+    mesh, copies = source.subset(layout.elements), np.arange(stack.count)[:, None, None]
+    along = np.eye(mesh.dim)[0]
+    points = stack.scale * (mesh.points - mesh.origin + copies * mesh.size[0] * along)
+    stacked = replace(
+        mesh,
+        points=np.concatenate(points) + start * along,
+        elements=np.concatenate(mesh.elements + copies * len(mesh.points)),
+        labels=np.tile(mesh.labels, stack.count),
+    )
+    write_vtu(path, stacked, layout.degree, {k: np.concatenate(v) for k, v in fields.items()})

@@ -1,18 +1,14 @@
-"""The one result type of every cell model."""
+"""What a run of any cell model gives, as plain data."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import suggest
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,15 +104,8 @@ class Measurement:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Solution:
-    """The results of a run. ``solution["Voltage [V]"]`` gives a column of the time series.
-
-    Steps are numbered from 1 in the "Step" column. ``ranges`` holds the least and greatest value
-    that each concentration took anywhere, at any time step. ``inputs`` describes the run and
-    ``statistics`` counts the solver's work; both hold only what JSON can. ``figures`` are a model's
-    own pictures for the report: for each caption, a function that draws it. ``fields`` holds this
-    rank's part of a 2D or 3D run's fields.
-    """
+class Results:
+    """The data of a ``Solution``, which describes them, and adds the ways to save and draw them."""
 
     series: Mapping[str, Array]
     steps: tuple[StepResult, ...]
@@ -126,16 +115,11 @@ class Solution:
     notes: tuple[str, ...] = ()
     inputs: Mapping[str, Any] = field(default_factory=dict)
     statistics: Mapping[str, Any] = field(default_factory=dict)
-    figures: Mapping[str, Callable[[], "Figure"]] = field(default_factory=dict)
+    figures: Mapping[str, Callable[[], Any]] = field(default_factory=dict)
     fields: Any = None
 
     def __repr__(self) -> str:
         return f"<Solution: {len(self.steps)} steps, {self.time.size} rows of {list(self.series)}>"
-
-    def __str__(self) -> str:
-        from fem_battery.output.reports.solution import describe
-
-        return describe(self)
 
     def __getitem__(self, column: str) -> Array:
         if column not in self.series:
@@ -163,20 +147,3 @@ class Solution:
     @property
     def min_electrolyte_concentration(self) -> float:
         return self.ranges.get("Electrolyte concentration [mol/m3]", (np.nan, np.nan))[0]
-
-    def save(self, folder: str | Path, *, report: bool = True) -> None:
-        """Write what ``fem-battery simulate`` does.
-
-        Under MPI, call it on one rank, and then ``fields.save``, if there are any, on them all.
-        """
-        from fem_battery.output.files import save_solution
-
-        save_solution(self, Path(folder), report=report)
-        if self.fields and self.fields.comm.size == 1:
-            self.fields.save(folder)
-
-    def plot(self, path: str | Path | None = None) -> "Figure":
-        """Draw voltage, current and temperature, and save the picture if ``path`` is given."""
-        from fem_battery.output.plots import plot_series
-
-        return plot_series(self).figure(path)

@@ -18,8 +18,8 @@ from fem_battery.support.parallel import collectively, on_root
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery.output.files import load_solution, save_solution
-from fem_battery.results.solution import Solution
+from fem_battery.output.files import save_solution
+from fem_battery.output.solution import Solution, load_solution
 from fem_battery.stepping.bdf import MAX_ORDER
 from fem_battery.stepping.dae import FieldKeeper, Resumable
 from fem_battery.support.arrays import Array

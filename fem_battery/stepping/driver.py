@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from fem_battery.output.solution import Solution
 from fem_battery.protocol.steps import Samples, Step
-from fem_battery.results.solution import Measurement, Solution, StepResult
+from fem_battery.results.solution import Measurement, StepResult
 from fem_battery.stepping.bdf import BDF, GAMMA, backward_basis
 from fem_battery.stepping.checkpoint import Checkpoint
 from fem_battery.stepping.dae import CellModel

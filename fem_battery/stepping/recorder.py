@@ -12,7 +12,8 @@ from fem_battery.support.parallel import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery.results.solution import Profiles, Solution, join_profiles
+from fem_battery.output.solution import Solution
+from fem_battery.results.solution import Profiles, join_profiles
 from fem_battery.stepping.bdf import BDF, MAX_ORDER, backward_basis
 from fem_battery.stepping.dae import CellModel
 from fem_battery.support.arrays import Array

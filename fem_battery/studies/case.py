@@ -5,18 +5,21 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from fem_battery.geometry.images.image import is_image
 from fem_battery.homogenisation.properties import EffectiveProperties
+from fem_battery.microstructure.homogenise import homogenise
+from fem_battery.microstructure.regions import with_microstructure
 from fem_battery.models.choice import choose_model
+from fem_battery.options.runs import REGIONS, RESOLVED
+from fem_battery.output.solution import Solution
 from fem_battery.parameters.bpx.reader import Curve
 from fem_battery.parameters.cell import Cell
 from fem_battery.protocol.steps import Step
-from fem_battery.results.solution import Solution
-from fem_battery.studies.microstructure import with_microstructure
-from fem_battery.studies.simulate import simulate
+from fem_battery.studies.simulate import simulate, starting_cell
 from fem_battery.studies.validation_curves import follow_curves
 from fem_battery.support.errors import InputError, warn
+from fem_battery.text.reading import as_list
 
-REGIONS = ("negative", "separator", "positive")
 DEFAULT_STEP = "Discharge at 1C"
 
 type Point = Mapping[str, Any]  # the values that a sweep gives to one of its members
@@ -52,49 +55,29 @@ class Case:
 
     def homogenised(self, known: dict[Any, EffectiveProperties]) -> "Case":
         """The case with its geometries solved, on all ranks. ``known`` remembers those of files."""
-        self.starting_cell()  # a bad option should not wait for the geometries
-        if self.model in ("resolved", "two-scale"):  # they mesh the geometries themselves
+        starting_cell(self.cell, self.options)  # a bad option should not wait for the geometries
+        if self.model in RESOLVED:  # they mesh the geometries themselves
             model: Any = choose_model(self.options["model"])
             model = replace(model, image={**model.image, **self.image_options})
             return replace(self, options={**self.options, "model": model}, image_options={})
         return replace(self, options={**self.options, **self._properties(known)}, image_options={})
 
-    def starting_cell(self) -> Cell:
-        """The cell in the state, and with the cut-offs, that the options give it."""
-        names = ("soc", "temperature", "min_voltage", "max_voltage")
-        changes = {name: self.options[name] for name in names if self.options.get(name) is not None}
-        if "temperature" in changes:
-            changes["ambient_temperature"] = None
-        return replace(self.cell, **changes)
-
     def simulated_cell(self) -> Cell:
         """The starting cell, with the regions that geometries replace."""
-        return with_microstructure(self.starting_cell(), **self._properties({}))
+        return with_microstructure(starting_cell(self.cell, self.options), **self._properties({}))
 
     def _properties(self, known: dict[Any, EffectiveProperties]) -> dict[str, Any]:
         given = {name: self.options.get(name) for name in REGIONS}
-        layers = {
-            name: list(value) if isinstance(value, list | tuple) else [value]
-            for name, value in given.items()
-            if value is not None
-        }
-        if self.image_options and not any(_is_image(g) for each in layers.values() for g in each):
+        layers = {name: as_list(value) for name, value in given.items() if value is not None}
+        if self.image_options and not any(is_image(g) for each in layers.values() for g in each):
             raise InputError(f"{', '.join(self.image_options)}: no geometry is an image.")
         return {name: [self._solved(g, known) for g in each] for name, each in layers.items()}
 
     def _solved(self, geometry: Any, known: dict[Any, EffectiveProperties]) -> EffectiveProperties:
         if isinstance(geometry, EffectiveProperties):
             return geometry
-        from fem_battery.homogenisation.homogenise import homogenise
-
-        options = self.image_options if _is_image(geometry) else {}
+        options = self.image_options if is_image(geometry) else {}
         key = str(geometry) if isinstance(geometry, str | Path) else id(geometry), repr(options)
         if key not in known:
             known[key] = homogenise(geometry, **options)
         return known[key]
-
-
-def _is_image(geometry: Any) -> bool:
-    from fem_battery.geometry.images.image import is_image
-
-    return is_image(geometry) if isinstance(geometry, str | Path) else hasattr(geometry, "dtype")

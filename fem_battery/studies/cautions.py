@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 
+from fem_battery.output.solution import Solution
 from fem_battery.parameters.cell import Cell
 from fem_battery.parameters.laws import Fit, Table
 from fem_battery.protocol.steps import Samples, Step
-from fem_battery.results.solution import Solution
 from fem_battery.support.errors import warn
 
 # A surface may pass the end of its potential's data by this much stoichiometry without remark.

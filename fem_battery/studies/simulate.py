@@ -3,32 +3,32 @@
 import contextlib
 import os
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from fem_battery.support.parallel import MPI
 
-import numpy as np
-
-from fem_battery.models.choice import Model, Request, choose_model
+from fem_battery.microstructure.regions import describe_changes
+from fem_battery.models.choice import choose_model
+from fem_battery.models.request import Model, Request
 from fem_battery.numerics.resolution import Resolution
+from fem_battery.options.runs import check_options
+from fem_battery.output.solution import Solution
 from fem_battery.parameters.cell import Cell
 from fem_battery.parameters.load import load_cell
 from fem_battery.physics.kinetics import Kinetics
 from fem_battery.protocol.phrases import parse_steps
 from fem_battery.protocol.steps import Samples, Step
-from fem_battery.results.solution import Solution
 from fem_battery.stepping.driver import Driver
 from fem_battery.stepping.events import Ratings
 from fem_battery.stepping.recorder import MAX_ROWS
 from fem_battery.studies.cautions import give_cautions
 from fem_battery.studies.checkpoints import Checkpoints
-from fem_battery.studies.microstructure import describe_changes
 from fem_battery.support.errors import InputError, SolverError
 from fem_battery.support.progress import progress_bar
-from fem_battery.text.reading import check_choice, check_number, check_whole
+from fem_battery.text.reading import check_number, check_whole
 
 MAX_STEPS = 1_000_000
 
@@ -72,26 +72,20 @@ def simulate(
 
     Raises InputError for bad input, and SolverError, with the results so far, if a step fails.
     """
-    started = time.perf_counter()
-    protocol = _protocol(steps, repeat)
-    for name, seconds in (("period", period), ("profile_period", profile_period)):
-        if seconds is not None:
-            check_number(name, seconds, least=1e-12)
+    # The model may also be a description, so choose_model checks it.
+    options = check_options({name: value for name, value in locals().items() if name != "model"})
+    started, protocol = time.perf_counter(), _protocol(steps, repeat)
     check_number("checkpoint_interval", checkpoint_interval, least=0)
-    _check_kind("nernstian", nernstian, bool | np.bool_, "True or False")
     _check_kind("resolution", resolution, Resolution | None, "a Resolution")
     _check_kind("checkpoint", checkpoint, str | os.PathLike | None, "the path of a folder")
     if resume and checkpoint is None:
         raise InputError("resume needs the checkpoint folder.")
     model = choose_model(model)
-    lumped = check_choice("thermal", thermal, ["isothermal", "lumped"]) == "lumped"
+    lumped = options["thermal"] == "lumped"
     reaction = Kinetics(kinetics, bool(nernstian))
     resolution = resolution or getattr(model, "resolution", Resolution())
 
-    given = load_cell(cell)
-    changes: dict[str, Any] = {"soc": soc, "min_voltage": min_voltage, "max_voltage": max_voltage}
-    changes |= {"temperature": temperature, "ambient_temperature": temperature}
-    given = replace(given, **{name: value for name, value in changes.items() if value is not None})
+    given = starting_cell(load_cell(cell), options)
     if period and sum(_likely_duration(step, given) for step in protocol) > MAX_ROWS * period:
         raise InputError(
             f"period is {period:g} s, which would pass the limit of {MAX_ROWS:,} rows; use a "
@@ -118,7 +112,7 @@ def simulate(
         **{name: float(getattr(cell, name)) for name in ("min_voltage", "max_voltage")},
         "kinetics": reaction.form,
         "nernstian": bool(nernstian),
-        "thermal": "lumped" if lumped else "isothermal",
+        "thermal": options["thermal"],
         "period": period,
         "resolution": asdict(resolution),
     }
@@ -156,6 +150,15 @@ def simulate(
             return finished(driver.run(protocol))
         except SolverError as error:
             raise type(error)(str(error), finished(error.solution)) from None
+
+
+def starting_cell(cell: Cell, options: Mapping[str, Any]) -> Cell:
+    """The cell in the state, and with the cut-offs, that ``simulate``'s options give it."""
+    names = "soc", "temperature", "min_voltage", "max_voltage"
+    changes = {name: options[name] for name in names if options.get(name) is not None}
+    if "temperature" in changes:
+        changes["ambient_temperature"] = changes["temperature"]
+    return replace(cell, **changes)
 
 
 def _protocol(steps: str | Step | Sequence[str | Step], repeat: int) -> list[Step]:

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from fem_battery.output.solution import Solution
 from fem_battery.parameters.bpx.reader import Curve
 from fem_battery.parameters.cell import Cell
 from fem_battery.protocol.load_files import rises_with_load
 from fem_battery.protocol.steps import Samples, Step
-from fem_battery.results.solution import Solution, join_profiles
+from fem_battery.results.solution import join_profiles
 from fem_battery.studies.simulate import simulate
 from fem_battery.support.errors import InputError, SolverError, warn
 

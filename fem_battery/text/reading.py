@@ -2,12 +2,13 @@
 
 import codecs
 import contextlib
+import dataclasses
 import json
 import math
 import re
 import reprlib
 import tomllib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -151,12 +152,23 @@ def check_length(name: str, value: Any) -> float:
     return length
 
 
+def check_flag(name: str, value: Any) -> bool:
+    if type(value).__name__ != "bool":  # Python's or NumPy's
+        raise InputError(f"{name} is {_brief(value)}; expected true or false.")
+    return bool(value)
+
+
 def check_choice(name: str, value: Any, options: Sequence[str]) -> str:
     """The one of ``options`` that ``value`` spells, in any case."""
     for option in options:
         if isinstance(value, str) and value.strip().lower() == option.lower():
             return option
     raise InputError(f"{name} is {_brief(value)}. {suggest(_brief(value).strip("'"), options)}")
+
+
+def as_list(value: Any) -> list[Any]:
+    """What may be given as one value or as several."""
+    return list(value) if isinstance(value, list | tuple) else [value]
 
 
 def _brief(value: Any) -> str:
@@ -244,6 +256,21 @@ class Fields:
         """The entries of ``[[key]]``; none if it is absent."""
         entries = self._typed(key, [], list, f"a list of tables, [[{key}]]")
         return [Fields(entry, f"{self.name(key)} {i}") for i, entry in enumerate(entries, 1)]
+
+    def given(self, keys: Iterable[str]) -> dict[str, Any]:
+        """The raw values of those of ``keys`` that the table has."""
+        return {key: self._table[key] for key in keys if key in self}
+
+    def build[T](self, kind: Callable[..., T], **values: Any) -> T:
+        """Finish the table, and make ``kind`` of ``values`` and of the keys that are its other
+        fields, if it is a dataclass. It checks them itself, and its errors name the table."""
+        for each in dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ():
+            required = each.default is each.default_factory is dataclasses.MISSING
+            if each.name not in values and (required or each.name in self):
+                values[each.name] = self.get(each.name)
+        self.finish()
+        with naming(self.where):
+            return kind(**values)
 
     def finish(self) -> None:
         for key in self._table:

@@ -72,7 +72,7 @@ def test_an_ocp_is_read_from_a_descending_table_in_millivolts(tmp_path):
     [
         ('cell = "kokam"\ntemprature = 300', "Did you mean 'temperature'"),
         ('cell = "kokan"', "Did you mean 'kokam'"),
-        ('cell = "kokam"\ntemperature = 25', "temperature is 25"),
+        ('cell = "kokam"\ntemperature = 25', r"temperature \(in kelvin\) is 25"),
         ('cell = "kokam"\nformat_version = 2', "reads up to 1"),
         ('cell = "kokam"\nsteps = ["Rest"]', "case.toml: step 'Rest'"),
         ('cell = "kokam"\n[positive]\nthickness = 1e-5', r"go under \[cell.positive\]"),

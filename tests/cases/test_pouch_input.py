@@ -14,7 +14,7 @@ from cell_meshes import LAYERS, write_cell
 import fem_battery as fb
 from fem_battery.cli.main import main
 from fem_battery.geometry.meshing import isolation
-from fem_battery.models import size
+from fem_battery.support import memory
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_battery.ModelWarning")
 
@@ -108,7 +108,7 @@ def test_a_zone_whose_pores_leave_no_room_for_the_particles_gets_a_warning(simul
 
 
 def test_a_model_that_memory_cannot_hold_is_refused(simulate, monkeypatch):
-    monkeypatch.setattr(size, "available_memory", lambda ranks: 1e9)
+    monkeypatch.setattr(memory, "available_memory", lambda ranks: 1e9)
     status, said = simulate("[pouch]\nelements = 60")
     assert (status, "1.0 GB is available" in said) == (2, True), said
 

@@ -11,15 +11,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
+from fem_battery import homogenise
 from fem_battery.geometry.images.image import is_image, open_image
-from fem_battery.homogenisation.voxels.image import homogenise_image
+from fem_battery.options.images import ImageOptions
 from fem_battery.support.errors import InputError, ModelWarning
 
 LABELS = (np.random.default_rng(1).random((12, 9, 10)) > 0.7).astype(np.uint8)
 
 
 def read_image(source, **options):
-    image = open_image(source, **options)
+    image = open_image(source, ImageOptions(**options))
     return image.read(), image.voxel_size
 
 
@@ -138,13 +139,13 @@ def test_a_small_file_that_declares_a_huge_image_is_refused_from_its_header(tmp_
         file.write(np.array([50_000] * 2, "<i4").tobytes())
     for name, message in ("deep.tif", "promises"), ("wide.tif", "limit"), ("wide.bmp", "limit"):
         with pytest.raises(InputError, match=message):
-            open_image(tmp_path / name)
+            open_image(tmp_path / name, ImageOptions())
 
 
 def test_memory_that_is_in_use_counts_against_a_limit_on_the_process(python):
     code = (
         "import resource, numpy\n"
-        "from fem_battery.geometry.images.memory import available_memory\n"
+        "from fem_battery.support.memory import available_memory\n"
         "resource.setrlimit(resource.RLIMIT_DATA, (10**9, 10**9))\n"
         "held = numpy.empty(4 * 10**8, 'u1')\n"
         "print(available_memory())"
@@ -161,7 +162,7 @@ def test_any_damage_to_a_header_gives_an_image_or_a_message(tmp_path_factory, na
     raw[at] = byte
     path.write_bytes(raw)
     try:
-        image = open_image(path)
+        image = open_image(path, ImageOptions())
         assert image.read([0]).shape == (1, *image.shape[1:])
     except InputError as error:
         assert name in str(error)
@@ -170,7 +171,7 @@ def test_any_damage_to_a_header_gives_an_image_or_a_message(tmp_path_factory, na
 def test_a_lossy_tiff_gets_a_warning(tmp_path):
     tiff(compression="jpeg")(tmp_path / "a.tif")
     with pytest.warns(ModelWarning, match="JPEG"):
-        open_image(tmp_path / "a.tif")
+        open_image(tmp_path / "a.tif", ImageOptions())
 
 
 def test_a_raw_file_needs_its_true_shape(tmp_path):
@@ -195,7 +196,7 @@ def test_a_voxel_size_that_comes_from_the_file_is_reported(tmp_path):
     metadata = {"unit": "nanometer", "axes": "ZYX"}  # the slices' spacing was never set
     tiff(imagej=True, resolution=(1 / 50, 1 / 50), metadata=metadata)(tmp_path / "a.tif")
     with pytest.warns(ModelWarning, match="spacing, which is taken as 0.001 µm"):
-        notes = homogenise_image(tmp_path / "a.tif", axis=1).notes
+        notes = homogenise(tmp_path / "a.tif", axis=1).notes
     assert any("0.001 × 0.05 × 0.05 µm, as the file says" in note for note in notes)
 
 
@@ -257,9 +258,9 @@ def test_a_file_cut_short_anywhere_is_refused_or_loses_nothing(tmp_path, name):
 
 
 def test_any_labels_will_do():
-    expected = homogenise_image(LABELS).transport_tensor
+    expected = homogenise(LABELS).transport_tensor
     for pore, solid in ((255, 0), (-7, 40_000), (1, -1)):
-        found = homogenise_image(np.where(LABELS, solid, pore), pore=pore).transport_tensor
+        found = homogenise(np.where(LABELS, solid, pore), pore=pore).transport_tensor
         assert np.array_equal(found, expected)
 
 
@@ -289,7 +290,7 @@ def test_any_labels_will_do():
 )
 def test_bad_input_names_its_cause(image, options, message):
     with pytest.raises(InputError, match=message):
-        homogenise_image(image, **options)
+        homogenise(image, **options)
 
 
 def test_colours_and_channels_are_refused(tmp_path):
@@ -309,7 +310,7 @@ def test_micrometres_typed_as_metres_get_a_warning():
 
 def test_a_porous_phase_that_beats_straight_pores_gets_a_warning():
     with pytest.warns(ModelWarning, match="swapped"):
-        homogenise_image(LABELS, porous={1: (0.05, 0.5)}, axis=0)
+        homogenise(LABELS, porous={1: (0.05, 0.5)}, axis=0)
 
 
 def read_piece(path):
@@ -353,7 +354,7 @@ def test_the_command_writes_fields_and_studies_that_agree_with_its_tensor(cli, t
     assert local[:4].mean() > 2 * local[-4:].mean()
 
     windows = read_columns(tmp_path / "subvolumes.csv")
-    again = homogenise_image(image, crop=str(windows["Crop"][-2])).transport_tensor
+    again = homogenise(image, crop=str(windows["Crop"][-2])).transport_tensor
     assert float(windows["B_22"][-2]) == pytest.approx(again[2, 2], rel=1e-5)
     report = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "&lt;b&gt;.npy" in report

@@ -5,10 +5,11 @@ from fem_battery.support.parallel import MPI
 import numpy as np
 import pytest
 
+from fem_battery import homogenise
 from fem_battery.geometry.images.image import open_image
 from fem_battery.geometry.images.slab import with_slab
 from fem_battery.geometry.images.surface import measure_surface
-from fem_battery.homogenisation.voxels.image import homogenise_image
+from fem_battery.options.images import ImageOptions
 
 MICRON = 1e-6
 
@@ -19,7 +20,7 @@ def ball(shape, centre, radius, spacing=(1, 1, 1)):
 
 
 def area(solid, spacing=(1, 1, 1), periodic=False):
-    image = open_image(solid, voxel_size=np.multiply(spacing[: solid.ndim], MICRON))
+    image = open_image(solid, ImageOptions(voxel_size=np.multiply(spacing[: solid.ndim], MICRON)))
     surface = with_slab(
         image, MPI.COMM_SELF, lambda slab: measure_surface(slab, [1], [0]), periodic=periodic
     )
@@ -56,17 +57,17 @@ def test_the_image_faces_are_not_surface():
 @pytest.mark.parametrize("boundary", ["mirror", "periodic"])
 def test_the_walls_of_closed_pores_do_not_react(boundary):
     image = ~ball((30, 40), (0, 25), 6) & ~ball((30, 40), (30, 25), 6)  # a pore that wraps round
-    sealed = homogenise_image(image, voxel_size=MICRON, boundary=boundary)
+    sealed = homogenise(image, voxel_size=MICRON, boundary=boundary)
     assert sealed.surface_area * MICRON == pytest.approx(2 * np.pi * 6 / 1200, rel=0.02)
     assert any("none can react" in note for note in sealed.notes)
     image[:, 2:8] = False
-    result = homogenise_image(image, voxel_size=MICRON, boundary=boundary)
+    result = homogenise(image, voxel_size=MICRON, boundary=boundary)
     assert result.surface_area * MICRON == pytest.approx(2 / 40)  # the channel's walls alone
     assert any("left out of the reacting area" in note for note in result.notes)
 
 
 def test_a_disc_becomes_a_cylinder():
-    result = homogenise_image(ball((60, 60), (30.2, 29.6), 20), voxel_size=0.3 * MICRON)
+    result = homogenise(ball((60, 60), (30.2, 29.6), 20), voxel_size=0.3 * MICRON)
     (size,) = result.particles
     assert (size.shape, size.radius) == ("cylinder", pytest.approx(6 * MICRON, rel=0.01))
 
@@ -75,7 +76,7 @@ def test_two_sizes_of_sphere_give_two_classes_with_the_true_volume_and_area():
     shape = (64, 40, 40)
     large = ball(shape, (20.2, 20.1, 19.7), 16)
     small = sum(ball(shape, (50.3, y, z), 7) for y in (10.2, 29.9) for z in (10.4, 30.1))
-    result = homogenise_image(large + small, voxel_size=0.5 * MICRON, axis=0)
+    result = homogenise(large + small, voxel_size=0.5 * MICRON, axis=0)
     radii, fractions = np.array([(p.radius, p.volume_fraction) for p in result.particles]).T
     # 3000 sampled faces fix a class's share to about 3%.
     assert radii == pytest.approx([3.5 * MICRON, 8 * MICRON], rel=0.03)
@@ -88,9 +89,9 @@ def test_inert_binder_hides_the_surface_and_porous_binder_does_not():
     image = ball((48,) * 3, (24, 24.2, 23.7), 16).astype(int)
     image[24:][(ball((48,) * 3, (24, 24.2, 23.7), 20) & (image == 0))[24:]] = 2
     whole = 4 * np.pi * 16**2 / 48**3 / MICRON
-    inert = homogenise_image(image, active=1, voxel_size=MICRON, axis=0)
-    porous = homogenise_image(image, porous={2: (0.5, 0.1)}, voxel_size=MICRON, axis=0)
-    unnamed = homogenise_image(image, voxel_size=MICRON, axis=0)
+    inert = homogenise(image, active=1, voxel_size=MICRON, axis=0)
+    porous = homogenise(image, porous={2: (0.5, 0.1)}, voxel_size=MICRON, axis=0)
+    unnamed = homogenise(image, voxel_size=MICRON, axis=0)
     assert inert.surface_area == pytest.approx(whole / 2, rel=0.01)
     assert porous.surface_area == pytest.approx(whole, rel=0.01)
     assert inert.active_fraction == porous.active_fraction == (image == 1).mean()

@@ -11,10 +11,11 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 from scipy import ndimage
 
+from fem_battery import homogenise
 from fem_battery.geometry.images.image import open_image
 from fem_battery.geometry.images.slab import with_slab
-from fem_battery.homogenisation.voxels.image import homogenise_image
 from fem_battery.homogenisation.voxels.problem import conduct
+from fem_battery.options.images import ImageOptions
 
 BOUNDARIES = pytest.mark.parametrize("boundary", ["mirror", "periodic"])
 SOLVED = 5e-6  # the solver stops when its estimate of the relative error in B is 1e-6
@@ -28,14 +29,14 @@ def blobs(shape, *fractions, width=1.5, seed=0):
 
 
 def tensor(image, **options):
-    return homogenise_image(image, **options).transport_tensor
+    return homogenise(image, **options).transport_tensor
 
 
 @BOUNDARIES
 @pytest.mark.parametrize("shape", [(5, 6, 7), (1, 2, 3), (4, 9)])
 def test_open_pore_gives_exactly_the_identity(shape, boundary):
     size = [0.3e-6, 0.7e-6, 1.1e-6][: len(shape)]
-    result = homogenise_image(np.zeros(shape, int), boundary=boundary, voxel_size=size)
+    result = homogenise(np.zeros(shape, int), boundary=boundary, voxel_size=size)
     assert (result.transport_tensor == np.eye(len(shape))).all()
     assert (result.porosity, result.surface_area, result.particles) == (1, 0, ())
 
@@ -44,7 +45,7 @@ def test_open_pore_gives_exactly_the_identity(shape, boundary):
 def test_a_wall_blocks_one_direction_and_says_so(boundary):
     image = np.zeros((6, 8, 5), int)
     image[:, 3] = 1
-    result = homogenise_image(image, boundary=boundary, bounds=True)
+    result = homogenise(image, boundary=boundary, bounds=True)
     assert (result.transport_tensor == np.diag([7 / 8, 0, 7 / 8])).all()
     assert result.upper_bound[1, 1] == result.lower_bound[1, 1] == 0
     assert any("along axis 1" in note for note in result.notes)
@@ -54,11 +55,11 @@ def test_a_wall_blocks_one_direction_and_says_so(boundary):
 def test_dead_ends_and_closed_pores_carry_nothing(boundary):
     image = np.ones((9, 7, 7), int)
     image[:6, 1, 1] = image[3:5, 4:6, 4:6] = 0
-    result = homogenise_image(image, boundary=boundary)
+    result = homogenise(image, boundary=boundary)
     assert (result.transport_tensor == 0).all()
     assert result.connected_porosity == 0 < result.porosity
     image[:, 1, 1] = 0
-    result = homogenise_image(image, boundary=boundary)
+    result = homogenise(image, boundary=boundary)
     assert result.transport_tensor == pytest.approx(np.diag([1 / 49, 0, 0]), abs=1e-15)
     assert result.connected_porosity == pytest.approx(1 / 49)
 
@@ -80,7 +81,7 @@ def test_a_diagonal_channel_conducts_along_the_diagonal_alone():
 @BOUNDARIES
 def test_layers_give_the_arithmetic_and_harmonic_means(boundary):
     image = np.repeat([0, 5, 7], [3, 4, 3])[:, None, None] * np.ones((1, 3, 2), int)
-    result = homogenise_image(
+    result = homogenise(
         image,
         porous={5: (0.5, 0.2), 7: (0.25, 0.03)},
         conductivity={5: 760, 7: 0.17},
@@ -173,7 +174,7 @@ def test_bounds_enclose_the_exact_value_for_a_square_obstacle_and_refine_to_a_ga
     image = np.pad(np.ones((2, 2), int), 1)
     exact = 1 / np.sqrt(3)  # Obnosov's formula for squares of area fraction 1/4
     for gap in (None, 0.01, 0.001):
-        result = homogenise_image(image, boundary=boundary, bounds=True, gap=gap)
+        result = homogenise(image, boundary=boundary, bounds=True, gap=gap)
         low, high = result.lower_bound[0, 0], result.upper_bound[0, 0]
         assert low <= result.transport_tensor[0, 0] < exact < high
         assert high - low < (gap or 0.3) * exact
@@ -181,8 +182,8 @@ def test_bounds_enclose_the_exact_value_for_a_square_obstacle_and_refine_to_a_ga
 
 def test_bounds_on_a_coarse_image_enclose_those_on_its_subdivision_in_every_direction():
     image, options = blobs((8, 7, 6), 0.5, 0.7), {"porous": {1: (0.5, 0.1)}, "boundary": "periodic"}
-    coarse = homogenise_image(image, bounds=True, **options)
-    fine = homogenise_image(np.kron(image, np.ones((3, 3, 3), int)), bounds=True, **options)
+    coarse = homogenise(image, bounds=True, **options)
+    fine = homogenise(np.kron(image, np.ones((3, 3, 3), int)), bounds=True, **options)
     ladder = [coarse.lower_bound, fine.lower_bound, fine.upper_bound, coarse.upper_bound]
     assert (np.linalg.eigvalsh(np.diff(ladder, axis=0)) > 0).all()
 
@@ -194,7 +195,9 @@ def test_bounds_on_a_coarse_image_enclose_those_on_its_subdivision_in_every_dire
 )
 def test_iterations_do_not_grow_with_the_image(conductivity, size, most):
     def iterations(side):
-        image = open_image(blobs((side,) * 3, 0.35), voxel_size=np.multiply(size, 1e-6))
+        image = open_image(
+            blobs((side,) * 3, 0.35), ImageOptions(voxel_size=np.multiply(size, 1e-6))
+        )
         task = lambda slab: conduct(slab, conductivity, [0]).iterations[0]  # noqa: E731
         return with_slab(image, MPI.COMM_SELF, task, periodic=False)
 
@@ -213,7 +216,7 @@ def test_iterations_do_not_grow_with_the_image(conductivity, size, most):
     ],
 )
 def test_real_images_give_their_converged_values(data, name, porosity, diagonal):
-    result = homogenise_image(data / f"images/{name}.tif", axis=0 if len(diagonal) == 1 else None)
+    result = homogenise(data / f"images/{name}.tif", axis=0 if len(diagonal) == 1 else None)
     assert result.porosity == pytest.approx(porosity, abs=5e-6)  # as rounded
     assert np.diag(result.transport_tensor)[: len(diagonal)] == pytest.approx(diagonal, abs=2e-6)
 
@@ -232,13 +235,13 @@ ON_RANKS = """
 import json, sys
 from fem_battery.support.parallel import MPI
 import numpy as np
-from fem_battery.homogenisation.voxels.image import homogenise_image
+from fem_battery import homogenise
 
 image, results, uppers = np.load(sys.argv[1]), [], []
 half_solid = np.concatenate([image[:7], image[7:] * 0 + 1])
 for source in (image, image[:2], image[:, :, 0], half_solid):
     for boundary in ("mirror", "periodic"):
-        p = homogenise_image(
+        p = homogenise(
             source, boundary=boundary, bounds=True, voxel_size=1e-6, porous={2: (0.5, 0.1)}
         )
         radii = [1e6 * size.radius for size in p.particles]

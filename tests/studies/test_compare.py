@@ -15,10 +15,13 @@ import fem_battery as fb
 from fem_battery.cli.main import main
 from fem_battery.models.resolved.description import Resolved
 from fem_battery.output import page
+from fem_battery.output.comparison import FORMAT_VERSION
 from fem_battery.output.folder import COMPARISON_FORMAT, read_summary
-from fem_battery.results.solution import Solution, StepResult
-from fem_battery.studies.compare.comparison import FORMAT_VERSION, compare, with_bruggeman
-from fem_battery.studies.compare.measures import Difference, difference
+from fem_battery.output.solution import Solution
+from fem_battery.results.differences import Difference
+from fem_battery.results.solution import StepResult
+from fem_battery.studies.compare.comparison import compare, with_bruggeman
+from fem_battery.studies.compare.measures import difference
 from fem_battery.studies.compare.scaling import for_smaller_particles
 from fem_battery.studies.compare.verdict import Remedy, verdict
 

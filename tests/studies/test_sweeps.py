@@ -7,7 +7,7 @@ import pytest
 import fem_battery as fb
 from fem_battery import InputError, ModelWarning
 from fem_battery.cli.main import main
-from fem_battery.results.sweep import Member, Sweep
+from fem_battery.output.sweep import Member, Sweep
 from fem_battery.studies import sweeps
 
 ROOT = Path(__file__).parents[2]

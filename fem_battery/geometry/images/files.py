@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery.geometry.images.stack import Stack, array_stack, decoding, grey, whole_stack
+from fem_battery.geometry.images.stack import ImageStack, array_stack, decoding, grey, whole_stack
 from fem_battery.support.errors import InputError
 
 TIFF = (".tif", ".tiff", ".btf", ".tf8")
@@ -25,7 +25,7 @@ def has_slices(folder: Path) -> bool:
     return any(map(_numbers, _pictures(folder)))
 
 
-def open_stack(path: Path, shape: Sequence[int] | None, dtype: str | None) -> Stack:
+def open_stack(path: Path, shape: Sequence[int] | None, dtype: str | None) -> ImageStack:
     """Read a file's header. ``shape`` and ``dtype`` describe a raw file, which has none."""
     suffix = path.suffix.lower()
     if not path.exists():
@@ -44,7 +44,7 @@ def open_stack(path: Path, shape: Sequence[int] | None, dtype: str | None) -> St
     raise InputError(f"{path}: expected a folder of slices or one of {', '.join(SUFFIXES)}.")
 
 
-def _open_raw(path: Path, shape: Sequence[int] | None, dtype: str) -> Stack:
+def _open_raw(path: Path, shape: Sequence[int] | None, dtype: str) -> ImageStack:
     size = path.stat().st_size
     if shape is None:
         raise InputError(
@@ -62,7 +62,7 @@ def _open_raw(path: Path, shape: Sequence[int] | None, dtype: str) -> Stack:
     return array_stack(np.memmap(path, dtype=dtype, mode="r", shape=tuple(shape)))
 
 
-def _open_picture(path: Path, *, in_folder: bool = False) -> Stack:
+def _open_picture(path: Path, *, in_folder: bool = False) -> ImageStack:
     if path.suffix.lower() in TIFF:
         from fem_battery.geometry.images.tiff import open_tiff
 
@@ -101,7 +101,7 @@ def _bitmap(path: Path) -> Iterator[Any]:
         yield picture
 
 
-def _open_folder(folder: Path) -> Stack:
+def _open_folder(folder: Path) -> ImageStack:
     files = sorted(_pictures(folder), key=_numbers)
     if not files:
         raise InputError(f"{folder}: the folder holds no slices ({', '.join(TIFF + PICTURE)}).")
@@ -128,7 +128,7 @@ def _open_folder(folder: Path) -> Stack:
             return np.array(list(stack.slices(range(first.shape[0]))))
 
     shape = (len(files), *first.shape)
-    return Stack(shape, lambda indices: (read(files[i]) for i in indices), first.calibration)
+    return ImageStack(shape, lambda indices: (read(files[i]) for i in indices), first.calibration)
 
 
 def _pictures(folder: Path) -> list[Path]:

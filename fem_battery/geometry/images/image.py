@@ -1,5 +1,6 @@
 """Segmented images: one whole-number label for each voxel. Array axis i is coordinate x_i."""
 
+import os
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -10,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_battery.geometry.images.files import SUFFIXES, has_slices, open_stack
-from fem_battery.geometry.images.stack import Stack, array_stack, decoding
+from fem_battery.geometry.images.stack import ImageStack, array_stack, decoding
 from fem_battery.geometry.unit_cell.shapes import check_extent
+from fem_battery.options.images import Crop, ImageOptions
 from fem_battery.support.errors import InputError, warn
 from fem_battery.text.reading import check_whole
 
@@ -20,7 +22,6 @@ MAX_SIDE = 2**20
 MAX_ASPECT = 1000
 
 type Source = str | Path | NDArray
-type Crop = str | Sequence[slice | tuple[int | None, int | None]]
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Image:
     """A window on a 2D or 3D image, which is read on request. ``voxel_size`` is in metres."""
 
     name: str
-    stack: Stack
+    stack: ImageStack
     window: tuple[range, ...]
     voxel_size: tuple[float, ...] | None
 
@@ -52,21 +53,17 @@ class Image:
         return values.astype(np.uint8) if values.dtype == bool else values
 
 
-def is_image(path: str | Path) -> bool:
-    """Whether ``path`` is named like an image file, or is a folder of slices."""
-    path = Path(path)
+def is_image(geometry: Any) -> bool:
+    """Whether it is an array, is named like an image file, or is a folder of slices."""
+    if not isinstance(geometry, str | os.PathLike):
+        return isinstance(geometry, np.ndarray)
+    path = Path(geometry)
     return has_slices(path) if path.is_dir() else path.suffix.lower() in SUFFIXES
 
 
-def open_image(
-    source: Source,
-    *,
-    voxel_size: float | Sequence[float] | None = None,
-    crop: Crop | None = None,
-    shape: Sequence[int] | None = None,
-    dtype: str | None = None,
-) -> Image:
-    """Describe an image from its header alone. ``voxel_size`` replaces the file's own."""
+def open_image(source: Source, options: ImageOptions) -> Image:
+    """Describe an image from its header alone. A given voxel size replaces the file's own."""
+    shape, dtype, voxel_size, crop = options.shape, options.dtype, options.voxel_size, options.crop
     if shape is not None:
         shape = [whole_number("shape", n, least=1) for n in listed(shape)]
     if not isinstance(source, np.ndarray):

@@ -21,7 +21,7 @@ class Calibration:
 
 
 @dataclass(frozen=True)
-class Stack:
+class ImageStack:
     """``slices(indices)`` yields those slices of axis 0.
 
     Equal values in two files stand for the same colour if the files have the same ``palette``.
@@ -42,12 +42,12 @@ def whole_stack(
     read: Callable[[], NDArray],
     calibration: Calibration | None = None,
     palette: bytes = b"",
-) -> Stack:
+) -> ImageStack:
     """The stack of an image that ``read`` decodes, or maps into memory, all at once."""
-    return Stack(shape, lambda indices: map(read().__getitem__, indices), calibration, palette)
+    return ImageStack(shape, lambda indices: map(read().__getitem__, indices), calibration, palette)
 
 
-def array_stack(array: NDArray) -> Stack:
+def array_stack(array: NDArray) -> ImageStack:
     return whole_stack(array.shape, lambda: array)
 
 

@@ -14,7 +14,13 @@ import numpy as np
 import tifffile
 from numpy.typing import NDArray
 
-from fem_battery.geometry.images.stack import Calibration, Stack, array_stack, grey, whole_stack
+from fem_battery.geometry.images.stack import (
+    Calibration,
+    ImageStack,
+    array_stack,
+    grey,
+    whole_stack,
+)
 from fem_battery.support.errors import InputError, warn
 
 MAX_PAGE = 2**30  # pixels; a page is decoded whole, however little of it a crop keeps
@@ -32,7 +38,7 @@ _METRES = {
 }
 
 
-def open_tiff(path: Path, *, in_folder: bool = False) -> Stack:
+def open_tiff(path: Path, *, in_folder: bool = False) -> ImageStack:
     """The header of a slice ``in_folder`` may describe the whole stack."""
     with tifffile.TiffFile(path, is_ome=False) as file:
         pages = [page.aspage() for page in file.pages]
@@ -67,7 +73,7 @@ def open_tiff(path: Path, *, in_folder: bool = False) -> Stack:
 
     if len(numbers) == 1:
         return whole_stack(shape, lambda: next(slices([0])), calibration, palette)
-    return Stack((len(numbers), *shape), slices, calibration, palette)
+    return ImageStack((len(numbers), *shape), slices, calibration, palette)
 
 
 def _check_pages(path: Path, pages: list[Any]) -> None:

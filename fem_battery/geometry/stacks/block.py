@@ -17,7 +17,7 @@ from fem_battery.support.errors import InputError
 PORES, SOLID, CONDUCTOR = "pores", "solid", "conductor"
 
 
-class Layout(NamedTuple):
+class ElementNodes(NamedTuple):
     """The mesh's ``elements`` (or voxels) that a network fills, and ``nodes[element, a]``."""
 
     elements: Indices
@@ -37,7 +37,7 @@ class Block:
 
     size: Array
     networks: Mapping[str, Network]
-    layouts: Mapping[str, Layout]
+    layouts: Mapping[str, ElementNodes]
     areas: Array
     wall_points: Array
     source: CellMesh | NDArray

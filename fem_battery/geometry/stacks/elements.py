@@ -29,7 +29,7 @@ from fem_battery.geometry.stacks.block import (
     PORES,
     SOLID,
     Block,
-    Layout,
+    ElementNodes,
     diffusion_factors,
 )
 from fem_battery.geometry.unit_cell.cell import UnitCell
@@ -130,7 +130,7 @@ def meshed_block(
         local, basis = _on_facets(side, degree, rule)
         wall = Trace(dofs[np.searchsorted(chosen, side[0])[:, None], local], basis)
         networks[name] = Network(points, stiffness, mass, wall)
-        layouts[name] = Layout(chosen, dofs, degree)
+        layouts[name] = ElementNodes(chosen, dofs, degree)
 
     places = networks[PORES].points[networks[PORES].wall.nodes]
     areas = weights * _surface_jacobians(mesh, wet, rule)

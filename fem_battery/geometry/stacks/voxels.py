@@ -17,7 +17,7 @@ from fem_battery.geometry.stacks.block import (
     PORES,
     SOLID,
     Block,
-    Layout,
+    ElementNodes,
     diffusion_factors,
 )
 from fem_battery.numerics.networks import Network, Trace
@@ -77,7 +77,7 @@ def _wall(wet: NDArray, solid: NDArray, spacing: Array) -> tuple[Indices, Indice
 
 def _centred(
     storage: Array, conductivity: Array, spacing: Array, wall: Indices
-) -> tuple[Network, Layout]:
+) -> tuple[Network, ElementNodes]:
     """Nodes at the voxels' centres, and empty ones on the two faces across x."""
     ends = [(1, 1)] + [(0, 0)] * (storage.ndim - 1)
     inside = np.pad(storage > 0, ends, "edge")
@@ -97,12 +97,12 @@ def _centred(
     volumes = spacing.prod() * np.pad(storage, ends)[inside]
     nodes, voxels = numbers[1:-1].ravel(), np.flatnonzero(storage)
     network = _network(spacing * points, volumes, edges, nodes[wall])
-    return network, Layout(voxels, nodes[voxels, None], 0)
+    return network, ElementNodes(voxels, nodes[voxels, None], 0)
 
 
 def _cornered(
     solid: NDArray, factors: Array, spacing: Array, wall: Indices
-) -> tuple[Network, Layout]:
+) -> tuple[Network, ElementNodes]:
     voxels, offsets = np.flatnonzero(solid), _offsets(solid.ndim)
     used, nodes = np.unique(_corners(voxels, solid.shape), return_inverse=True)
     share = spacing.prod() / len(offsets)
@@ -112,7 +112,7 @@ def _cornered(
         edges.append((first, second, np.full(first.size, 2 * factor * share / spacing[axis] ** 2)))
     points = spacing * np.column_stack(np.unravel_index(used, np.add(solid.shape, 1)))
     network = _network(points, share * np.bincount(nodes.ravel()), edges, used.searchsorted(wall))
-    return network, Layout(voxels, nodes, 1)
+    return network, ElementNodes(voxels, nodes, 1)
 
 
 def _network(points: Array, volumes: Array, edges: list[tuple], wall: Indices) -> Network:

@@ -31,11 +31,11 @@ from fem_battery.geometry.meshing.cell_mesh import (
     on_facet,
 )
 from fem_battery.homogenisation.meshes.energy import Unknowns, least_energy
-from fem_battery.homogenisation.meshes.primal import Domain, quadrature
+from fem_battery.homogenisation.meshes.primal import SharedMesh, quadrature
 from fem_battery.support.arrays import Array, Indices
 
 
-def solve_dual(domain: Domain, degree: int) -> Array:
+def solve_dual(domain: SharedMesh, degree: int) -> Array:
     """B from below, with fluxes of ``degree - 1``: as rich as the primal problem's gradients."""
     dim, comm = len(domain.size), domain.mesh.comm
     rows, start, owned = _number_unknowns(domain, degree - 1)
@@ -65,7 +65,7 @@ def solve_dual(domain: Domain, degree: int) -> Array:
         stiffness.destroy()
 
 
-def _element_matrices(domain: Domain, part: slice, degree: int) -> Array:
+def _element_matrices(domain: SharedMesh, part: slice, degree: int) -> Array:
     dim = len(domain.size)
     points, weights = quadrature(dim, degree)
     flux = _solenoidal_basis(dim, degree - 1, points)
@@ -108,7 +108,7 @@ def _facet_moments(dim: int, degree: int) -> Array:
     return np.vstack([potential @ outflow for outflow in outflows])
 
 
-def _projected_coordinates(domain: Domain, degree: int) -> Array:
+def _projected_coordinates(domain: SharedMesh, degree: int) -> Array:
     """The facet potentials that no flux can tell from x_j, as [element, unknown, j]."""
     dim = len(domain.size)
     points, weights = basix.make_quadrature(SIMPLEX[dim - 1], degree + domain.geometry_degree)
@@ -117,7 +117,7 @@ def _projected_coordinates(domain: Domain, degree: int) -> Array:
     return np.hstack([project @ domain.at(on_facet(points, f)) for f in range(dim + 1)])
 
 
-def _number_unknowns(domain: Domain, degree: int) -> tuple[Indices, int, int]:
+def _number_unknowns(domain: SharedMesh, degree: int) -> tuple[Indices, int, int]:
     """Each element's global unknowns, facet by facet; and the first and count of this rank's."""
     topology, dim = domain.mesh.topology, len(domain.size)
     topology.create_entities(dim - 1)

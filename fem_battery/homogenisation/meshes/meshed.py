@@ -30,7 +30,7 @@ _HIGHEST_DEGREE = 4
 
 
 @dataclass(frozen=True)
-class Conduction:
+class MeshConduction:
     """One network's cell problem, solved on ``mesh``: the elements on paths through the medium.
 
     ``reached`` marks them in the whole cell's mesh. ``potentials`` are x_j - chi_j in metres from
@@ -59,8 +59,8 @@ class Analysis:
 
     properties: EffectiveProperties
     mesh: CellMesh
-    ionic: Conduction
-    electronic: Conduction | None
+    ionic: MeshConduction
+    electronic: MeshConduction | None
 
 
 def analyse(
@@ -144,13 +144,13 @@ def _stages(label: str, count: int, comm: MPI.Comm) -> Iterator[Callable[[], Non
 
 def conduct(
     mesh: CellMesh, by_phase: list[float], degree: int, comm: MPI.Comm, *, bounds: bool = False
-) -> Conduction:
+) -> MeshConduction:
     """Solve the cell problem with the given conductivity for each of the mesh's phases."""
     conductivity = np.array(by_phase)[mesh.labels]
     is_open, projector = percolate(mesh, conductivity > 0)
     conductivity = conductivity[is_open]
     if not is_open.any():
-        return Conduction(
+        return MeshConduction(
             None, is_open, conductivity, degree, projector, projector if bounds else None, None
         )
 
@@ -171,14 +171,14 @@ def conduct(
     if gathered := comm.gather((domain.elements, fields)):
         elements, values = map(np.concatenate, zip(*gathered, strict=True))
         potentials = values[np.argsort(elements)] * (mesh.size[0] / domain.size[0])
-    return Conduction(network, is_open, conductivity, degree, upper, lower, potentials)
+    return MeshConduction(network, is_open, conductivity, degree, upper, lower, potentials)
 
 
 def _properties(
     cell: UnitCell | None,
     mesh: CellMesh,
-    ionic: Conduction,
-    electronic: Conduction | None,
+    ionic: MeshConduction,
+    electronic: MeshConduction | None,
     notes: list[str],
 ) -> EffectiveProperties:
     porosities = np.array([phase.porosity for phase in mesh.phases])

@@ -26,7 +26,7 @@ from fem_battery.support.arrays import Array, Indices
 
 
 @dataclass(frozen=True)
-class Domain:
+class SharedMesh:
     """A conducting mesh, shared out among the ranks and scaled to a box of unit volume.
 
     The arrays have a row for each of this rank's elements: its number in the whole mesh, its
@@ -47,7 +47,7 @@ class Domain:
         return element.tabulate(0, reference)[0, :, :, 0] @ self.nodes
 
 
-def distribute(mesh: CellMesh, conductivity: Array, comm: MPI.Comm) -> Domain:
+def distribute(mesh: CellMesh, conductivity: Array, comm: MPI.Comm) -> SharedMesh:
     size = mesh.size / mesh.size.prod() ** (1 / mesh.dim)
     points = mesh.fractions * size
     given = slice(None if comm.rank == 0 else 0)
@@ -56,7 +56,7 @@ def distribute(mesh: CellMesh, conductivity: Array, comm: MPI.Comm) -> Domain:
     mine = np.asarray(shared.topology.original_cell_index)
     vertices = np.unique(mesh.masters[mesh.elements[:, : mesh.dim + 1]], return_inverse=True)[1]
     nodes = points[mesh.elements[mine]]
-    return Domain(shared, size, mesh.degree, mine, nodes, vertices[mine], conductivity[mine])
+    return SharedMesh(shared, size, mesh.degree, mine, nodes, vertices[mine], conductivity[mine])
 
 
 def quadrature(dim: int, degree: int) -> tuple[Array, Array]:
@@ -70,7 +70,7 @@ def quadrature(dim: int, degree: int) -> tuple[Array, Array]:
     return points, weights
 
 
-def solve_primal(domain: Domain, degree: int) -> tuple[Array, Array]:
+def solve_primal(domain: SharedMesh, degree: int) -> tuple[Array, Array]:
     """B from above, and x_j - chi_j as [element, node, j] for this rank's elements.
 
     ``degree`` is at least the geometry's, so that x_j is itself a finite-element function.

@@ -1,33 +1,28 @@
 """The effective properties of a segmented image."""
 
 import math
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+import typing
+from collections.abc import Callable
 
 from fem_battery.support.parallel import MPI, collectively, on_root, ranks_on_machine
 
 import numpy as np
 
 from fem_battery.geometry.images.clusters import through_axes
-from fem_battery.geometry.images.image import Crop, Image, Source, open_image, whole_number
-from fem_battery.geometry.images.memory import available_memory, require_memory
+from fem_battery.geometry.images.image import Image, Source, open_image, whole_number
 from fem_battery.geometry.images.slab import HALO, Slab, with_slab
 from fem_battery.geometry.images.surface import measure_surface
 from fem_battery.homogenisation.notes import blocked_notes, closed_notes
 from fem_battery.homogenisation.properties import EffectiveProperties, SizeClass
 from fem_battery.homogenisation.voxels.multigrid import LONG
 from fem_battery.homogenisation.voxels.particles import size_classes
-from fem_battery.homogenisation.voxels.phases import (
-    Labels,
-    Phases,
-    describe_phases,
-    label_fractions,
-)
-from fem_battery.homogenisation.voxels.problem import Conduction, conduct
-from fem_battery.homogenisation.voxels.studies import study_subvolumes
-from fem_battery.output.reports.image import Recorder
+from fem_battery.homogenisation.voxels.phases import Phases, describe_phases, label_fractions
+from fem_battery.homogenisation.voxels.problem import VoxelConduction, conduct
+from fem_battery.homogenisation.voxels.stencil import Field, VoxelStencil
+from fem_battery.options.images import ImageOptions
 from fem_battery.support.errors import InputError
-from fem_battery.text.reading import check_choice, check_number
+from fem_battery.support.memory import available_memory, require_memory
+from fem_battery.text.reading import check_choice
 
 # Peak memory, fitted to what benchmarks/images.py measures.
 _BYTES_PER_VOXEL, _BYTES_PER_CORNER = 12, 50
@@ -35,58 +30,51 @@ _BYTES_PER_UNKNOWN, _COARSE_BYTES_PER_UNKNOWN = 60, 40
 _MAX_UNKNOWNS = 2**31 - 1  # PETSc's indices may have 32 bits
 
 
+class ImageWatcher(typing.Protocol):
+    """What is shown each solution as it is found, and then the result, on every rank."""
+
+    def observe(self, stencil: VoxelStencil, chi: Field, axis: int) -> None: ...
+
+    def finish(
+        self, phases: Phases, fractions: dict[int, float], properties: EffectiveProperties
+    ) -> None: ...
+
+
 def homogenise_image(
     source: Source,
+    options: ImageOptions,
     *,
-    pore: Labels = 0,
-    active: Labels | None = None,
-    porous: Mapping[int, Sequence[float]] | None = None,
-    conductivity: Mapping[int, float] | None = None,
-    voxel_size: float | Sequence[float] | None = None,
-    crop: Crop | None = None,
-    shape: Sequence[int] | None = None,
-    dtype: str | None = None,
-    boundary: str = "mirror",
-    axis: int | None = None,
-    bounds: bool = False,
-    gap: float | None = None,
-    subvolumes: bool = False,
-    fields: bool = True,
-    output: str | Path | None = None,
-    comm: MPI.Intracomm = MPI.COMM_WORLD,
+    bounds: bool,
+    gap: float | None,
+    watch: Callable[[Image, Slab], ImageWatcher] | None,
+    comm: MPI.Intracomm,
 ) -> EffectiveProperties:
     """Solve the cell problem on an image: a file, a folder of slices or an array of labels.
 
-    ``porous`` maps a label to its own (porosity, transport efficiency), and ``conductivity`` to its
-    electronic conductivity in S/m. Solids other than ``active`` are inert. With ``gap``, voxels are
-    subdivided until the bounds on each B_ii are within that share of it. ``output`` is a folder for
-    the report, the tables and the fields. Every rank calls this, and gets the same result.
+    With ``gap``, voxels are subdivided until the bounds on each B_ii are within that share of it.
+    Every rank calls this, and gets the same result.
     """
     with collectively(comm):
-        phases = describe_phases(pore, active, porous, conductivity)
-        periodic = check_choice("boundary", boundary, ("mirror", "periodic")) == "periodic"
-        gap = None if gap is None else check_number("gap", gap, above=0)
-        if subvolumes and output is None:
-            raise InputError("The sub-volume study is part of the report: give an output folder.")
-        image = open_image(source, voxel_size=voxel_size, crop=crop, shape=shape, dtype=dtype)
+        phases = describe_phases(options)
+        periodic = check_choice("boundary", options.boundary, ("mirror", "periodic")) == "periodic"
+        image = open_image(source, options)
         axes = list(range(len(image.shape)))
-        if axis is not None:
-            axes = [whole_number("axis", axis, least=0, most=axes[-1])]
+        if options.axis is not None:
+            axes = [whole_number("axis", options.axis, least=0, most=axes[-1])]
     bounds = bounds or gap is not None
     _require_room(image, phases, comm, bounds=bounds)
 
     def analyse(slab: Slab) -> EffectiveProperties:
         fractions = label_fractions(image.name, slab, phases)
-        recorder = None if output is None else Recorder(Path(output), image, slab, fields)
-        observer = recorder.observe if recorder else None
+        watcher = watch(image, slab) if watch else None
+        observer = watcher.observe if watcher else None
         ionic = conduct(slab, phases.transport, axes, bounds=bounds, observer=observer)
         notes = _notes(image, phases, fractions, ionic)
         if gap is not None:
             ionic = _refine(image, slab, phases, axes, ionic, gap, notes)
         properties = _properties(image, slab, phases, axes, fractions, ionic, notes)
-        if recorder:
-            study = study_subvolumes(image, phases, axes, slab.comm) if subvolumes else []
-            recorder.write_report(phases, fractions, properties, study)
+        if watcher:
+            watcher.finish(phases, fractions, properties)
         return properties
 
     return with_slab(image, comm, analyse, periodic=periodic)
@@ -98,7 +86,7 @@ def _properties(
     phases: Phases,
     axes: list[int],
     fractions: dict[int, float],
-    ionic: Conduction,
+    ionic: VoxelConduction,
     notes: list[str],
 ) -> EffectiveProperties:
     active = phases.active_among(slab.labels)
@@ -136,7 +124,7 @@ def _porosity(phases: Phases, fractions: dict[int, float]) -> float:
 
 
 def _notes(
-    image: Image, phases: Phases, fractions: dict[int, float], ionic: Conduction
+    image: Image, phases: Phases, fractions: dict[int, float], ionic: VoxelConduction
 ) -> list[str]:
     notes = blocked_notes(ionic.tensor, "image")
     notes += closed_notes(_porosity(phases, ionic.connected) / _porosity(phases, fractions))
@@ -161,10 +149,10 @@ def _refine(
     slab: Slab,
     phases: Phases,
     axes: list[int],
-    ionic: Conduction,
+    ionic: VoxelConduction,
     gap: float,
     notes: list[str],
-) -> Conduction:
+) -> VoxelConduction:
     """Subdivide the voxels until the bounds are within ``gap``, or memory would run out."""
     parts = 1
     while ionic.gap > gap:
@@ -195,6 +183,8 @@ def _require_room(
     sides = image.voxel_size or [1.0] * len(shape)
     uncoarsened = 3 - sum(side < LONG * min(sides) for side in sides)
     if_all_conduct = here * (_BYTES_PER_UNKNOWN + _COARSE_BYTES_PER_UNKNOWN * 2**uncoarsened)
+    what = f"{image.name}: {' × '.join(map(str, shape))} voxels"
+    remedy = "Take a part with --crop, or spread the ranks over more machines."
 
     def sample() -> float:
         picks = np.unique(np.linspace(0, image.shape[0] - 1, 7)[1:-1].astype(int)).tolist()
@@ -205,10 +195,10 @@ def _require_room(
     with collectively(comm):
         # Where even the labels do not fit, read nothing, and suppose that half of them conduct.
         if fixed > available_memory(ranks):
-            require_memory(image.name, shape, fixed + if_all_conduct / 2, ranks)
+            require_memory(what, fixed + if_all_conduct / 2, ranks, remedy)
     share = on_root(comm, sample)
     with collectively(comm):
-        require_memory(image.name, shape, fixed + share * if_all_conduct, ranks)
+        require_memory(what, fixed + share * if_all_conduct, ranks, remedy)
         if share * voxels > _MAX_UNKNOWNS:
             raise InputError(
                 f"{image.name}: about {share * voxels:.2g} voxels conduct; the limit is "

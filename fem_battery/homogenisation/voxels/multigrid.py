@@ -15,7 +15,7 @@ from fem_battery.support.parallel import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery.homogenisation.voxels.stencil import POSITION_BITS, Field, Stencil
+from fem_battery.homogenisation.voxels.stencil import POSITION_BITS, Field, VoxelStencil
 from fem_battery.support.errors import SolverError
 from fem_battery.support.jit import kernel
 
@@ -39,7 +39,7 @@ type Progress = Callable[[float], None]
 class Multigrid:
     """Solves for chi on one stencil. Use ``multigrid``, which frees the PETSc objects."""
 
-    def __init__(self, stencil: Stencil, keep: Callable[[Any], Any]) -> None:
+    def __init__(self, stencil: VoxelStencil, keep: Callable[[Any], Any]) -> None:
         self.stencil, self.iterations = stencil, 0
         self._aggregate, matrices, interpolations = _coarsen(stencil, keep)
         self._coarse = keep(_w_cycle(matrices, interpolations))
@@ -95,7 +95,7 @@ class Multigrid:
 
 
 @contextlib.contextmanager
-def multigrid(stencil: Stencil) -> Iterator[Multigrid]:
+def multigrid(stencil: VoxelStencil) -> Iterator[Multigrid]:
     """In parallel, petsc4py puts off freeing what Python drops, so free it here."""
     with contextlib.ExitStack() as stack:
 
@@ -106,7 +106,9 @@ def multigrid(stencil: Stencil) -> Iterator[Multigrid]:
         yield Multigrid(stencil, keep)
 
 
-def _coarsen(stencil: Stencil, keep: Callable) -> tuple[NDArray, list[PETSc.Mat], list[PETSc.Mat]]:
+def _coarsen(
+    stencil: VoxelStencil, keep: Callable
+) -> tuple[NDArray, list[PETSc.Mat], list[PETSc.Mat]]:
     """Each voxel's aggregate, the coarse matrices from the finest down, and the maps up to them."""
     comm, blocks = stencil.slab.comm, _blocks(stencil)
     links = (stencil.neighbours.ravel(), stencil.codes.ravel(), stencil.weight, stencil.own.start)
@@ -135,7 +137,7 @@ def _coarsen(stencil: Stencil, keep: Callable) -> tuple[NDArray, list[PETSc.Mat]
     return finest, matrices, interpolations
 
 
-def _blocks(stencil: Stencil) -> Iterator[int]:
+def _blocks(stencil: VoxelStencil) -> Iterator[int]:
     """For each level, the bits of a position that name its block.
 
     Blocks double along their shortest sides, so that those of long voxels soon become cubes.
@@ -148,7 +150,7 @@ def _blocks(stencil: Stencil) -> Iterator[int]:
         yield ~sum((2 ** int(n) - 1) << (2 - axis) * POSITION_BITS for axis, n in enumerate(bits))
 
 
-def _first_coarse_matrix(stencil: Stencil, aggregate: NDArray, count: int) -> PETSc.Mat:
+def _first_coarse_matrix(stencil: VoxelStencil, aggregate: NDArray, count: int) -> PETSc.Mat:
     comm = stencil.slab.comm
     offset = comm.scan(count) - count
     column_of = np.full(stencil.length, -1, np.int32)

@@ -1,18 +1,17 @@
 """What each label of an image is made of."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from fem_battery.geometry.images.image import listed, whole_number
 from fem_battery.geometry.images.slab import Slab
 from fem_battery.homogenisation.voxels.stencil import MAX_CONDUCTIVITIES
+from fem_battery.options.images import ImageOptions
 from fem_battery.support.errors import InputError, warn
 from fem_battery.text.reading import check_number
 
 MAX_CONTRAST = 1e8
-
-type Labels = int | Sequence[int]
 
 
 @dataclass(frozen=True)
@@ -37,15 +36,10 @@ class Phases:
         return "active" if label in self.active_among([label]) else "inert"
 
 
-def describe_phases(
-    pore: Labels,
-    active: Labels | None,
-    porous: Mapping[int, Sequence[float]] | None,
-    conductivity: Mapping[int, float] | None,
-) -> Phases:
-    porosity = dict.fromkeys(_labels("pore", pore), 1.0)
+def describe_phases(options: ImageOptions) -> Phases:
+    porosity = dict.fromkeys(_labels("pore", options.pore), 1.0)
     transport = dict(porosity)
-    for label, pair in _by_label("porous", porous).items():
+    for label, pair in _by_label("porous", options.porous).items():
         if label in porosity:
             raise InputError(f"Label {label} is given as both pore and porous. Choose one.")
         if len(listed(pair)) != 2:
@@ -60,9 +54,9 @@ def describe_phases(
             )
     electronic = {
         label: check_number(f"conductivity of label {label}", value, least=0)
-        for label, value in _by_label("conductivity", conductivity).items()
+        for label, value in _by_label("conductivity", options.conductivity).items()
     }
-    reacting = None if active is None else _labels("active", active)
+    reacting = None if options.active is None else _labels("active", options.active)
     for label in set(reacting or ()) & set(porosity):
         raise InputError(f"Label {label} is given as active, but it holds electrolyte. Choose one.")
     _check_contrast("transport", transport)

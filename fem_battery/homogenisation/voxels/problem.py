@@ -13,17 +13,17 @@ from fem_battery.geometry.images.clusters import through_axes
 from fem_battery.geometry.images.slab import Slab
 from fem_battery.homogenisation.voxels.bounds import Trilinear
 from fem_battery.homogenisation.voxels.multigrid import multigrid
-from fem_battery.homogenisation.voxels.stencil import Field, Stencil, build_stencil
+from fem_battery.homogenisation.voxels.stencil import Field, VoxelStencil, build_stencil
 from fem_battery.support.progress import progress_bar
 
 TOLERANCE = 1e-6  # on the relative error of each B_ii
 BOUNDS_TOLERANCE = 1e-10
 
-type Observer = Callable[[Stencil, Field, int], None]
+type Observer = Callable[[VoxelStencil, Field, int], None]
 
 
 @dataclass(frozen=True)
-class Conduction:
+class VoxelConduction:
     """Tensors are in the conductivities' unit, with NaN for what was not solved.
 
     ``connected`` is the volume fraction, by label, that lies on a path through the image.
@@ -52,7 +52,7 @@ def conduct(
     bounds: bool = False,
     observer: Observer | None = None,
     label: str | None = "cell problem",
-) -> Conduction:
+) -> VoxelConduction:
     """Solve along ``axes``. ``observer`` is shown each stencil, chi and axis as they are found.
 
     Voxels that carry no flux, such as closed pores, are left out of the problem. A blocked axis
@@ -104,6 +104,6 @@ def conduct(
         for group, mask in zip(groups, masks, strict=True):
             solve(group, mask, report)
     if not bounds:
-        return Conduction(tensor, None, None, connected, iterations)
+        return VoxelConduction(tensor, None, None, connected, iterations)
     margin = 100 * BOUNDS_TOLERANCE * np.diag(np.diag(tensor))  # for the solver's error
-    return Conduction(tensor, tensor - margin, upper + margin, connected, iterations)
+    return VoxelConduction(tensor, tensor - margin, upper + margin, connected, iterations)

@@ -28,7 +28,7 @@ type Links = tuple[NDArray, NDArray, Field, int]  # neighbours, codes, a table b
 
 
 @dataclass(frozen=True)
-class Stencil:
+class VoxelStencil:
     """The links between a rank's conducting voxels, which are numbered in the array's order.
 
     A field holds the previous rank's last slice, then our voxels (``own``), then the next rank's
@@ -105,7 +105,7 @@ class Stencil:
 
 def build_stencil(
     slab: Slab, conductivity: Field, chosen: NDArray[np.bool_], mirror_axis: int | None
-) -> Stencil:
+) -> VoxelStencil:
     """Link the ``chosen`` voxels. ``conductivity`` has one entry for each of the slab's labels."""
     values = np.unique(conductivity[conductivity > 0])
     materials = np.zeros((len(chosen) + 2, *chosen.shape[1:]), np.uint8)
@@ -132,7 +132,7 @@ def build_stencil(
         walls[0] &= [slab.start == 0, slab.stop == slab.shape[0]]
     _link(materials, len(values), slab.periodic, walls, length - 1, neighbours, codes)
     edges = slice(own.start, own.start + first), slice(own.stop - last, own.stop)
-    return Stencil(
+    return VoxelStencil(
         slab, chosen, own, length, neighbours, codes, face.ravel(), weight.ravel(), edges
     )
 

@@ -13,7 +13,7 @@ from fem_battery.geometry.images.image import Image
 from fem_battery.geometry.images.slab import Slab, with_slab
 from fem_battery.homogenisation.voxels.phases import Phases
 from fem_battery.homogenisation.voxels.problem import conduct
-from fem_battery.homogenisation.voxels.stencil import Field, Stencil
+from fem_battery.homogenisation.voxels.stencil import Field, VoxelStencil
 from fem_battery.support.progress import progress_bar
 
 
@@ -41,7 +41,7 @@ def slice_porosity(slab: Slab, phases: Phases, axis: int) -> Field:
     return np.sum([e * slice_means(slab, slab.select([name]), axis) for name, e in shares], axis=0)
 
 
-def slice_transport(stencil: Stencil, chi: Field, axis: int) -> Field:
+def slice_transport(stencil: VoxelStencil, chi: Field, axis: int) -> Field:
     """B of each slice, as one of a series of resistors: the harmonic mean is the image's B_ii.
 
     The same current, B_ii for a unit gradient, crosses every slice. One that dissipates a power q

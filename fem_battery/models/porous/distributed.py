@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from fem_battery.models.porous.fields import Fields
+from fem_battery.models.porous.fields import SpatialFields
 from fem_battery.models.porous.levels import Levels
 from fem_battery.models.porous.meshed_domain import region_spans
 from fem_battery.models.porous.model import MacroModel
@@ -26,7 +26,7 @@ FIELD_BYTES = 2**28
 
 @dataclass(eq=False)
 class Snapshot:
-    """This rank's shares of the plane averages, and its fields as ``Fields`` takes them."""
+    """This rank's shares of the plane averages, and its fields as ``SpatialFields`` takes them."""
 
     sums: list[Array]
     frame: NDArray[np.float32] | None
@@ -54,7 +54,7 @@ class DistributedModel(MacroModel):
         self._numbers = itertools.count()
         self._most_nodes = self.comm.allreduce(volumes.size, MPI.MAX)
         self._earlier: dict[float, Snapshot] = {}  # from before a checkpoint
-        self.fields = Fields(domain, np.zeros(0), [])
+        self.fields = SpatialFields(domain, np.zeros(0), [])
 
     def snapshot(self, u: Array) -> Snapshot:
         space, layout = self.domain.space, self.layout
@@ -79,7 +79,7 @@ class DistributedModel(MacroModel):
         # ParaView overlays frames that share a time, so only the last of them is kept.
         every = *self._earlier.items(), *zip(time, snapshots, strict=True)
         frames = {t: each.frame for t, each in every if each.frame is not None}
-        self.fields = Fields(self.domain, np.array(list(frames)), list(frames.values()))
+        self.fields = SpatialFields(self.domain, np.array(list(frames)), list(frames.values()))
 
         shares = zip(*(each.sums for each in snapshots), strict=True)
         in_pores, solid, *inside = (self.comm.allreduce(np.array(each)) for each in shares)

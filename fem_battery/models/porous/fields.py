@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 
-from fem_battery.support.parallel import MPI, collectively, on_root
+from fem_battery.support.parallel import on_root
 
 import basix
 import numpy as np
@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 from fem_battery.geometry.layers.pouch import REGIONS
 from fem_battery.models.porous.domain import Domain
 from fem_battery.output import paraview
-from fem_battery.output.vtk import HEAD, TAIL, Grid, write_collection
-from fem_battery.output.vtu import lagrange_grid
+from fem_battery.output.folder import staged
+from fem_battery.output.vtk import Grid, time_series
+from fem_battery.output.vtu import lagrange_grid, write_pieces
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import suggest
 
@@ -24,7 +25,7 @@ SCALARS = (*paraview.FIELDS.values(), SOC, ANODE)
 VECTORS = IONIC_CURRENT, SOLID_CURRENT
 
 
-class Fields:
+class SpatialFields:
     """``fields[name]`` is ``[time, point]`` or ``[time, point, axis]``, on this rank's ``points``.
 
     Each element has points of its own, which include its corners. A field is NaN where the region
@@ -57,21 +58,14 @@ class Fields:
     def points(self) -> Array:
         return (self._interpolation @ self._domain.space.points).reshape(-1, self._axes)
 
-    def file_names(self) -> list[str]:
-        return ["fields.pvd", *(_frame(i) for i in range(self.time.size))]
-
     def save(self, folder: str | Path) -> None:
         """Write ``fields.pvd``. Call it on every rank: each writes its own piece of each file."""
-        folder = Path(folder)
-        on_root(self.comm, lambda: (folder / _frame(0)).parent.mkdir(parents=True, exist_ok=True))
-        first, last = self.comm.rank == 0, self.comm.rank == self.comm.size - 1
         grid = self._grid() if self.points.size else None
-        for i in range(self.time.size):
-            values = {name: self.at(name, i).astype(np.float32) for name in self.names if grid}
-            text = HEAD * first + (grid.piece(values) if grid else "") + TAIL * last
-            _write_in_order(folder / _frame(i), text.encode(), self.comm)
-        frames = {_frame(i): t for i, t in enumerate(self.time.tolist())}
-        on_root(self.comm, lambda: write_collection(folder / "fields.pvd", frames))
+        with staged(Path(folder), self.comm, adding=True) as stage:
+            series = stage / "fields.pvd", self.time, "fields/fields_{:04d}.vtu"
+            for i, path in on_root(self.comm, lambda: time_series(*series)):
+                values = {name: self.at(name, i).astype(np.float32) for name in self.names if grid}
+                write_pieces(path, grid.piece(values) if grid else "", self.comm)
 
     @cached_property
     def _interpolation(self) -> Array:
@@ -87,16 +81,3 @@ class Fields:
         regions = np.argmax([self._domain.cells(name) for name in REGIONS], axis=0) + 1
         points = self.points.reshape(self._domain.space.points.shape)
         return lagrange_grid(self._mesh.basix_cell().name, points, {"Region": regions})
-
-
-def _frame(index: int) -> str:
-    return f"fields/fields_{index:04d}.vtu"
-
-
-def _write_in_order(path: Path, text: bytes, comm: MPI.Intracomm) -> None:
-    """One file of every rank's text."""
-    on_root(comm, lambda: path.write_bytes(b""))
-    start = comm.exscan(len(text)) or 0
-    with collectively(comm), open(path, "r+b") as file:
-        file.seek(start)
-        file.write(text)

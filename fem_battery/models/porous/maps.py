@@ -1,8 +1,6 @@
 """Maps of current, SOC and anode potential, for the report of a 2D or 3D run."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from fem_battery.support.parallel import MPI
 
@@ -10,62 +8,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_battery.models.porous.domain import Domain
-from fem_battery.models.porous.fields import ANODE, IONIC_CURRENT, SOC, Fields
+from fem_battery.models.porous.fields import ANODE, IONIC_CURRENT, SOC, SpatialFields
 from fem_battery.models.porous.levels import Levels
-from fem_battery.output.page import new_figure
-from fem_battery.output.plots import time_unit
+from fem_battery.output.maps import Maps
 from fem_battery.support.arrays import Array
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _CAPTIONS = {
     2: "The section, with the negative electrode on the left; the two axes have their own scales.",
     3: "The layer, seen along x: the current through the separator, the negative electrode's mean "
     "SOC, and its least potential. The colours span the values that face the positive electrode.",
 }
-_LABELS = "Ionic current along x [A/m²]", "Electrode SOC", "Anode potential against Li [mV]"
 
 
-@dataclass(frozen=True, eq=False)
-class Maps:
-    """``values[quantity, time, up, along]``, on the grid of ``up`` and ``along``.
-
-    The colours span the values where ``paired`` is true, since an idle overhang would swamp them.
-    """
-
-    time: Array
-    along: Array
-    up: Array
-    values: Array
-    paired: NDArray[np.bool_]
-    horizontal: str
-
-    def figure(self) -> "Figure":
-        figure = new_figure(9.5, 7.5)
-        grid = figure.subplots(3, self.time.size, sharex=True, sharey=True, squeeze=False)
-        unit, label = time_unit(self.time[-1])
-        (x, x_unit), (y, y_unit) = _scaled(self.along), _scaled(self.up)
-        colours = "viridis", "cividis", "magma"
-        for row, values, name, colour in zip(grid, self.values, _LABELS, colours, strict=True):
-            for axes, each in zip(row, values, strict=True):
-                # Each has its own scale, which stays wider than the rounding of a uniform field.
-                low, high = np.nanmin(each[self.paired]), np.nanmax(each[self.paired])
-                margin = max(5e-4 * max(abs(low), abs(high), 0.1) - (high - low) / 2, 0)
-                limits = {"vmin": low - margin, "vmax": high + margin}
-                image = axes.pcolormesh(x, y, each, shading="gouraud", cmap=colour, **limits)
-                bar = figure.colorbar(image, label=name if axes is row[-1] else "")
-                bar.formatter.set_useOffset(False)  # type: ignore[attr-defined]
-                if name == _LABELS[2] and low < 0 < high:
-                    axes.contour(x, y, each, [0], colors="cyan", linewidths=1)
-            row[0].set_ylabel(f"y [{y_unit}]")
-        for top, bottom, t in zip(grid[0], grid[-1], self.time, strict=True):
-            top.set_title(f"{t / unit:.3g} {label[6:-1]}")
-            bottom.set_xlabel(f"{self.horizontal} [{x_unit}]")
-        return figure
-
-
-def map_figures(domain: Domain, fields: Fields) -> dict[str, Callable[[], "Figure"]]:
+def map_figures(domain: Domain, fields: SpatialFields) -> dict[str, Callable]:
     """A caption and its drawing: early, at the end, and when the anode is lowest. Collective."""
     comm, axes = fields.comm, domain.space.function_space.mesh.topology.dim
     count, nodes = fields.time.size, domain.space.weights.shape[-1]
@@ -117,7 +72,3 @@ def map_figures(domain: Domain, fields: Fields) -> dict[str, Callable[[], "Figur
         f"in any snapshot is {1e3 * lowest[worst]:.1f} mV, at {fields.time[worst]:.4g} s."
     )
     return {caption: maps.figure}
-
-
-def _scaled(coordinates: Array) -> tuple[Array, str]:
-    return (1e3 * coordinates, "mm") if np.ptp(coordinates) > 2e-3 else (1e6 * coordinates, "µm")

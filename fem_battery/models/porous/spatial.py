@@ -12,18 +12,18 @@ from fem_battery.geometry.layers.grid import PouchGrid
 from fem_battery.geometry.layers.mesh_file import MeshFile
 from fem_battery.geometry.layers.parts import Part
 from fem_battery.geometry.layers.pouch import Pouch, several
-from fem_battery.models.choice import Built, Request
+from fem_battery.microstructure.regions import with_microstructure
 from fem_battery.models.porous.distributed import DistributedModel
 from fem_battery.models.porous.domain import Domain, region_bounds, vertices
 from fem_battery.models.porous.maps import map_figures
 from fem_battery.models.porous.meshed_domain import FOILS, check_zone_volumes, meshed_domain
 from fem_battery.models.porous.petsc_solver import PRESETS, PetscSolver
 from fem_battery.models.porous.zones import Zone
+from fem_battery.models.request import Built, Request
 from fem_battery.models.size import check_unknowns
 from fem_battery.numerics.resolution import Resolution
+from fem_battery.output.solution import Solution
 from fem_battery.parameters.cell import Cell
-from fem_battery.results.solution import Solution
-from fem_battery.studies.microstructure import with_microstructure
 from fem_battery.support.errors import InputError
 from fem_battery.text.reading import check_choice
 
@@ -169,14 +169,10 @@ class P3D:
         nodes = cells * (resolution.degree + 1) ** self.axes
         kinds = max(len(each.particles) for each in cell.electrodes.values())
         radial = kinds * resolution.radial_elements * resolution.radial_degree
-        check_unknowns(
-            f"{cells:,} elements of degree {resolution.degree}",
-            nodes * (3 * (1 + self.axes) + radial),
-            limit=MAX_UNKNOWNS_PER_RANK * comm.size,
-            bytes_each=_BYTES,
-            remedy="Use fewer, or more ranks on more machines.",
-            comm=comm,
-        )
+        what = f"{cells:,} elements of degree {resolution.degree}"
+        unknowns, limit = nodes * (3 * (1 + self.axes) + radial), MAX_UNKNOWNS_PER_RANK * comm.size
+        remedy = "Use fewer, or more ranks on more machines."
+        check_unknowns(what, unknowns, remedy, comm, limit=limit, bytes_each=_BYTES)
 
 
 class P4D(P3D):

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from fem_battery.support.parallel import MPI
@@ -11,9 +12,11 @@ from fem_battery.geometry.meshing.cell_mesh import CellMesh
 from fem_battery.geometry.stacks.block import PORES
 from fem_battery.geometry.stacks.elements import Meshing, check_anisotropy
 from fem_battery.geometry.stacks.stack import HIGH, LOW, stack
-from fem_battery.models.choice import P2D, Built, Request
+from fem_battery.microstructure.regions import check_takes_geometry, with_microstructure
 from fem_battery.models.particles.shaped import TrueShape
-from fem_battery.models.resolved.fields import Fields
+from fem_battery.models.porous.p2d import P2D
+from fem_battery.models.request import Built, Request
+from fem_battery.models.resolved.fields import ResolvedFields
 from fem_battery.models.resolved.layers import FINER, Layer, homogenised_layer, resolved_layer
 from fem_battery.models.resolved.model import ResolvedModel
 from fem_battery.models.resolved.specimens import (
@@ -25,14 +28,13 @@ from fem_battery.models.resolved.specimens import (
     specimen,
 )
 from fem_battery.models.size import check_unknowns
+from fem_battery.output.solution import Solution
 from fem_battery.parameters.cell import SHAPES, Cell, Electrode, Particles
-from fem_battery.results.solution import Solution
-from fem_battery.studies.microstructure import check_takes_geometry, with_microstructure
 from fem_battery.support.errors import InputError, suggest, warn
 from fem_battery.text.reading import check_choice, check_whole, naming
 
-MAX_CELLS, MAX_UNKNOWNS = 1000, 8_000_000
-_BYTES = 2000  # at least, for each unknown
+MAX_CELLS = 1000
+_check_size = partial(check_unknowns, limit=8_000_000, bytes_each=2000)  # a low estimate
 # The faces of each layer that ions cross.
 _OPEN = {"negative": (HIGH,), "separator": (LOW, HIGH), "positive": (LOW,)}
 
@@ -159,7 +161,7 @@ class Resolved:
                 "linear_solves": dae.solver.solves,
                 "krylov_iterations": dae.solver.iterations,
             }
-            fields = Fields(dae.averages, dae.times, dae.states, request.comm)
+            fields = ResolvedFields(dae.averages, dae.times, dae.states, request.comm)
             return replace(
                 solution,
                 fields=fields,
@@ -258,10 +260,6 @@ def _check_stack(shape: Shape, count: int, unknowns: float, comm: MPI.Comm) -> N
     else:
         remedy = "Lower cells, mesh_resolution or the degrees, or use fewer particles."
         _check_size(_cells(count), count * unknowns, remedy, comm)
-
-
-def _check_size(what: str, unknowns: float, remedy: str, comm: MPI.Comm) -> None:
-    check_unknowns(what, unknowns, limit=MAX_UNKNOWNS, bytes_each=_BYTES, remedy=remedy, comm=comm)
 
 
 def _cells(count: int) -> str:

@@ -1,7 +1,6 @@
 """The resolved fields at a few times: a picture, and files for ParaView."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,18 +9,17 @@ from fem_battery.support.parallel import MPI, on_root
 
 import numpy as np
 
-from fem_battery.geometry.images.slab import Slab
-from fem_battery.geometry.meshing.cell_mesh import CellMesh
 from fem_battery.geometry.stacks.block import CONDUCTOR, PORES, SOLID
 from fem_battery.geometry.stacks.sections import Section
 from fem_battery.geometry.stacks.stack import Stack
 from fem_battery.models.resolved.averages import Averages
 from fem_battery.models.resolved.numbering import CURRENT, Placed
-from fem_battery.output.image_fields import write_fields
-from fem_battery.output.page import new_figure
+from fem_battery.output.folder import staged
+from fem_battery.output.image_fields import write_stacked_voxels
+from fem_battery.output.maps import draw_section
 from fem_battery.output.paraview import FIELDS
-from fem_battery.output.vtk import write_collection
-from fem_battery.output.vtu import write_vtu
+from fem_battery.output.vtk import time_series
+from fem_battery.output.vtu import write_stacked_mesh
 from fem_battery.support.arrays import Array, Indices
 
 if TYPE_CHECKING:
@@ -29,15 +27,11 @@ if TYPE_CHECKING:
 
 FRAMES = 7
 _CONCENTRATION, _POTENTIAL = FIELDS["electrolyte_concentration"], FIELDS["electrolyte_potential"]
-_DRAWN = (
-    (PORES, _CONCENTRATION, "viridis"),
-    (PORES, _POTENTIAL, "cividis"),
-    (SOLID, "Stoichiometry", "magma"),
-)
+_DRAWN = (PORES, _CONCENTRATION), (PORES, _POTENTIAL), (SOLID, "Stoichiometry")
 _PIXELS = 900  # across the cell
 
 
-class Fields:
+class ResolvedFields:
     """Of the states at ``time``, which rank 0 alone has, it keeps FRAMES at even intervals."""
 
     def __init__(
@@ -58,33 +52,21 @@ class Fields:
         caption = f"A section through the resolved cell at {self.time[frame]:.4g} s."
         return {caption: partial(self._figure, self.states[frame])}
 
-    def file_names(self) -> list[str]:
-        names = []
-        for _, stack, _, stem in self._parts():
-            names.append(f"{stem}.pvd")
-            for frame in range(len(self.time)):
-                names.append(_frame(stem, frame, stack))
-                if not stack.block.periodic:
-                    names.append(names[-1].replace(".pvti", "_piece0.vti"))
-        return names
-
     def save(self, folder: str | Path) -> None:
-        """Every rank calls this."""
-        on_root(self.comm, lambda: self.write(Path(folder)))
+        """Write the files for ParaView. Every rank calls this."""
+        with staged(Path(folder), self.comm, adding=True) as stage:
+            on_root(self.comm, lambda: self.write(stage))
 
     def write(self, folder: Path) -> None:
-        (folder / "fields").mkdir(parents=True, exist_ok=True)
-        for placed, stack, name, stem in self._parts():
-            files = [_frame(stem, frame, stack) for frame in range(len(self.time))]
-            for file, state in zip(files, self.states, strict=True):
-                nodes = stack.block.layouts[name].nodes
-                fields = self._nodal(placed, name, state).items()
-                values = {label: _by_copy(stack, name, each)[:, nodes] for label, each in fields}
-                write = _write_elements if stack.block.periodic else _write_voxels
-                write(folder / file, placed.start, stack, name, values)
-            write_collection(
-                folder / f"{stem}.pvd", dict(zip(files, self.time.tolist(), strict=True))
-            )
+        for placed, stack in self._stacks:
+            write = write_stacked_mesh if stack.block.periodic else write_stacked_voxels
+            for name in stack.networks if placed.actives else [PORES]:
+                stem, nodes = f"{placed.layer.name}_{name}", stack.block.layouts[name].nodes
+                pattern = f"fields/{stem}_{{}}.{'vtu' if stack.block.periodic else 'pvti'}"
+                for i, path in time_series(folder / f"{stem}.pvd", self.time, pattern):
+                    fields = self._nodal(placed, name, self.states[i]).items()
+                    values = {key: _by_copy(stack, name, each)[:, nodes] for key, each in fields}
+                    write(path, placed.start, stack, name, values)
 
     def _figure(self, state: Array) -> "Figure":
         length = self.averages.numbering.x.max()
@@ -94,31 +76,7 @@ class Fields:
             for label, picture in self._pictures(placed, state, length, height):
                 pictures.setdefault(label, []).append(picture)
 
-        count, aspect = len(pictures), height / length
-        if stacked := aspect < 0.45:
-            figure = new_figure(9, 0.6 + count * (0.35 + 7.3 * aspect))
-        else:
-            figure = new_figure(9, 1.6 + min(7.6 / count * aspect, 6))
-        panels = figure.subplots(*((count, 1) if stacked else (1, count)), sharex=True, sharey=True)
-        for axes, (_, label, colours) in zip(panels, _DRAWN, strict=False):
-            every = np.concatenate([values.ravel() for values, _ in pictures[label]])
-            limits = {"vmin": np.nanmin(every), "vmax": np.nanmax(every)}
-            for values, extent in pictures[label]:
-                image = axes.imshow(values.T, colours, origin="lower", extent=extent, **limits)
-            side = "right" if stacked else "bottom"
-            bar = figure.colorbar(image, ax=axes, location=side, aspect=12, pad=0.015)
-            bar.ax.locator_params(nbins=3)
-            bar.formatter.set_useOffset(False)  # type: ignore[attr-defined]
-            axes.set(xlim=(0, 1e6 * length), ylim=(0, 1e6 * height), facecolor="#e3e6eb")
-            axes.set(xlabel="x [µm]", ylabel="y [µm]")
-            axes.set_title(label, fontsize="medium")
-            axes.label_outer()
-        return figure
-
-    def _parts(self) -> Iterator[tuple[Placed, Stack, str, str]]:
-        for placed, stack in self._stacks:
-            for name in stack.networks if placed.actives else [PORES]:
-                yield placed, stack, name, f"{placed.layer.name}_{name}"
+        return draw_section(pictures, length, height)
 
     def _nodal(self, placed: Placed, name: str, state: Array) -> dict[str, Array]:
         if name == SOLID:
@@ -141,7 +99,7 @@ class Fields:
         size = stack.scale * stack.block.size
         section = Section(stack.block, int(np.clip(_PIXELS * size[:2].max() / length, 16, 300)))
         rows = int(np.ceil(height / size[1] - 1e-6)) if stack.block.periodic else 1
-        for name, label, _ in _DRAWN if placed.actives else _DRAWN[:2]:
+        for name, label in _DRAWN if placed.actives else _DRAWN[:2]:
             values = _by_copy(stack, name, self._nodal(placed, name, state)[label])
             extent = [*span, 0, 1e6 * rows * size[1]]
             yield label, (_tiled(section.picture(name, values), rows), extent)
@@ -166,37 +124,3 @@ def _tiled(picture: Array, rows: int) -> Array:
 def _by_copy(stack: Stack, name: str, values: Array) -> Array:
     """As [copy, node of the block], with NaN at the nodes that were dropped."""
     return np.append(values, np.nan)[stack.numbers[name]]
-
-
-def _frame(stem: str, frame: int, stack: Stack) -> str:
-    return f"fields/{stem}_{frame}.{'vtu' if stack.block.periodic else 'pvti'}"
-
-
-def _write_elements(path: Path, start: float, stack: Stack, name: str, fields: dict) -> None:
-    source, layout = stack.block.source, stack.block.layouts[name]
-    assert isinstance(source, CellMesh)
-    mesh, copies = source.subset(layout.elements), np.arange(stack.count)[:, None, None]
-    along = np.eye(mesh.dim)[0]
-    points = stack.scale * (mesh.points - mesh.origin + copies * mesh.size[0] * along)
-    stacked = replace(
-        mesh,
-        points=np.concatenate(points) + start * along,
-        elements=np.concatenate(mesh.elements + copies * len(mesh.points)),
-        labels=np.tile(mesh.labels, stack.count),
-    )
-    write_vtu(path, stacked, layout.degree, {k: np.concatenate(v) for k, v in fields.items()})
-
-
-def _write_voxels(path: Path, start: float, stack: Stack, name: str, fields: dict) -> None:
-    """Each voxel's mean, with x from the image's own first face."""
-    labels, size = stack.block.source, stack.block.size
-    assert isinstance(labels, np.ndarray)
-    shape, spacing = (
-        (*labels.shape, 1)[:3],
-        np.append(size / labels.shape, size[0] / len(labels))[:3],
-    )
-    grids = {label: np.full(shape, np.nan, np.float32) for label in fields}
-    for label, values in fields.items():
-        grids[label].flat[stack.block.layouts[name].elements] = values[0].mean(axis=1)
-    whole = Slab(MPI.COMM_SELF, labels.ndim, shape, spacing, False, 0, shape[0], (), labels)
-    write_fields(path, whole, 1.0, grids)

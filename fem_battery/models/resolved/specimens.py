@@ -20,10 +20,11 @@ from fem_battery.geometry.stacks.elements import Meshing, meshed_block
 from fem_battery.geometry.stacks.stack import open_share
 from fem_battery.geometry.stacks.voxels import voxel_block
 from fem_battery.geometry.unit_cell.cell import UnitCell
-from fem_battery.homogenisation.homogenise import homogenise
 from fem_battery.homogenisation.properties import EffectiveProperties
 from fem_battery.homogenisation.saved import is_saved
 from fem_battery.homogenisation.voxels.phases import Phases, describe_phases
+from fem_battery.microstructure.homogenise import homogenise
+from fem_battery.options.images import FLAGS, ImageOptions
 from fem_battery.support.errors import InputError
 
 MAX_VOXELS = 160**3
@@ -107,8 +108,7 @@ class Specimen:
 def is_voxels(geometry: Any) -> bool:
     if isinstance(geometry, Specimen):
         return isinstance(geometry.shape, Voxels)
-    is_path = isinstance(geometry, str | os.PathLike)
-    return is_image(geometry) if is_path else isinstance(geometry, np.ndarray)
+    return is_image(geometry)
 
 
 def read_shape(geometry: Any, image: Mapping[str, Any], comm: MPI.Comm) -> Shape:
@@ -117,7 +117,9 @@ def read_shape(geometry: Any, image: Mapping[str, Any], comm: MPI.Comm) -> Shape
         return geometry.shape
     if is_voxels(geometry):
         with collectively(comm):
-            return _read_voxels(geometry, image)
+            return _read_voxels(
+                geometry, ImageOptions(**{k: image[k] for k in FLAGS if k in image})
+            )
     if isinstance(geometry, str | os.PathLike) and not is_saved(Path(geometry)):
         return on_root(comm, lambda: read_geometry(Path(geometry)))
     if not isinstance(geometry, UnitCell):
@@ -137,14 +139,13 @@ def specimen(geometry: Any, shape: Shape, image: Mapping[str, Any], comm: Any) -
     return Specimen(shape, homogenise(source, comm=comm, **options))
 
 
-def _read_voxels(source: Any, options: Mapping[str, Any]) -> Voxels:
-    if options.get("boundary", "mirror") != "mirror" or options.get("axis", 0) != 0:
+def _read_voxels(source: Any, options: ImageOptions) -> Voxels:
+    if options.boundary != "mirror" or options.axis not in (None, 0):
         raise InputError(
             "a resolved image has sealed sides, and its axis 0 runs across the cell. Leave out "
             "boundary and axis."
         )
-    reading = {key: options.get(key) for key in ("voxel_size", "crop", "shape", "dtype")}
-    image = open_image(source, **reading)
+    image = open_image(source, options)
     if math.prod(image.shape) > MAX_VOXELS:
         raise InputError(
             f"{image.name} has {math.prod(image.shape):,} voxels; the resolved model takes up to "
@@ -154,9 +155,7 @@ def _read_voxels(source: Any, options: Mapping[str, Any]) -> Voxels:
         raise InputError(
             f"{image.name}: the voxel size is unknown. Give voxel_size in [image], in metres."
         )
-    named = (options.get(key) for key in ("active", "porous", "conductivity"))
-    phases = describe_phases(options.get("pore", 0), *named)
-    return Voxels(image.read(), np.array(image.voxel_size), phases)
+    return Voxels(image.read(), np.array(image.voxel_size), describe_phases(options))
 
 
 def _check_conductors(shape: Shape) -> None:

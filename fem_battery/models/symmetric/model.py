@@ -33,9 +33,10 @@ from fem_battery.models.symmetric.theories import (
 )
 from fem_battery.numerics.complex_step import jacobians
 from fem_battery.numerics.spaces import MixedSpace, tabulate_space
+from fem_battery.output.solution import Solution
 from fem_battery.parameters.constants import FARADAY
 from fem_battery.parameters.electrolyte import DEPLETED
-from fem_battery.results.solution import Profiles, Solution
+from fem_battery.results.solution import Profiles
 from fem_battery.stepping.dae import Load, Output, Watched
 from fem_battery.support.arrays import Array, Indices
 from fem_battery.support.errors import SolverError

@@ -1,7 +1,5 @@
 """What ``homogenise`` writes for an image: fields, tables and a page of pictures."""
 
-import csv
-from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,25 +12,39 @@ from fem_battery.geometry.images.image import Image
 from fem_battery.geometry.images.slab import Slab
 from fem_battery.homogenisation.properties import EffectiveProperties
 from fem_battery.homogenisation.voxels.phases import Phases
-from fem_battery.homogenisation.voxels.stencil import Field, Stencil
-from fem_battery.homogenisation.voxels.studies import Subvolume, slice_porosity, slice_transport
+from fem_battery.homogenisation.voxels.stencil import Field, VoxelStencil
+from fem_battery.homogenisation.voxels.studies import (
+    Subvolume,
+    slice_porosity,
+    slice_transport,
+    study_subvolumes,
+)
 from fem_battery.output import page
 from fem_battery.output.colours import role_colours
+from fem_battery.output.files import write_csv
 from fem_battery.output.image_fields import write_fields
 from fem_battery.output.reports.properties import summary
 
 
-class Recorder:
+class ImageReport:
     """Writes each solution's fields as it is found, and keeps only what the page needs of it."""
 
-    def __init__(self, folder: Path, image: Image, slab: Slab, fields: bool) -> None:
-        on_root(slab.comm, lambda: folder.mkdir(parents=True, exist_ok=True))
+    def __init__(
+        self,
+        folder: Path,
+        image: Image,
+        slab: Slab,
+        *,
+        fields: bool = True,
+        subvolumes: bool = False,
+    ) -> None:
         self.folder, self.image, self.slab, self.fields = folder, image, slab, fields
+        self.subvolumes = subvolumes
         self.unit = min(image.voxel_size or [1.0])
         self.flux: dict[int, NDArray] = {}
         self.transport: dict[int, Field] = {}
 
-    def observe(self, stencil: Stencil, chi: Field, axis: int) -> None:
+    def observe(self, stencil: VoxelStencil, chi: Field, axis: int) -> None:
         slab = self.slab
         self.transport[axis] = slice_transport(stencil, chi, axis)
         flux = stencil.on_grid(stencil.flux(chi, axis))
@@ -44,14 +56,12 @@ class Recorder:
             arrays = {"label": labels[slab.own], "chi": values, "flux": flux}
             write_fields(self.folder / f"fields_axis{axis}.pvti", slab, self.unit, arrays)
 
-    def write_report(
-        self,
-        phases: Phases,
-        fractions: dict[int, float],
-        properties: EffectiveProperties,
-        study: list[Subvolume],
+    def finish(
+        self, phases: Phases, fractions: dict[int, float], properties: EffectiveProperties
     ) -> None:
         slab, diagonal = self.slab, np.diag(properties.transport_tensor)
+        axes = np.flatnonzero(~np.isnan(diagonal)).tolist()
+        study = study_subvolumes(self.image, phases, axes, slab.comm) if self.subvolumes else []
         sections = [
             self._section(slab.own, axis) for axis in range(3 if slab.dimension == 3 else 1)
         ]
@@ -61,7 +71,7 @@ class Recorder:
                 slice_porosity(slab, phases, axis),
                 self.transport.get(axis, np.full(slab.shape[axis], np.nan)),
             )
-            for axis in np.flatnonzero(~np.isnan(diagonal)).tolist()
+            for axis in axes
         }
 
         def write() -> None:
@@ -150,7 +160,7 @@ class Recorder:
         rows = [
             (axis, *row) for axis, three in profiles.items() for row in zip(*three, strict=True)
         ]
-        _write_table(self.folder / "slices.csv", header, rows)
+        write_csv(self.folder / "slices.csv", header, rows)
         figure = page.new_figure(10, 3)
         panels = figure.subplots(1, len(profiles), squeeze=False, sharey=True)[0]
         for panel, (axis, (x, porosity, transport)) in zip(panels, profiles.items(), strict=True):
@@ -170,7 +180,7 @@ class Recorder:
         values = np.array([[part.porosity, *part.transport[axes]] for part in study])
         crops = [",".join(f"{s.start}:{s.stop}" for s in part.window) for part in study]
         rows = zip(sides, crops, *values.T, strict=True)
-        _write_table(self.folder / "subvolumes.csv", ["Side / image side", "Crop", *names], rows)
+        write_csv(self.folder / "subvolumes.csv", ["Side / image side", "Crop", *names], rows)
 
         figure = page.new_figure(10, 3)
         finals = [whole.porosity, *np.diag(whole.transport_tensor)[axes]]
@@ -193,8 +203,3 @@ class Recorder:
             page.picture(figure, caption),
             page.table(["", "Whole image", "Mean at half the side", "Its standard error"], scatter),
         ]
-
-
-def _write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    with open(path, "w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows([header, *rows])

@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 
 from fem_battery.geometry.meshing.cell_mesh import CellMesh, jacobians, lagrange
 from fem_battery.geometry.unit_cell.cell import UnitCell
-from fem_battery.homogenisation.meshes.meshed import Analysis, Conduction
+from fem_battery.homogenisation.meshes.meshed import Analysis, MeshConduction
 from fem_battery.output import page
 from fem_battery.output.colours import phase_colours
 from fem_battery.output.rendering import render
@@ -52,7 +52,7 @@ def write_outputs(
     page.write_page(folder / "report.html", f"Effective properties of {name}", parts)
 
 
-def flux(network: Conduction, elements: Indices | slice, points: Array) -> Array:
+def flux(network: MeshConduction, elements: Indices | slice, points: Array) -> Array:
     """k grad(x_j - chi_j), whose mean is B, at reference points: [element, point, i, j]."""
     mesh = network.mesh
     assert mesh is not None and network.potentials is not None
@@ -62,7 +62,7 @@ def flux(network: Conduction, elements: Indices | slice, points: Array) -> Array
     return k * np.linalg.solve(jacobian.mT, slopes.mT)
 
 
-def _write_fields(path: Path, network: Conduction) -> None:
+def _write_fields(path: Path, network: MeshConduction) -> None:
     mesh = network.mesh
     assert mesh is not None and network.potentials is not None
     reference = lagrange(mesh.dim, network.degree).points
@@ -91,7 +91,7 @@ def _geometry(geometry: UnitCell | CellMesh, mesh: CellMesh) -> page.Html:
     return page.picture(figure, caption)
 
 
-def _flux_picture(mesh: CellMesh, network: Conduction, label: str, file: str) -> page.Html:
+def _flux_picture(mesh: CellMesh, network: MeshConduction, label: str, file: str) -> page.Html:
     assert network.mesh is not None
     figure = page.new_figure(9.2, 3.4 if mesh.dim == 3 else 4)
     panels = figure.subplots(1, mesh.dim)

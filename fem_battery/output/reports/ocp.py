@@ -1,5 +1,6 @@
-"""The picture of a fitted open-circuit potential."""
+"""A fitted open-circuit potential as a picture, as JSON and as lines for a case file."""
 
+import json
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +11,8 @@ from fem_battery.parameters.ocp.fit import WINDOW, OcpFit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+FORMAT_VERSION = 1
 
 
 def plot_ocp_fit(fit: OcpFit) -> "Figure":
@@ -39,3 +42,22 @@ def plot_ocp_fit(fit: OcpFit) -> "Figure":
         axes.axvspan(WINDOW[1], 1, color="0.94", zorder=0)
     figure.align_ylabels()
     return figure
+
+
+def as_json(fit: OcpFit) -> str:
+    result = {
+        "format_version": FORMAT_VERSION,
+        **{key: getattr(fit, key) for key in ("expression", "sigmoids", "rms_error", "max_error")},
+        "error_range": fit.stoichiometry[fit.judged][[0, -1]].tolist(),
+        "data_range": fit.stoichiometry[[0, -1]].tolist(),
+    }
+    return json.dumps(result, indent=2)
+
+
+def as_toml(fit: OcpFit) -> str:
+    judged = fit.stoichiometry[fit.judged]
+    return (
+        f"# For a case file's particles. Points: {fit.measured.size}. Sigmoids: {fit.sigmoids}.\n"
+        f"# Error between x = {judged[0]:.3g} and {judged[-1]:.3g}: {1e3 * fit.rms_error:.2f} mV "
+        f'RMS, {1e3 * fit.max_error:.2f} mV at worst.\nocp = "{fit.expression}"'
+    )

@@ -5,20 +5,20 @@ from pathlib import Path
 from typing import Any
 
 from fem_battery.output import page, plots
-from fem_battery.results.solution import Measurement, Solution
+from fem_battery.results.solution import Measurement, Results
 
 # A long protocol shows its first and last steps; summary.json has them all.
 _STEPS_SHOWN, _MEASUREMENTS_DRAWN, _NOTES_SHOWN = 40, 8, 20
 _STEP_HEADER = ("Step", "", "Duration [s]", "Discharged [A h]", "Ended by")
 
 
-def write_report(path: Path, solution: Solution) -> None:
+def write_report(path: Path, solution: Results) -> None:
     cell = solution.inputs.get("cell")
     name = cell.get("name") if isinstance(cell, Mapping) else cell
     page.write_page(path, str(name or "Cell simulation"), _parts(solution))
 
 
-def describe(solution: Solution) -> str:
+def describe(solution: Results) -> str:
     """How each step ended, and the errors against any measurements."""
     lines = [aligned([_STEP_HEADER, *_step_rows(solution)]), ""]
     lines += [f"{each.name}: {_errors(each)}" for each in solution.measurements[:_STEPS_SHOWN]]
@@ -31,7 +31,7 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def _parts(solution: Solution) -> Iterator[page.Html]:
+def _parts(solution: Results) -> Iterator[page.Html]:
     yield from map(page.note, solution.notes[:_NOTES_SHOWN])
     if len(solution.notes) > _NOTES_SHOWN:
         yield page.note(f"summary.json has {len(solution.notes) - _NOTES_SHOWN} more notes.")
@@ -64,7 +64,7 @@ def _parts(solution: Solution) -> Iterator[page.Html]:
     yield page.Html(f"<details><summary>Inputs</summary>{inputs}</details>")
 
 
-def _step_rows(solution: Solution) -> list[tuple[str, ...]]:
+def _step_rows(solution: Results) -> list[tuple[str, ...]]:
     rows: list[tuple[str, ...]] = [
         (
             str(n),
@@ -80,7 +80,7 @@ def _step_rows(solution: Solution) -> list[tuple[str, ...]]:
     return rows
 
 
-def _headlines(solution: Solution) -> list[tuple[str, str]]:
+def _headlines(solution: Results) -> list[tuple[str, str]]:
     if not solution.time.size:
         return []
     return [

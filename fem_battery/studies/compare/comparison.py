@@ -3,7 +3,7 @@
 import contextlib
 import sys
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,81 +13,25 @@ import numpy as np
 
 from fem_battery.geometry.meshing.cell_mesh import CellMesh
 from fem_battery.geometry.unit_cell.cell import UnitCell
-from fem_battery.models.choice import Built, Request
+from fem_battery.models.request import Built, Request
 from fem_battery.models.resolved.description import Resolved, for_region, one_size
 from fem_battery.models.resolved.model import ResolvedModel
 from fem_battery.models.resolved.specimens import Specimen, Voxels
-from fem_battery.output.folder import COMPARISON_FORMAT
+from fem_battery.output.comparison import LABELS, Comparison
+from fem_battery.output.solution import Solution
 from fem_battery.parameters.cell import Cell, Electrode
 from fem_battery.parameters.grading import sample, through
 from fem_battery.parameters.load import load_cell
 from fem_battery.protocol.steps import Step
-from fem_battery.results.solution import Solution
-from fem_battery.studies.compare.measures import Difference, Spread, difference, spreads
-from fem_battery.studies.compare.verdict import Remedy, greatest_rate, verdict
+from fem_battery.results.differences import Spread, greatest_rate
+from fem_battery.studies.compare.measures import difference, spreads
+from fem_battery.studies.compare.verdict import Remedy, verdict
 from fem_battery.studies.simulate import simulate
 from fem_battery.support.errors import InputError, SolverError
 
-FORMAT_VERSION = 1
-LABELS = {
-    "resolved": "Resolved",
-    "computed": "P2D, computed B",
-    "bruggeman": "P2D, Bruggeman's B",
-    "one_size": "P2D, one particle size",
-    "true_shape": "True shapes, computed B",
-    "coarse": "Resolved, coarser",
-}
 _PROFILES = 12
 _COARSER = 1.5
 _MOST_SHAPES = 8  # true shapes cost as much as the resolved model in a cell with more particles
-
-
-@dataclass(frozen=True, eq=False)
-class Comparison:
-    """``solutions`` and their ``errors`` against the resolved one, by the keys of LABELS.
-
-    "coarse" is the resolved model on a coarser mesh, which gauges the resolved run's own error.
-    ``spreads`` is what averaging hides in each resolved electrode.
-    """
-
-    solutions: Mapping[str, Solution]
-    errors: Mapping[str, Difference]
-    spreads: Mapping[str, Spread]
-    transport: Mapping[str, Mapping[str, float]]
-    notes: tuple[str, ...]
-    verdict: str
-
-    @property
-    def rate(self) -> float:
-        """The greatest current, as a C-rate."""
-        return greatest_rate(self.solutions["resolved"])
-
-    def summary(self) -> dict[str, Any]:
-        """What ``--json`` prints. The errors at the top are those of P2D with the computed B."""
-        errors = {name: asdict(each) for name, each in self.errors.items()}
-        resolved = self.solutions["resolved"]
-        return {
-            "format": COMPARISON_FORMAT,
-            "format_version": FORMAT_VERSION,
-            **errors.pop("computed"),
-            "bruggeman": errors["bruggeman"],
-            "one_size": errors.get("one_size"),
-            "true_shape": errors.get("true_shape"),
-            "discretisation": errors.get("coarse"),
-            "transport": self.transport,
-            "spread": {name: each.summary() for name, each in self.spreads.items()},
-            "rate": self.rate,
-            "lithium_drift": resolved.lithium_drift,
-            "statistics": resolved.statistics,
-            "notes": self.notes,
-            "verdict": self.verdict,
-        }
-
-    def save(self, folder: str | Path, *, fields: bool = True) -> None:
-        """Write what ``fem-battery compare`` does. Under MPI, call it on rank 0."""
-        from fem_battery.output.reports.comparison import save_comparison
-
-        save_comparison(self, Path(folder), fields=fields)
 
 
 def compare(

@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from fem_battery.results.solution import Solution
-from fem_battery.studies.compare.measures import Difference
+from fem_battery.output.comparison import millivolts
+from fem_battery.output.solution import Solution
+from fem_battery.results.differences import Difference, greatest_rate, tests_capacity
 
 # The RMS voltage error and the capacity error up to which each but the last of the grades holds.
 _LIMITS = (5e-3, 0.01), (25e-3, 0.05)
@@ -18,11 +19,6 @@ class Remedy(NamedTuple):
 
     particles: str
     instruction: str
-
-
-def tests_capacity(resolved: Solution, error: Difference) -> bool:
-    """Steps that all end on time pass the same charge in any model, unless they set the voltage."""
-    return abs(error.capacity_error) > 5e-5 or any(s.ended_by != "time" for s in resolved.steps)
 
 
 def verdict(
@@ -57,15 +53,6 @@ def verdict(
     if own and _grade(ours, own, -1) != _grade(ours, own, +1):
         sentences.append(f"The resolved run's own error could change this verdict: {refinement}.")
     return " ".join(sentences)
-
-
-def greatest_rate(solution: Solution) -> float:
-    """The greatest current, as a C-rate."""
-    return float(abs(solution.current).max() / solution.inputs["capacity"])
-
-
-def millivolts(volts: float) -> str:
-    return f"{float(f'{1e3 * volts:.2g}'):g} mV"
 
 
 def _advice(errors: Mapping[str, Difference], remedies: Mapping[str, Remedy]) -> list[str]:

@@ -7,7 +7,7 @@ from fem_battery.support.parallel import MPI
 import numpy as np
 
 import fem_battery as fb
-from fem_battery.models.choice import Request
+from fem_battery.models.request import Request
 from fem_battery.physics.kinetics import Kinetics
 
 KOKAM = fb.load_cell("kokam")

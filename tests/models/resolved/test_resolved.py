@@ -12,7 +12,7 @@ from fem_battery.geometry.meshing.msh import write_msh
 from fem_battery.geometry.stacks.block import SOLID
 from fem_battery.geometry.stacks.elements import Meshing, meshed_block
 from fem_battery.geometry.stacks.voxels import voxel_block
-from fem_battery.models.choice import Built
+from fem_battery.models.request import Built
 from fem_battery.models.resolved.description import Resolved
 from fem_battery.models.resolved.layers import homogenised_layer
 from fem_battery.models.resolved.model import ResolvedModel

@@ -9,11 +9,12 @@ from fem_battery.support.parallel import MPI
 import numpy as np
 
 from fem_battery.homogenisation.properties import EffectiveProperties, SizeClass
+from fem_battery.microstructure.homogenise import homogenise
 from fem_battery.parameters.cell import SHAPES, Cell, Electrode, Particles, Separator
 from fem_battery.parameters.grading import Graded, Layers, quadrature, sample, through
 from fem_battery.parameters.load import load_cell
 from fem_battery.support.errors import InputError
-from fem_battery.text.reading import naming
+from fem_battery.text.reading import as_list, naming
 
 
 def with_microstructure(
@@ -36,9 +37,8 @@ def with_microstructure(
         if geometry is None:
             continue
         check_takes_geometry(cell, name)
-        geometries = geometry if isinstance(geometry, list | tuple) else [geometry]
         with naming(name):
-            layers = [_homogenised(each, comm) for each in geometries]
+            layers = [homogenise(each, comm=comm) for each in as_list(geometry)]
             regions[name] = _rebuilt(cell.regions[name], layers)
     return replace(cell, **regions)
 
@@ -74,14 +74,6 @@ def transport_of(geometry: EffectiveProperties) -> Graded:
             "crop may cut every path."
         )
     return tensor if np.isfinite(tensor).all() else float(tensor[0, 0])
-
-
-def _homogenised(geometry: Any, comm: MPI.Intracomm) -> EffectiveProperties:
-    if isinstance(geometry, EffectiveProperties):
-        return geometry
-    from fem_battery.homogenisation.homogenise import homogenise
-
-    return homogenise(geometry, comm=comm)
 
 
 def _rebuilt(region: Separator, layers: list[EffectiveProperties]) -> Separator:

@@ -1,6 +1,5 @@
 """The results of a parameter sweep: a table, a picture and each member's solution."""
 
-import csv
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -11,10 +10,10 @@ import numpy as np
 
 from fem_battery.output import page, plots
 from fem_battery.output.charts import Chart
-from fem_battery.output.files import REPORT, library_versions, save_solution, solution_files
-from fem_battery.output.folder import SUMMARY, SWEEP_FORMAT, make_room, plain, write_summary
+from fem_battery.output.files import library_versions, save_solution, write_csv
+from fem_battery.output.folder import REPORT, SWEEP_FORMAT, plain, staged, write_summary
 from fem_battery.output.reports.solution import aligned
-from fem_battery.results.solution import Solution
+from fem_battery.output.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -106,40 +105,23 @@ class SweepFolder:
     """A folder that follows a sweep as it runs. Each member's results are written once."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
-        self._saved: set[str] | None = None
+        self.path, self._begun = path, False
+        self._saved: set[int] = set()
 
     def update(self, sweep: Sweep) -> None:
-        if self._saved is None:
-            make_room(self.path, [TABLE, REPORT])
-            self._saved = set()
         rows, digits = sweep.table(), len(str(len(sweep.members)))
-        solved = {
-            f"members/{number:0{digits}d}": each.solution
-            for number, each in enumerate(sweep.members, 1)
-            if each.solution
-        }
-        names = [TABLE, REPORT]
-        for place, solution in solved.items():
-            own = solution_files(solution, report=False, fields=False)
-            names += [f"{place}/{name}" for name in (*own, SUMMARY)]
-        summary = {
-            "format": SWEEP_FORMAT,
-            "format_version": FORMAT_VERSION,
-            "members": [
-                row | {"Error": m.error} for row, m in zip(rows, sweep.members, strict=True)
-            ],
-            "versions": library_versions(),
-            "files": names,
-        }
-        write_summary(self.path, summary)
-        with open(self.path / TABLE, "w", newline="", encoding="utf-8", errors="replace") as file:
-            lines = [list(rows[0]), *(list(row.values()) for row in rows)]
-            csv.writer(file, lineterminator="\n").writerows(map(_inert, line) for line in lines)
-        for place in solved.keys() - self._saved:
-            save_solution(solved[place], self.path / place, report=False, fields=False)
-            self._saved.add(place)
-        page.write_page(self.path / REPORT, sweep.title, sweep._parts())
+        members = [row | {"Error": m.error} for row, m in zip(rows, sweep.members, strict=True)]
+        with staged(self.path, adding=self._begun) as stage:
+            for number, (_, solution, _) in enumerate(sweep.members, 1):
+                if solution and number not in self._saved:
+                    place = stage / f"members/{number:0{digits}d}"
+                    save_solution(solution, place, report=False, fields=False)
+                    self._saved.add(number)
+            write_csv(stage / TABLE, map(_inert, rows[0]), (map(_inert, r.values()) for r in rows))
+            page.write_page(stage / REPORT, sweep.title, sweep._parts())
+            summary = {"format": SWEEP_FORMAT, "format_version": FORMAT_VERSION, "members": members}
+            write_summary(stage, summary | {"versions": library_versions()})
+        self._begun = True
 
 
 def _results(solution: Solution | None) -> list[float]:

@@ -7,15 +7,15 @@ import numpy as np
 
 from fem_battery.output import page, plots
 from fem_battery.output.charts import Chart, Line, Panel
-from fem_battery.results.solution import Solution
-from fem_battery.results.sweep import Sweep
+from fem_battery.output.solution import Solution
+from fem_battery.output.sweep import Sweep
 from fem_battery.support.arrays import Array
 
 # Theories often agree, so each line has its own dashes too.
 _COLOURS = (plots.MODEL, plots.MEASURED, "#1c2430", "#1b8a5a")
 
 
-class Comparison(Sweep):
+class TheoryComparison(Sweep):
     title = "Electrolyte theories compared"
 
     def table(self) -> list[dict[str, Any]]:

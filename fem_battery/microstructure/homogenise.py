@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +12,17 @@ import numpy as np
 
 from fem_battery.geometry.images.image import is_image
 from fem_battery.geometry.unit_cell.cell import UnitCell
-from fem_battery.homogenisation.output import result_in, staged
 from fem_battery.homogenisation.properties import EffectiveProperties
 from fem_battery.homogenisation.saved import FILE_NAME, is_saved, read_saved
+from fem_battery.options.images import FLAGS, ImageOptions
+from fem_battery.output.folder import REPORT, result_in, staged
+from fem_battery.output.page import write_page
+from fem_battery.output.reports.properties import summary
 from fem_battery.support.errors import InputError, suggest, warn
 from fem_battery.text.reading import check_number
 
 type Geometry = str | os.PathLike | UnitCell | np.ndarray | EffectiveProperties
+_OF_REPORT = "fields", "subvolumes"  # the options for what an image's output folder holds
 
 
 def homogenise(
@@ -43,14 +48,16 @@ def homogenise(
     """
     path = Path(geometry) if isinstance(geometry, str | os.PathLike) else None
     folder = None if output is None else Path(output)
-    kind = on_root(comm, lambda: _kind(geometry, path))
+    kind = on_root(comm, lambda: _kind(geometry, path)) if path else _kind(geometry, None)
     if kind == "image" and path and path != folder and is_saved(path):
         warn(
             f"{path} holds both slices and a saved result. The slices are solved again; for the "
             f"result, give {path / FILE_NAME}."
         )
     meshing = {"degree": degree, "resolution": resolution}
-    _check_names(image_options)
+    known = [*FLAGS, *_OF_REPORT, *(homogenise.__kwdefaults__ or ())]
+    for name in image_options.keys() - known:
+        raise InputError(f"{name!r} is not an option. {suggest(name, known)}")
     if kind != "image":
         _refuse(image_options, "images", path)
     if kind != "mesh":
@@ -66,13 +73,9 @@ def homogenise(
 
     with staged(folder, comm) if folder else contextlib.nullcontext() as stage:
         if kind == "image":
-            from fem_battery.homogenisation.voxels.image import homogenise_image
-
-            properties = homogenise_image(
-                source, bounds=bounds, gap=gap, output=stage, comm=comm, **image_options
-            )
+            properties = _of_image(source, image_options, stage, bounds=bounds, gap=gap, comm=comm)
         elif kind == "mesh":
-            properties = _meshed(source, bounds, gap, degree, resolution, stage, comm)
+            properties = _of_mesh(source, stage, comm, bounds=bounds, gap=gap, **meshing)
         else:
             properties = source
         if stage:
@@ -82,11 +85,8 @@ def homogenise(
 
 def _kind(geometry: Geometry, path: Path | None) -> str:
     if path is None:
-        for cls, kind in (
-            (UnitCell, "mesh"),
-            (np.ndarray, "image"),
-            (EffectiveProperties, "saved"),
-        ):
+        kinds = {UnitCell: "mesh", np.ndarray: "image", EffectiveProperties: "saved"}
+        for cls, kind in kinds.items():
             if isinstance(geometry, cls):
                 return kind
         raise InputError(f"geometry is {geometry!r:.60}; expected a path, a cell or an array.")
@@ -104,15 +104,6 @@ def _kind(geometry: Geometry, path: Path | None) -> str:
     )
 
 
-def _check_names(image_options: dict[str, Any]) -> None:
-    if image_options:
-        from fem_battery.homogenisation.voxels.image import homogenise_image
-
-        known = {**(homogenise_image.__kwdefaults__ or {}), **(homogenise.__kwdefaults__ or {})}
-        for name in image_options.keys() - known.keys():
-            raise InputError(f"{name!r} is not an option. {suggest(name, known)}")
-
-
 def _refuse(options: dict[str, Any], kind: str, path: Path | None) -> None:
     for name, value in options.items():
         if value is not None:
@@ -121,26 +112,30 @@ def _refuse(options: dict[str, Any], kind: str, path: Path | None) -> None:
             )
 
 
-def _meshed(
-    source: Any,
-    bounds: bool,
-    gap: float | None,
-    degree: int | None,
-    resolution: float | None,
-    folder: Path | None,
-    comm: MPI.Intracomm,
+def _of_image(
+    source: Any, given: dict, folder: Path | None, **settings: Any
+) -> EffectiveProperties:
+    from fem_battery.homogenisation.voxels.image import homogenise_image
+    from fem_battery.output.reports.image import ImageReport
+
+    shown = {name: given.pop(name) for name in _OF_REPORT if name in given}
+    if shown.get("subvolumes") and not folder:
+        raise InputError("The sub-volume study is part of the report: give an output folder.")
+    watch = partial(ImageReport, folder, **shown) if folder else None
+    return homogenise_image(source, ImageOptions(**given), watch=watch, **settings)
+
+
+def _of_mesh(
+    source: Any, folder: Path | None, comm: MPI.Comm, **settings: Any
 ) -> EffectiveProperties:
     from fem_battery.geometry.files import read_geometry
 
     is_file = isinstance(source, Path)
     geometry = on_root(comm, lambda: read_geometry(source)) if is_file else source
-    from fem_battery.homogenisation.meshes.meshed import (
-        analyse,  # only now, so a bad file is told sooner
-    )
+    # Only now, so that a bad file is told sooner.
+    from fem_battery.homogenisation.meshes.meshed import analyse
 
-    analysis = analyse(
-        geometry, bounds=bounds, gap=gap, degree=degree, resolution=resolution, comm=comm
-    )
+    analysis = analyse(geometry, comm=comm, **settings)
     if folder:
         from fem_battery.output.reports.mesh import write_outputs
 
@@ -161,7 +156,4 @@ def _as_saved(
 def _save(folder: Path, properties: EffectiveProperties, *, report: bool) -> None:
     (folder / FILE_NAME).write_text(properties.to_json())
     if report:
-        from fem_battery.output.page import write_page
-        from fem_battery.output.reports.properties import summary
-
-        write_page(folder / "report.html", "Effective properties", summary(properties))
+        write_page(folder / REPORT, "Effective properties", summary(properties))

@@ -1,6 +1,7 @@
-"""A comparison's folder, its page and its lines for the terminal."""
+"""The result of ``compare``: its folder, its page and its lines for the terminal."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,28 +9,33 @@ import numpy as np
 
 from fem_battery.output import page
 from fem_battery.output.charts import FAINT, Chart, Line, Panel
-from fem_battery.output.files import (
-    REPORT,
-    library_versions,
-    save_solution,
-    solution_files,
-)
-from fem_battery.output.folder import (
-    SUMMARY,
-    make_room,
-    write_summary,
-)
+from fem_battery.output.files import library_versions, save_solution
+from fem_battery.output.folder import COMPARISON_FORMAT, REPORT, staged, write_summary
 from fem_battery.output.plots import time_unit
 from fem_battery.output.reports.solution import aligned
-from fem_battery.results.solution import Profiles, Solution
-from fem_battery.studies.compare.comparison import LABELS, Comparison
-from fem_battery.studies.compare.measures import voltage_gap
-from fem_battery.studies.compare.verdict import millivolts, tests_capacity
+from fem_battery.output.solution import Solution
+from fem_battery.results.differences import (
+    Difference,
+    Spread,
+    greatest_rate,
+    tests_capacity,
+    voltage_gap,
+)
+from fem_battery.results.solution import Profiles
 from fem_battery.support.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+FORMAT_VERSION = 1
+LABELS = {
+    "resolved": "Resolved",
+    "computed": "P2D, computed B",
+    "bruggeman": "P2D, Bruggeman's B",
+    "one_size": "P2D, one particle size",
+    "true_shape": "True shapes, computed B",
+    "coarse": "Resolved, coarser",
+}
 _COLOURS = {
     "resolved": "#1c2430",
     "computed": "#1f77d0",
@@ -41,25 +47,69 @@ _COLOURS = {
 _ERRORS = ("Against the resolved model", "RMS voltage", "Worst voltage", "Capacity")
 
 
-def save_comparison(comparison: Comparison, folder: Path, *, fields: bool) -> None:
-    make_room(folder, [REPORT])
-    files = [REPORT]
-    for name, solution in comparison.solutions.items():
-        full = name == "resolved"
-        save_solution(solution, folder / name, report=full, fields=fields and full)
-        if fields and full:
-            solution.fields.write(folder / name)
-        # Listed here too, so that the next comparison in this folder leaves none of them behind.
-        own = solution_files(solution, report=full, fields=fields and full)
-        files += [f"{name}/{each}" for each in (*own, SUMMARY)]
-    write_summary(folder, comparison.summary() | {"versions": library_versions(), "files": files})
-    name = comparison.solutions["resolved"].inputs["cell"] or "A cell"
-    page.write_page(folder / REPORT, f"{name}: resolved against homogenised", _parts(comparison))
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """``solutions`` and their ``errors`` against the resolved one, by the keys of LABELS.
+
+    "coarse" is the resolved model on a coarser mesh, which gauges the resolved run's own error.
+    ``spreads`` is what averaging hides in each resolved electrode.
+    """
+
+    solutions: Mapping[str, Solution]
+    errors: Mapping[str, Difference]
+    spreads: Mapping[str, Spread]
+    transport: Mapping[str, Mapping[str, float]]
+    notes: tuple[str, ...]
+    verdict: str
+
+    @property
+    def rate(self) -> float:
+        """The greatest current, as a C-rate."""
+        return greatest_rate(self.solutions["resolved"])
+
+    def summary(self) -> dict[str, Any]:
+        """What ``--json`` prints. The errors at the top are those of P2D with the computed B."""
+        errors = {name: asdict(each) for name, each in self.errors.items()}
+        resolved = self.solutions["resolved"]
+        return {
+            "format": COMPARISON_FORMAT,
+            "format_version": FORMAT_VERSION,
+            **errors.pop("computed"),
+            "bruggeman": errors["bruggeman"],
+            "one_size": errors.get("one_size"),
+            "true_shape": errors.get("true_shape"),
+            "discretisation": errors.get("coarse"),
+            "transport": self.transport,
+            "spread": {name: each.summary() for name, each in self.spreads.items()},
+            "rate": self.rate,
+            "lithium_drift": resolved.lithium_drift,
+            "statistics": resolved.statistics,
+            "notes": self.notes,
+            "verdict": self.verdict,
+        }
+
+    def save(self, folder: str | Path, *, fields: bool = True) -> None:
+        """Write in ``folder`` what ``fem-battery compare`` does. Under MPI, call it on rank 0.
+
+        ``fields`` adds the resolved run's files for ParaView.
+        """
+        title = self.solutions["resolved"].inputs["cell"] or "A cell"
+        with staged(Path(folder)) as stage:
+            for name, solution in self.solutions.items():
+                full = name == "resolved"
+                save_solution(solution, stage / name, report=full, fields=fields and full)
+                if fields and full:
+                    solution.fields.write(stage / name)
+            page.write_page(stage / REPORT, f"{title}: resolved against homogenised", _parts(self))
+            write_summary(stage, self.summary() | {"versions": library_versions()})
+
+    def __str__(self) -> str:
+        tables = [aligned([_ERRORS, *_error_rows(self)]), aligned(_region_rows(self))]
+        return "\n\n".join(["\n".join(self.notes), *tables])
 
 
-def describe(comparison: Comparison) -> str:
-    tables = [aligned([_ERRORS, *_error_rows(comparison)]), aligned(_region_rows(comparison))]
-    return "\n\n".join(["\n".join(comparison.notes), *tables])
+def millivolts(volts: float) -> str:
+    return f"{float(f'{1e3 * volts:.2g}'):g} mV"
 
 
 def _parts(comparison: Comparison) -> Iterator[page.Html]:

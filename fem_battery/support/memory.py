@@ -1,9 +1,9 @@
-"""Refuse an image that will not fit in memory, before any is spent on it."""
+"""Refuse work that will not fit in memory, before any is spent on it."""
 
 import contextlib
 import os
 import resource
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
 from fem_battery.support.errors import InputError
@@ -26,14 +26,12 @@ def available_memory(ranks: int = 1) -> float:
     return min(limits)
 
 
-def require_memory(name: str, shape: Sequence[int], needed: float, ranks: int = 1) -> None:
-    """``needed`` is in bytes, for all the ``ranks`` on this machine."""
-    available = available_memory(ranks)
-    if needed > available:
+def require_memory(what: str, needed: float, ranks: int, remedy: str) -> None:
+    """``needed`` is in bytes, for all the ``ranks`` on this machine. ``what`` is a plural."""
+    if needed > (available := available_memory(ranks)):
         raise InputError(
-            f"{name}: {' × '.join(map(str, shape))} voxels need about {needed / 1e9:,.1f} GB of "
-            f"memory, and {available / 1e9:,.1f} GB is available. Take a part with --crop, or "
-            "spread the ranks over more machines."
+            f"{what} need about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB is "
+            f"available. {remedy}"
         )
 
 

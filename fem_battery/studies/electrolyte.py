@@ -7,10 +7,11 @@ from dataclasses import replace
 from fem_battery.models.symmetric.cell import SymmetricCell
 from fem_battery.models.symmetric.model import SymmetricModel
 from fem_battery.models.symmetric.theories import CONCENTRATION, THEORIES
+from fem_battery.options.runs import check_options
+from fem_battery.output.solution import Solution
 from fem_battery.parameters.constants import FARADAY
 from fem_battery.protocol.phrases import parse_steps
 from fem_battery.protocol.steps import Step
-from fem_battery.results.solution import Solution
 from fem_battery.stepping.driver import Driver
 from fem_battery.stepping.events import Ratings
 from fem_battery.support.errors import InputError, SolverError, warn
@@ -39,9 +40,7 @@ def simulate_electrolyte(
     """
     started, protocol = time.perf_counter(), _protocol(steps)
     theory = check_choice("theory", theory, list(THEORIES))
-    for name, seconds in (("period", period), ("profile_period", profile_period)):
-        if seconds is not None:
-            check_number(name, seconds, least=1e-12)
+    check_options({"period": period, "profile_period": profile_period})
     degree = check_whole("degree", degree, least=1, most=8)
     check_number("tolerance", tolerance, least=1e-9, most=1e-2)
     model = SymmetricModel(cell, THEORIES[theory](cell), degree)

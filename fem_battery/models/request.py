@@ -1,0 +1,41 @@
+"""What a model's description is given, and what it builds."""
+
+import typing
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from fem_battery.support.parallel import MPI
+
+from fem_battery.numerics.resolution import Resolution
+from fem_battery.output.solution import Solution
+from fem_battery.parameters.cell import Cell
+from fem_battery.physics.kinetics import Kinetics
+from fem_battery.stepping.dae import CellModel
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """What the user asked for. ``geometries`` holds the regions that were given one."""
+
+    cell: Cell
+    geometries: Mapping[str, Any]
+    resolution: Resolution
+    kinetics: Kinetics
+    lumped: bool
+    comm: MPI.Intracomm
+
+
+@dataclass(frozen=True)
+class Built:
+    """The DAE, and the cell that it stands for. ``finish`` adds the model's own results."""
+
+    dae: CellModel
+    cell: Cell
+    finish: Callable[[Solution], Solution] = lambda solution: solution
+
+
+class Model(typing.Protocol):
+    name: str
+
+    def build(self, request: Request) -> Built: ...

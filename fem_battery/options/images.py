@@ -1,0 +1,66 @@
+"""The options that describe a segmented image. A field here is a keyword, a flag and a key."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from fem_battery.support.errors import InputError
+
+type Labels = int | Sequence[int]
+type Crop = str | Sequence[slice | tuple[int | None, int | None]]
+
+
+def _option(words: str, metavar: Any = None, default: Any = None, **flag: Any) -> Any:
+    """A field, with what argparse needs to know of its flag."""
+    return field(default=default, metadata={"help": words, "metavar": metavar, **flag})
+
+
+_labels = partial(_option, metavar="LABEL", type=int, action="append")
+_by_label = partial(_option, type=float, action="append")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ImageOptions:
+    """The values are checked where they are used."""
+
+    pore: Labels = _labels("a label that is open pore (default 0); may be repeated", default=0)
+    active: Labels | None = _labels(
+        "a label that reacts, which makes the other solids inert (default: all react)"
+    )
+    porous: Mapping[int, Sequence[float]] | None = _by_label(
+        "a porous phase, such as binder, with its own porosity and transport efficiency",
+        ("LABEL", "POROSITY", "B"),
+        nargs=3,
+    )
+    conductivity: Mapping[int, float] | None = _by_label(
+        "a phase's electronic conductivity, to find the solid network's", ("LABEL", "S/M"), nargs=2
+    )
+    voxel_size: float | Sequence[float] | None = _option(
+        "in metres: one number, or one an axis (default: the file's)", "M", type=float, nargs="+"
+    )
+    crop: Crop | None = _option("the voxels to keep, as Python slices", "A:B,C:D,E:F")
+    shape: Sequence[int] | None = _option("of a raw file, slowest first", "N", type=int, nargs="+")
+    dtype: str | None = _option("of a raw file (default uint8)", "TYPE")
+    boundary: str = _option(
+        "reflect the image in its faces (the default) or wrap it",
+        default="mirror",
+        choices=("mirror", "periodic"),
+    )
+    axis: int | None = _option("solve along this array axis alone", "I", type=int)
+
+
+FLAGS = {each.name: each.metadata for each in dataclasses.fields(ImageOptions)}
+# The options that give each of some labels its values, and the length of a row with its label.
+BY_LABEL = {name: flag["nargs"] for name, flag in FLAGS.items() if type(flag.get("nargs")) is int}
+
+
+def by_label(name: str, rows: Iterable[Sequence[float]]) -> dict[float, Any]:
+    """A dictionary from rows that each start with a label."""
+    table = {}
+    for label, *values in rows:
+        if label in table:
+            raise InputError(f"{name} is given twice for label {label:g}.")
+        table[label] = tuple(values) if len(values) > 1 else values[0]
+    return table
