@@ -8,16 +8,16 @@ dependencies:
   - petsc=*=real*
   - petsc4py
   - mpich
-  - mpi4py
+  - mpi4py>=4.1
   - c-compiler
-  - python-gmsh>=4.13
-  - imagecodecs
-  - lazy-loader
-  - matplotlib-base
-  - numba
-  - numpy>=2
-  - pillow
-  - scipy
-  - tifffile
-  - tqdm
+  - python-gmsh>=4.13.1
+  - imagecodecs>=2024.9.22
+  - lazy-loader>=0.4
+  - matplotlib-base>=3.9
+  - numba>=0.61.2
+  - numpy>=2.2
+  - pillow>=10.4
+  - scipy>=1.15
+  - tifffile>=2024.8.30
+  - tqdm>=4.66
   - pip
