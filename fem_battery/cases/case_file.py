@@ -14,7 +14,7 @@ from fem_battery.options.images import BY_LABEL, FLAGS, by_label
 from fem_battery.options.runs import OPTIONS, REGIONS, check_options
 from fem_battery.parameters.bpx.reader import Curve, read_validation
 from fem_battery.parameters.cell import Cell
-from fem_battery.parameters.load import BUILT_IN, load_cell
+from fem_battery.parameters.load import BUILT_IN, open_cell
 from fem_battery.protocol.phrases import parse_step
 from fem_battery.studies.case import Case
 from fem_battery.support.errors import InputError, warn
@@ -87,13 +87,12 @@ def _options(fields: Fields, folder: Path) -> dict[str, Any]:
 
 
 def _read_base(source: str, folder: Path) -> tuple[Cell, tuple[Curve, ...]]:
-    if source.lower() in BUILT_IN:
-        return load_cell(source), ()
     path = folder / source
     # A bare word that names no file is most likely a misspelt built-in cell.
-    cell = load_cell(path if path.suffix or path.exists() else source)
+    is_file = source.lower() not in BUILT_IN and (path.suffix or path.exists())
+    cell, file = open_cell(path if is_file else source)
     try:
-        return cell, tuple(read_validation(path))
+        return cell, tuple(read_validation(file))
     except InputError as error:  # the cell is still of use
         warn(f"The validation curves are left out. {error}")
         return cell, ()

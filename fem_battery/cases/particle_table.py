@@ -9,7 +9,7 @@ from fem_battery.models.particles.phase_field import CahnHilliard
 from fem_battery.models.particles.shrinking_core import ShrinkingCore
 from fem_battery.parameters.library.materials import REGULAR_SOLUTIONS
 from fem_battery.support.errors import InputError
-from fem_battery.text.reading import Fields, naming
+from fem_battery.text.reading import Fields
 
 # Each kind's description, and the numbers that it must be given.
 _KINDS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
@@ -43,6 +43,4 @@ def read_model(particles: Fields, material: str | None, base: Any) -> ParticleMo
     elif build is ShrinkingCore:
         given["core"] = fields.text("core", given.get("core"))
     given |= {key: fields.number(key) for key in required if key in fields or key not in given}
-    fields.finish()
-    with naming(fields.where):
-        return build(**given)
+    return fields.build(build, **given)

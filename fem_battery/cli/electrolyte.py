@@ -21,17 +21,10 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
         choices=("pnp", "dilute", "concentrated", "five-equation"),
         help="replaces the case's; repeat it to compare",
     )
-    parser.set_defaults(run=run)
+    parser.set_defaults(run=run, on_one_rank=True)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from fem_battery.support.parallel import MPI, on_root
-
-    # One dimension is too small to share.
-    on_root(MPI.COMM_WORLD, lambda: _run(arguments.case, arguments.theory, arguments.output))
-
-
-def _run(path: Path, chosen: list[str] | None, folder: Path) -> None:
     from fem_battery.cases.electrolyte_case import read_electrolyte_case
     from fem_battery.models.symmetric.theories import THEORIES
     from fem_battery.output.folder import check_writable
@@ -41,9 +34,10 @@ def _run(path: Path, chosen: list[str] | None, folder: Path) -> None:
     from fem_battery.studies.electrolyte import simulate_electrolyte
     from fem_battery.text.reading import naming
 
+    path, folder = arguments.case, arguments.output
     check_writable(folder)
     cell, steps, theories, options = read_electrolyte_case(path)
-    theories = list(dict.fromkeys(chosen or theories))
+    theories = list(dict.fromkeys(arguments.theory or theories))
 
     def solve(theory: str) -> Member:
         try:

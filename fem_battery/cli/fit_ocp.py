@@ -20,16 +20,10 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
     )
     add("--temperature", type=float, default=298.15, metavar="K", help="of the measurement")
     add("--tolerance", type=float, default=1e-3, metavar="V", help="the RMS error that is enough")
-    parser.set_defaults(run=run)
+    parser.set_defaults(run=run, on_one_rank=True)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from fem_battery.support.parallel import MPI, on_root
-
-    on_root(MPI.COMM_WORLD, lambda: _fit(arguments))
-
-
-def _fit(arguments: argparse.Namespace) -> None:
     from fem_battery.output.folder import prepare_file
     from fem_battery.output.reports.ocp import as_json, as_toml, plot_ocp_fit
     from fem_battery.parameters.ocp.fit import fit_ocp

@@ -91,7 +91,7 @@ def _parse(words: list[str]) -> argparse.Namespace:
 
 def _run(arguments: argparse.Namespace) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before NumPy loads
-    from fem_battery.support.parallel import MPI
+    from fem_battery.support.parallel import MPI, on_root
 
     def tell(kind: str, message: object) -> None:
         if MPI.COMM_WORLD.rank == 0:
@@ -103,7 +103,10 @@ def _run(arguments: argparse.Namespace) -> int:
         if MPI.COMM_WORLD.size == 1:
             _check_launcher()
         try:
-            arguments.run(arguments)
+            if getattr(arguments, "on_one_rank", False):  # it is too small to share
+                on_root(MPI.COMM_WORLD, lambda: arguments.run(arguments))
+            else:
+                arguments.run(arguments)
         except InputError as error:
             tell("error", error)
             return BAD_INPUT

@@ -24,16 +24,10 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
     )
     parser.add_argument("--solid", action="store_true", help="mesh the active particles too")
     add_mesh_options(parser)
-    parser.set_defaults(run=run)
+    parser.set_defaults(run=run, on_one_rank=True)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from fem_battery.support.parallel import MPI, on_root
-
-    on_root(MPI.COMM_WORLD, lambda: _write_mesh(arguments))
-
-
-def _write_mesh(arguments: argparse.Namespace) -> None:
     from fem_battery.geometry.files import read_geometry
     from fem_battery.geometry.meshing.cell_mesh import CellMesh
     from fem_battery.geometry.meshing.mesher import discretisation, mesh_cell

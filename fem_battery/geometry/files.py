@@ -1,6 +1,7 @@
 """Read a geometry file: particles, a lattice, a packing or a mesh, and their phases."""
 
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -79,30 +80,25 @@ def _from_toml(path: Path) -> UnitCell | CellMesh:
 
 
 def _cell(fields: Fields, common: dict[str, Any]) -> UnitCell:
-    make: Any
     if "lattice" in fields:
-        make, arguments = Lattice, _take(fields, ("lattice", "solid_fraction", "radius"))
-    elif "packing" in fields:
-        table = fields.table("packing")
-        make, arguments = Packing, _take(table, ("count", "porosity", "radius"), _PACKING)
+        given = _take(fields, ("lattice", "solid_fraction", "radius"))
+        return fields.build(partial(Lattice, **given, **common))
+    if "packing" in fields:
+        given = _take(table := fields.table("packing"), ("count", "porosity", "radius"), _PACKING)
         table.finish()
-    else:
-        if "size" not in fields:
-            for key in ("particle", "solid_fraction", "radius"):
-                fields.get(key, None)
-            fields.finish()
-            raise InputError(f"{fields.where}: give size, lattice, [packing] or mesh.")
-        size = fields.numbers("size")
-        if len(size) not in (2, 3):
-            raise InputError(f"{fields.name('size')} has {len(size)} numbers; expected 2 or 3.")
-        tables = fields.tables("particle")
-        with naming(fields.where):
-            check_count(len(tables))
-        particles = [_particle(table, len(size)) for table in tables]
-        make, arguments = UnitCell, {"size": size, "particles": particles}
-    fields.finish()
+        return fields.build(partial(Packing, **given, **common))
+    if "size" not in fields:
+        fields.given(("particle", "solid_fraction", "radius"))
+        fields.finish()
+        raise InputError(f"{fields.where}: give size, lattice, [packing] or mesh.")
+    size = fields.numbers("size")
+    if len(size) not in (2, 3):
+        raise InputError(f"{fields.name('size')} has {len(size)} numbers; expected 2 or 3.")
+    tables = fields.tables("particle")
     with naming(fields.where):
-        return make(**arguments, **common)
+        check_count(len(tables))
+    particles = [_particle(table, len(size)) for table in tables]
+    return fields.build(partial(UnitCell, size, particles, **common))
 
 
 def _particle(fields: Fields, dim: int) -> Particle:
@@ -111,12 +107,8 @@ def _particle(fields: Fields, dim: int) -> Particle:
     if dim not in dimensions:
         fitting = ", ".join(name for name, entry in _SHAPES.items() if dim in entry[1])
         raise InputError(f"{fields.name('shape')} is {shape!r}; a {dim}D cell takes {fitting}.")
-    centre = fields.numbers("centre", dim)
-    arguments = _take(fields, required, optional)
-    phase = fields.text("phase", ACTIVE)
-    fields.finish()
-    with naming(fields.where):
-        return make(centre, **arguments, phase=phase)
+    given = {"centre": fields.numbers("centre", dim), **_take(fields, required, optional)}
+    return fields.build(make, **given, phase=fields.text("phase", ACTIVE))
 
 
 def _mesh(path: Path, fields: Fields, phases: list[Phase]) -> CellMesh:
@@ -136,4 +128,4 @@ def _addition(fields: Fields, add: Any, length: str) -> tuple[Any, float, str]:
 
 def _take(fields: Fields, required: tuple[str, ...], optional: tuple[str, ...] = ()) -> dict:
     """Raw values, which the classes that take them check."""
-    return {key: fields.get(key) for key in (*required, *(k for k in optional if k in fields))}
+    return {key: fields.get(key) for key in required} | fields.given(optional)

@@ -74,13 +74,9 @@ def _check_agreement(path: Path, saved: EffectiveProperties, tortuosity: Any) ->
 
 
 def _size_class(fields: Fields) -> SizeClass:
-    size = SizeClass(
-        fields.choice("shape", ("sphere", "cylinder", "slab")),
-        fields.length("radius"),
-        fields.number("volume_fraction", above=0, most=1),
-    )
-    fields.finish()
-    return size
+    shape, radius = fields.choice("shape", ("sphere", "cylinder", "slab")), fields.length("radius")
+    fraction = fields.number("volume_fraction", above=0, most=1)
+    return fields.build(SizeClass, shape=shape, radius=radius, volume_fraction=fraction)
 
 
 def _tensor(fields: Fields, key: str, dim: int | None = None) -> NDArray[np.float64] | None:

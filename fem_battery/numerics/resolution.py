@@ -27,12 +27,8 @@ class Resolution:
                 f"elements is {self.elements!r}; expected three counts, for the negative "
                 "electrode, the separator and the positive electrode."
             )
-        counts = tuple(
-            check_whole("elements", count, least=1, most=2000) for count in self.elements
-        )
+        counts = tuple(check_whole("elements", n, least=1, most=2000) for n in self.elements)
         object.__setattr__(self, "elements", counts)
         for name, most in (("degree", 8), ("radial_elements", 200), ("radial_degree", 8)):
-            object.__setattr__(
-                self, name, check_whole(name, getattr(self, name), least=1, most=most)
-            )
+            vars(self)[name] = check_whole(name, getattr(self, name), least=1, most=most)
         check_number("tolerance", self.tolerance, least=1e-10, most=1e-2)

@@ -11,8 +11,8 @@ from fem_battery.output import page
 from fem_battery.output.charts import FAINT, Chart, Line, Panel
 from fem_battery.output.files import library_versions, save_solution
 from fem_battery.output.folder import COMPARISON_FORMAT, REPORT, staged, write_summary
+from fem_battery.output.page import aligned
 from fem_battery.output.plots import time_unit
-from fem_battery.output.reports.solution import aligned
 from fem_battery.output.solution import Solution
 from fem_battery.results.differences import (
     Difference,

@@ -63,6 +63,12 @@ def picture(figure: "Figure", caption: str) -> Html:
     )
 
 
+def aligned(rows: Sequence[Sequence[str]], gap: str = "  ") -> str:
+    """A table for the terminal."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(gap.join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
 def write_page(path: Path, title: str, parts: Iterable[Html]) -> None:
     body = "\n".join(parts)
     path.write_text(

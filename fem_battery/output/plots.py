@@ -63,7 +63,7 @@ def plot_through_cell(profiles: Profiles) -> Chart:
     band = [1e6 * end for end in profiles.regions.get("separator", ())]
 
     def lines(x: Array, values: Array, *, named: bool = False, dashes: int = 0) -> list[Line]:
-        return [Line(1e6 * x, values[i], colour, text * named, dashes) for i, colour, text in shown]
+        return [Line(1e6 * x, values[i], c, text if named else "", dashes) for i, c, text in shown]
 
     salt = lines(profiles.x, profiles.electrolyte_concentration, named=True)
     potential = lines(profiles.x, profiles.electrolyte_potential)

@@ -12,8 +12,9 @@ from fem_battery.output import page, plots
 from fem_battery.output.charts import Chart
 from fem_battery.output.files import library_versions, save_solution, write_csv
 from fem_battery.output.folder import REPORT, SWEEP_FORMAT, plain, staged, write_summary
-from fem_battery.output.reports.solution import aligned
+from fem_battery.output.page import aligned
 from fem_battery.output.solution import Solution
+from fem_battery.results.solution import rms
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,7 +55,8 @@ class Sweep:
             row = {"Member": number, **{key: _label(value) for key, value in values.items()}}
             row |= dict(zip(_RESULTS, _results(solution), strict=True))
             if measured:
-                row["RMS error [V]"] = _rms_error(solution)
+                errors = [each.errors for each in solution.measurements] if solution else []
+                row["RMS error [V]"] = rms(np.concatenate([[], *errors]))
             failure = NOT_RUN if error == NOT_RUN else "failure"
             row["Ended by"] = solution.steps[-1].ended_by if solution and not error else failure
             rows.append(row)
@@ -136,13 +138,6 @@ def _results(solution: Solution | None) -> list[float]:
         solution.min_electrolyte_concentration,
     )
     return [float(value) for value in values]
-
-
-def _rms_error(solution: Solution | None) -> float:
-    errors = np.concatenate(
-        [[], *(each.errors for each in solution.measurements)] if solution else [[]]
-    )
-    return float(np.sqrt(np.mean(errors**2))) if errors.size else math.nan
 
 
 def _label(value: Any) -> Any:

@@ -52,9 +52,11 @@ class TheoryComparison(Sweep):
 
             return self._lines(curve, named=field == "electrolyte_concentration")
 
-        salt = Panel(after_first_step("electrolyte_concentration"), "Salt [mol/m³]", "x [µm]")
+        salt = Panel(
+            after_first_step("electrolyte_concentration"), "Salt concentration [mol/m³]", "x [µm]"
+        )
         potential = Panel(
-            after_first_step("electrolyte_potential"), "Against lithium [V]", "x [µm]"
+            after_first_step("electrolyte_potential"), "Potential against Li [V]", "x [µm]"
         )
         return Chart([[salt, potential]], [260])
 
@@ -66,13 +68,13 @@ class TheoryComparison(Sweep):
         self, curve: Callable[[Solution], tuple[Array, Array]], named: bool = False
     ) -> list[Line]:
         return [
-            Line(*curve(each), _COLOURS[i], each.inputs["theory"] * named, dashes=i)
+            Line(*curve(each), _COLOURS[i], each.inputs["theory"] if named else "", dashes=i)
             for i, each in enumerate(self._solved())
         ]
 
     def _parts(self) -> Iterator[page.Html]:
         for values, solution, error in self.members:
-            for text in (*[error] * bool(error), *(solution.notes if solution else ())):
+            for text in filter(None, (error, *(solution.notes if solution else ()))):
                 yield page.note(f"{values['theory']}: {text}")
         yield self._chart().html(
             "A discharge takes lithium from x = 0, which is grounded, to x = L."

@@ -2,22 +2,25 @@
 
 from pathlib import Path
 
-from fem_battery.parameters.bpx.reader import read_bpx
+from fem_battery.parameters.bpx.reader import open_bpx, read_bpx
 from fem_battery.parameters.cell import Cell
 from fem_battery.parameters.library.kokam import kokam
 from fem_battery.support.errors import InputError, suggest
+from fem_battery.text.reading import Fields, check_kind
 
 BUILT_IN = {"kokam": kokam}
 
 
 def load_cell(source: Cell | str | Path) -> Cell:
-    """The built-in cell of that name, or the one in a BPX file. A Cell is returned as it is."""
-    if isinstance(source, Cell):
-        return source
-    if not isinstance(source, str | Path):
-        raise InputError(f"the cell is a {type(source).__name__}; expected a Cell, name or path.")
+    """The cell that ``source`` names: a built-in one, or a BPX file. A Cell is returned as is."""
+    return source if isinstance(source, Cell) else open_cell(source)[0]
+
+
+def open_cell(source: str | Path) -> tuple[Cell, Fields]:
+    """The cell, and the BPX file that it came from, which is empty for a built-in one."""
+    check_kind("the cell", source, str | Path, "a Cell, name or path")
     if str(source).lower() in BUILT_IN:
-        return BUILT_IN[str(source).lower()]()
+        return BUILT_IN[str(source).lower()](), Fields({}, str(source))
     path = Path(source)
     if path.suffix.lower() == ".toml":
         raise InputError(f"{path} is a case file, which holds a whole run; use read_case for it.")
@@ -25,4 +28,4 @@ def load_cell(source: Cell | str | Path) -> Cell:
         raise InputError(
             f"{str(source)!r} is neither a file nor a built-in cell. {suggest(str(path), BUILT_IN)}"
         )
-    return read_bpx(path)
+    return read_bpx(root := open_bpx(path)), root

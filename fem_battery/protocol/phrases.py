@@ -13,7 +13,7 @@ from fem_battery.protocol.load_files import read_load
 from fem_battery.protocol.steps import Limit, Step, Unit
 from fem_battery.support.errors import InputError, suggest, warn
 from fem_battery.text.quantities import C_RATE, CURRENT, POWER, TIME, VOLTAGE, Quantity
-from fem_battery.text.reading import naming
+from fem_battery.text.reading import check_kind, naming
 
 MAX_LENGTH = 2000
 
@@ -32,10 +32,7 @@ _FOLLOW_OPTION = re.compile(
 
 def parse_step(text: str, *, folder: str | Path | None = None) -> Step:
     """The step that ``text`` describes. A file's name is taken relative to ``folder``."""
-    if not isinstance(text, str):
-        raise InputError(
-            f"a step is a {type(text).__name__}; expected text such as 'Rest for 1 h'."
-        )
+    check_kind("a step", text, str, "text such as 'Rest for 1 h'")
     if len(text) > MAX_LENGTH:
         raise InputError(f"a step is longer than the limit of {MAX_LENGTH} characters.")
     text = text.strip()

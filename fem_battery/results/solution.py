@@ -79,6 +79,10 @@ def join_profiles(parts: Sequence[Profiles]) -> Profiles | None:
     return replace(parts[0], particles=particles, others=others, **arrays)
 
 
+def rms(errors: Array) -> float:
+    return float(np.sqrt(np.mean(errors**2))) if errors.size else np.nan
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Measurement:
     """A measured voltage beside the model's, at the samples that the run reached."""
@@ -96,7 +100,7 @@ class Measurement:
 
     @property
     def rms_error(self) -> float:
-        return float(np.sqrt(np.mean(self.errors**2))) if self.errors.size else np.nan
+        return rms(self.errors)
 
     @property
     def max_error(self) -> float:

@@ -28,7 +28,7 @@ from fem_battery.studies.cautions import give_cautions
 from fem_battery.studies.checkpoints import Checkpoints
 from fem_battery.support.errors import InputError, SolverError
 from fem_battery.support.progress import progress_bar
-from fem_battery.text.reading import check_number, check_whole
+from fem_battery.text.reading import check_kind, check_number, check_whole
 
 MAX_STEPS = 1_000_000
 
@@ -76,8 +76,8 @@ def simulate(
     options = check_options({name: value for name, value in locals().items() if name != "model"})
     started, protocol = time.perf_counter(), _protocol(steps, repeat)
     check_number("checkpoint_interval", checkpoint_interval, least=0)
-    _check_kind("resolution", resolution, Resolution | None, "a Resolution")
-    _check_kind("checkpoint", checkpoint, str | os.PathLike | None, "the path of a folder")
+    check_kind("resolution", resolution, Resolution | None, "a Resolution")
+    check_kind("checkpoint", checkpoint, str | os.PathLike | None, "the path of a folder")
     if resume and checkpoint is None:
         raise InputError("resume needs the checkpoint folder.")
     model = choose_model(model)
@@ -162,7 +162,7 @@ def starting_cell(cell: Cell, options: Mapping[str, Any]) -> Cell:
 
 
 def _protocol(steps: str | Step | Sequence[str | Step], repeat: int) -> list[Step]:
-    _check_kind("steps", steps, Step | Iterable, "a phrase, or a list of phrases")
+    check_kind("steps", steps, Step | Iterable, "a phrase, or a list of phrases")
     listed = list(parse_steps(steps))
     return listed * check_whole("repeat", repeat, least=1, most=MAX_STEPS // len(listed))
 
@@ -175,8 +175,3 @@ def _likely_duration(step: Step, cell: Cell) -> float:
         rate = abs(step.load) / (1 if step.unit == "C" else cell.capacity)
         return min(step.duration, 3600 / rate)
     return step.duration
-
-
-def _check_kind(name: str, value: Any, kind: Any, wanted: str) -> None:
-    if not isinstance(value, kind):
-        raise InputError(f"{name} is {value!r:.60}; expected {wanted}.")

@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import json
 import math
+import os
 import re
 import reprlib
 import tomllib
@@ -30,17 +31,23 @@ _MARKS = (
 )
 
 
-def read_text(path: str | Path, limit: int = MAX_TEXT_BYTES) -> str:
-    """The file's text with Unix line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
+def read_bytes(path: str | Path, limit: int) -> bytes:
     try:
         with open(path, "rb") as file:
-            raw = file.read(limit + 1)
+            size = os.fstat(file.fileno()).st_size  # 0 for a pipe
+            raw = file.read((size or limit) + 1) if size <= limit else b""
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
     except ValueError:
         raise InputError(f"{str(path)!r} is not a valid file name.") from None
-    if len(raw) > limit:
+    if max(size, len(raw)) > limit:
         raise InputError(f"{path}: the file is larger than the limit of {limit / 2**20:g} MiB.")
+    return raw
+
+
+def read_text(path: str | Path, limit: int = MAX_TEXT_BYTES) -> str:
+    """The file's text with Unix line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    raw = read_bytes(path, limit)
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
@@ -80,8 +87,10 @@ def parsing(path: str | Path, text: str, language: str) -> Iterator[None]:
         if place := re.search(r"line (\d+),? column (\d+)", str(error)):
             line, column = text.split("\n")[int(place[1]) - 1], int(place[2])
             near = line[max(column - 40, 0) : column + 40].strip()
-            message += f" It reads {near!r}." * bool(near)
-            message += " In a path, write / for each backslash." * ("\\" in near)
+            if near:
+                message += f" It reads {near!r}."
+            if "\\" in near:
+                message += " In a path, write / for each backslash."
         raise InputError(message) from None
     except RecursionError:
         raise InputError(f"{path}: nested too deeply; the limit is {MAX_DEPTH} levels.") from None
@@ -122,7 +131,7 @@ def check_number(
     except (TypeError, ValueError, OverflowError):
         number = math.nan
     if not math.isfinite(number):
-        quotes = ", without quotes" * isinstance(value, str)
+        quotes = ", without quotes" if isinstance(value, str) else ""
         raise InputError(f"{name} is {_brief(value)}; expected a finite number{quotes}.")
     limits = {"above": above, "at least": least, "below": below, "at most": most}
     if (
@@ -144,18 +153,24 @@ def check_whole(name: str, value: Any, **limits: float) -> int:
     return int(number)
 
 
-def check_length(name: str, value: Any) -> float:
+def check_length(name: str, value: Any, **limits: float) -> float:
     """A positive microscopic length in metres, with a warning if it looks like micrometres."""
-    length = check_number(name, value, above=0)
+    length = check_number(name, value, **limits or {"above": 0})
     if length >= 0.01:
         warn(f"{name} is {length:g} m. Lengths are in metres: for µm, write {length:g}e-6.")
     return length
 
 
+def check_kind(name: str, value: Any, kind: Any, wanted: str) -> Any:
+    """``value``, if it is an instance of ``kind``, which ``wanted`` puts in words."""
+    if not isinstance(value, kind):
+        raise InputError(f"{name} is {_brief(value)}; expected {wanted}.")
+    return value
+
+
 def check_flag(name: str, value: Any) -> bool:
-    if type(value).__name__ != "bool":  # Python's or NumPy's
-        raise InputError(f"{name} is {_brief(value)}; expected true or false.")
-    return bool(value)
+    is_numpys = type(value).__name__ == "bool"  # without loading NumPy
+    return check_kind(name, bool(value) if is_numpys else value, bool, "true or false")
 
 
 def check_choice(name: str, value: Any, options: Sequence[str]) -> str:
@@ -179,10 +194,8 @@ class Fields:
     """One table of a TOML or JSON file. ``finish`` refuses the keys that nobody asked for."""
 
     def __init__(self, table: Any, where: str) -> None:
-        if not isinstance(table, Mapping):
-            raise InputError(f"{where} is {_brief(table)}; expected a table of named fields.")
         self.where = where
-        self._table = table
+        self._table = check_kind(where, table, Mapping, "a table of named fields")
         self._asked: dict[str, None] = {}  # a set, in order
 
     def __contains__(self, key: str) -> bool:
@@ -207,12 +220,10 @@ class Fields:
         return default
 
     def number(self, key: str, default: Any = _REQUIRED, **limits: float) -> Any:
-        value = self.get(key, default)
-        return check_number(self.name(key), value, **limits) if key in self else value
+        return self._checked(key, default, check_number, **limits)
 
     def integer(self, key: str, default: Any = _REQUIRED, **limits: float) -> Any:
-        value = self.get(key, default)
-        return check_whole(self.name(key), value, **limits) if key in self else value
+        return self._checked(key, default, check_whole, **limits)
 
     def check_version(self, newest: int, default: Any = _REQUIRED) -> None:
         """Refuse a ``format_version`` past ``newest``."""
@@ -223,24 +234,22 @@ class Fields:
             )
 
     def length(self, key: str, default: Any = _REQUIRED) -> Any:
-        value = self.get(key, default)
-        return check_length(self.name(key), value) if key in self else value
+        return self._checked(key, default, check_length)
 
     def choice(self, key: str, options: Sequence[str], default: Any = _REQUIRED) -> Any:
-        value = self.get(key, default)
-        return check_choice(self.name(key), value, options) if key in self else value
+        return self._checked(key, default, check_choice, options)
 
     def text(self, key: str, default: Any = _REQUIRED) -> Any:
-        return self._typed(key, default, str, "text in quotes")
+        return self._checked(key, default, check_kind, str, "text in quotes")
 
     def flag(self, key: str, default: Any = _REQUIRED) -> Any:
-        return self._typed(key, default, bool, "true or false")
+        return self._checked(key, default, check_kind, bool, "true or false")
 
     def numbers(
         self, key: str, count: int | None = None, default: Any = _REQUIRED, **limits: float
     ) -> Any:
         """A tuple of floats, of length ``count`` if that is given."""
-        values = self._typed(key, default, list, "a list of numbers")
+        values = self._checked(key, default, check_kind, list, "a list of numbers")
         if key not in self:
             return values
         if count is not None and len(values) != count:
@@ -254,7 +263,7 @@ class Fields:
 
     def tables(self, key: str) -> list["Fields"]:
         """The entries of ``[[key]]``; none if it is absent."""
-        entries = self._typed(key, [], list, f"a list of tables, [[{key}]]")
+        entries = self._checked(key, [], check_kind, list, f"a list of tables, [[{key}]]")
         return [Fields(entry, f"{self.name(key)} {i}") for i, entry in enumerate(entries, 1)]
 
     def given(self, keys: Iterable[str]) -> dict[str, Any]:
@@ -262,11 +271,13 @@ class Fields:
         return {key: self._table[key] for key in keys if key in self}
 
     def build[T](self, kind: Callable[..., T], **values: Any) -> T:
-        """Finish the table, and make ``kind`` of ``values`` and of the keys that are its other
-        fields, if it is a dataclass. It checks them itself, and its errors name the table."""
+        """Finish the table, and make a ``kind`` of ``values``. Its errors name the table.
+
+        A dataclass takes its other fields from the keys, as they are, and checks them itself.
+        """
         for each in dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ():
             required = each.default is each.default_factory is dataclasses.MISSING
-            if each.name not in values and (required or each.name in self):
+            if each.init and each.name not in values and (required or each.name in self):
                 values[each.name] = self.get(each.name)
         self.finish()
         with naming(self.where):
@@ -280,8 +291,6 @@ class Fields:
                     hint += " If it is the whole file's, put it before the first [table]."
                 raise InputError(f"{self.where}: unknown key {key[:100]!r}. {hint}")
 
-    def _typed(self, key: str, default: Any, kind: type, wanted: str) -> Any:
+    def _checked(self, key: str, default: Any, check: Callable, *details: Any, **more: Any) -> Any:
         value = self.get(key, default)
-        if key in self and not isinstance(value, kind):
-            raise InputError(f"{self.name(key)} is {_brief(value)}; expected {wanted}.")
-        return value
+        return check(self.name(key), value, *details, **more) if key in self else value

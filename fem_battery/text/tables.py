@@ -90,7 +90,7 @@ class Sheet:
     ) -> NDArray:
         """A column's numbers in SI units. With ``gaps``, an empty cell is NaN and not an error."""
         name = repr(self.header[index]) if self.header else f"column {index + 1}"
-        wanted = "a number" + ", h:mm:ss or a date such as 2024-03-25 14:30:00" * (quantity is TIME)
+        others = ", h:mm:ss or a date such as 2024-03-25 14:30:00" if quantity is TIME else ""
         scale = self._scale(index, quantity) if quantity and self.header else 1.0
         values = np.empty(len(self.rows))
         for i, text in enumerate(self.texts(index)):
@@ -99,7 +99,9 @@ class Sheet:
                 value = seconds(text)
             if not math.isfinite(value) and not (gaps and text.lower() in _MISSING):
                 line, found = self.rows[i][0], repr(text[:40]) if text else "empty"
-                raise InputError(f"{self.path}, line {line}: {name} is {found}; expected {wanted}.")
+                raise InputError(
+                    f"{self.path}, line {line}: {name} is {found}; expected a number{others}."
+                )
             values[i] = value
         return values
 

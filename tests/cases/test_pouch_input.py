@@ -13,7 +13,7 @@ from cell_meshes import LAYERS, write_cell
 
 import fem_battery as fb
 from fem_battery.cli.main import main
-from fem_battery.geometry.meshing import isolation
+from fem_battery.geometry.meshing import isolation, msh_bytes
 from fem_battery.support import memory
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_battery.ModelWarning")
@@ -33,7 +33,7 @@ elements = [1, 1, 1]
 @pytest.fixture
 def simulate(tmp_path, capsys, monkeypatch):
     # These files are sound enough for gmsh, so it need not have a process for each.
-    monkeypatch.setattr(isolation, "isolated", lambda function, *given, seconds: function(*given))
+    monkeypatch.setattr(msh_bytes, "isolated", lambda function, *given, seconds: function(*given))
     monkeypatch.setattr(resource, "setrlimit", lambda *_: None)  # the cap that is meant for those
 
     def run(text, *flags):

@@ -9,7 +9,7 @@ import pytest
 
 import fem_battery as fb
 from fem_battery import InputError, ModelWarning
-from fem_battery.parameters.bpx.reader import read_validation
+from fem_battery.parameters.bpx.reader import open_bpx, read_validation
 
 SAMPLE = Path(__file__).parents[1] / "data" / "kokam.bpx.json"
 NEGATIVE = ("Parameterisation", "Negative electrode")
@@ -144,7 +144,7 @@ def test_pores_and_particles_that_do_not_fit_get_a_warning(tmp_path):
 
 def test_validation_curves_have_discharge_positive_and_time_from_zero(tmp_path):
     curve = {"Time [s]": [5, 15], "Current [A]": [-1, -2], "Voltage [V]": [4, 3.9]}
-    (read,) = read_validation(edited(tmp_path, ("Validation", "pulse"), curve))
+    (read,) = read_validation(open_bpx(edited(tmp_path, ("Validation", "pulse"), curve)))
     assert (read.name, read.time.tolist(), read.current.tolist()) == ("pulse", [0, 10], [1, 2])
 
 

@@ -80,7 +80,7 @@ def _open_picture(path: Path, *, in_folder: bool = False) -> ImageStack:
                 "folder of slices."
             )
         colours = bytes(picture.palette.palette) if picture.mode == "P" else b""
-        palette = colours + b"1-bit" * (picture.mode == "1")
+        palette = b"1-bit" if picture.mode == "1" else colours
         return whole_stack(picture.size[::-1], read, palette=palette)
 
 

@@ -55,7 +55,7 @@ def open_tiff(path: Path, *, in_folder: bool = False) -> ImageStack:
                 return array_stack(series.asarray())  # one voxel thick, it keeps its three axes
         if len(pages) < promised and not in_folder:
             if len(pages) > 1 or file.series[0].size != promised * first.size:
-                others = "; if the rest are files beside it, name their folder" * bool(ome)
+                others = "; if the rest are files beside it, name their folder" if ome else ""
                 raise ValueError(f"its header promises {promised} slices{others}")
             # ImageJ describes only the first slice of a stack that is larger than 4 GB.
             mapped = tifffile.memmap(path, mode="r")
@@ -63,7 +63,7 @@ def open_tiff(path: Path, *, in_folder: bool = False) -> ImageStack:
         numbers = [page.index for page in pages]
         shape = tuple(n for n, axis in zip(first.shape, first.axes, strict=True) if axis != "S")
         colours = b"" if first.colormap is None else first.colormap.tobytes()
-        palette = colours + b"1-bit" * (first.bitspersample == 1)
+        palette = colours + b"1-bit" if first.bitspersample == 1 else colours
 
     def slices(indices: Sequence[int]) -> Iterator[NDArray]:
         with tifffile.TiffFile(path, is_ome=False) as file:

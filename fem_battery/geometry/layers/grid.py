@@ -146,7 +146,8 @@ class PouchGrid:
             ends = [
                 s for s in tab.span if _within(s, 1e-9 - rim, self.size[3 - normal] + rim - 1e-9)
             ]
-            corners += ends if normal != axis else [length + rim if far else -rim] * bool(ends)
+            if ends:
+                corners += ends if normal != axis else [length + rim if far else -rim]
         stops = [0, length, *(wall for wall in walls if wall < length), *corners, *cuts]
         stops_array = _distinct(stops, -pouch.overhang, length + pouch.overhang)
         count = pouch.elements[axis - 1]  # type: ignore[index]

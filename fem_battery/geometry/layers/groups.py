@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_battery.geometry.layers.pouch import NONE, REGIONS, TERMINALS
-from fem_battery.geometry.meshing.msh_bytes import opened_mesh
+from fem_battery.geometry.meshing.isolation import node_points
 from fem_battery.support.arrays import Array, Indices
 from fem_battery.support.errors import InputError, suggest
 
@@ -20,38 +20,33 @@ _SHAPES = {
 }
 
 
-def parse(raw: bytes) -> tuple[str, Array, Indices, Indices, list[Indices]]:
+def parse(dim: int) -> tuple[str, Array, Indices, Indices, list[Indices]]:
     """The shape, points, cells, each cell's region, and each terminal's facets."""
-    with opened_mesh(raw):
-        model, mesh = gmsh.model, gmsh.model.mesh
-        dim = 3 if len(mesh.getElementTypes(3)) else 2
-        kinds = mesh.getElementTypes(dim)
-        if len(kinds) != 1 or kinds[0] not in _SHAPES:
-            held = ", ".join(mesh.getElementProperties(kind)[0] for kind in kinds)
-            raise InputError(
-                f"it holds {held or 'no surface or volume elements'}. It must be all triangles, "
-                "quadrilaterals, tetrahedra or hexahedra, with Mesh.ElementOrder = 1."
-            )
-        shape, order, facet_kind = _SHAPES[kinds[0]]
+    model, mesh = gmsh.model, gmsh.model.mesh
+    kinds = mesh.getElementTypes(dim)
+    if len(kinds) != 1 or kinds[0] not in _SHAPES:
+        held = ", ".join(mesh.getElementProperties(kind)[0] for kind in kinds)
+        raise InputError(
+            f"it holds {held or 'no surface or volume elements'}. It must be all triangles, "
+            "quadrilaterals, tetrahedra or hexahedra, with Mesh.ElementOrder = 1."
+        )
+    shape, order, facet_kind = _SHAPES[kinds[0]]
 
-        def groups(d: int, kind: int) -> list[tuple[list[str], NDArray]]:
-            """The names and the elements' nodes of each entity that has elements."""
-            found, size = [], mesh.getElementProperties(kind)[3]
-            for _, entity in model.getEntities(d):
-                tags = np.abs(model.getPhysicalGroupsForEntity(d, entity))  # signs are orientations
-                names = [model.getPhysicalName(d, tag).strip() or str(tag) for tag in tags]
-                if len(nodes := mesh.getElementsByType(kind, entity)[1]):
-                    names = sorted({re.sub(r"[ -]+", "_", name.lower()) for name in names})
-                    found.append((names, _once(nodes.reshape(-1, size))))
-            return found
+    def groups(d: int, kind: int) -> list[tuple[list[str], NDArray]]:
+        """The names and the elements' nodes of each entity that has elements."""
+        found, size = [], mesh.getElementProperties(kind)[3]
+        for _, entity in model.getEntities(d):
+            tags = np.abs(model.getPhysicalGroupsForEntity(d, entity))  # signs are orientations
+            names = [model.getPhysicalName(d, tag).strip() or str(tag) for tag in tags]
+            if len(nodes := mesh.getElementsByType(kind, entity)[1]):
+                names = sorted({re.sub(r"[ -]+", "_", name.lower()) for name in names})
+                found.append((names, _once(nodes.reshape(-1, size))))
+        return found
 
-        volumes, surfaces = groups(dim, kinds[0]), groups(dim - 1, facet_kind)
-        tags, coordinates, _ = mesh.getNodes(returnParametricCoord=False)
+    volumes, surfaces = groups(dim, kinds[0]), groups(dim - 1, facet_kind)
 
     regions = np.concatenate([np.full(len(nodes), _region(names)) for names, nodes in volumes])
     used, cells = np.unique(np.concatenate([n[:, order] for _, n in volumes]), return_inverse=True)
-    by_tag = np.argsort(tags)
-    points = coordinates.reshape(-1, 3)[by_tag[np.searchsorted(tags, used, sorter=by_tag)]]
     faces = []
     for terminal in TERMINALS:
         if not (blocks := [nodes for names, nodes in surfaces if terminal in names]):
@@ -62,7 +57,7 @@ def parse(raw: bytes) -> tuple[str, Array, Indices, Indices, list[Indices]]:
             )
         nodes = np.concatenate(blocks)
         faces.append(np.where(np.isin(nodes, used), np.searchsorted(used, nodes), NONE))
-    return shape, points, cells, regions, faces
+    return shape, node_points(used), cells, regions, faces
 
 
 def _once(elements: NDArray) -> NDArray:

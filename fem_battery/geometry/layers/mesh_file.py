@@ -8,12 +8,14 @@ from fem_battery.support.parallel import MPI, collectively
 import basix
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from fem_battery.geometry.layers.parts import Part, bisect
 from fem_battery.geometry.layers.pouch import MAX_ELEMENTS, NONE, REGIONS, TERMINALS, check_in_plane
+from fem_battery.geometry.meshing.cell_mesh import NOT_CONFORMING, components
 from fem_battery.support.arrays import Array, Indices
 from fem_battery.support.errors import InputError
-from fem_battery.text.reading import check_length, check_number, naming
+from fem_battery.text.reading import check_kind, check_length, check_number, naming
 
 _POROUS = "negative", "separator", "positive", "electrolyte"
 
@@ -32,8 +34,7 @@ class MeshFile:
     patch: bool = False
 
     def __post_init__(self) -> None:
-        if not isinstance(self.file, str | Path):
-            raise InputError(f"file is {self.file!r}; expected the path of a .msh file.")
+        check_kind("file", self.file, str | Path, "the path of a .msh file")
         object.__setattr__(self, "file", Path(self.file))
         check_number("unit", self.unit, least=1e-12, most=1e3)
         if self.width is not None:
@@ -50,34 +51,17 @@ class MeshFile:
 
     def _read(self, axes: int, ranks: int) -> Part:
         from fem_battery.geometry.layers.groups import parse
-        from fem_battery.geometry.meshing.isolation import MeshingError, isolated
-        from fem_battery.geometry.meshing.msh_bytes import read_mesh_bytes
+        from fem_battery.geometry.meshing.msh_bytes import in_own_axes, read_mesh
 
-        raw = read_mesh_bytes(Path(self.file), MAX_ELEMENTS)
+        (shape, points, cells, regions, faces), _ = read_mesh(Path(self.file), parse, MAX_ELEMENTS)
         with naming(self.file):
-            try:
-                shape, points, cells, regions, faces = isolated(parse, raw, seconds=600)
-            except MeshingError as error:
-                raise InputError(f"cannot be used as a mesh: {error}.") from None
-            points = self.unit * _in_plane(points, shape, axes)
+            if (found := basix.geometry(basix.CellType[shape]).shape[1]) != axes:
+                raise InputError(f"the mesh is {found}D, so it needs the p{found + 1}d model.")
+            points = self.unit * in_own_axes(points, axes)
             terminals = _Connections(shape, points, cells, regions, faces).checked_terminals()
         positive = points[cells[regions == REGIONS.index("positive")]].reshape(-1, axes)
         check_length(f"{self.file}: the positive electrode's depth", np.ptp(positive, axis=0).min())
         return Part(shape, points, cells, regions, terminals, _ranks(points[cells], ranks))
-
-
-def _in_plane(points: Array, shape: str, axes: int) -> Array:
-    found = basix.geometry(basix.CellType[shape]).shape[1]
-    if found != axes:
-        raise InputError(f"the mesh is {found}D, so it needs the p{found + 1}d model.")
-    if not np.isfinite(points).all():
-        raise InputError("some coordinates are not finite numbers.")
-    if axes == 2 and np.ptp(points[:, 2]) > 1e-9 * np.ptp(points):
-        raise InputError(
-            "the mesh has only surfaces, and they are not in the x-y plane. Mesh the volumes too, "
-            "and put each in a physical volume."
-        )
-    return points[:, :axes]
 
 
 class _Connections:
@@ -121,14 +105,9 @@ class _Connections:
         return terminals
 
     def _check_conforming(self) -> None:
-        from scipy.spatial import KDTree
-
         doubles = KDTree(self.points).query(self.points, k=2)[0][:, 1]
         if self.sharing.max() > 2 or doubles.min() < 1e-10 * np.ptp(self.points):
-            raise InputError(
-                "regions overlap, or do not share the nodes where they meet. Join them with "
-                "gmsh's BooleanFragments."
-            )
+            raise InputError(NOT_CONFORMING)
 
     def _check_terminal(self, name: str, faces: Indices, on_it: NDArray, side: NDArray) -> None:
         if (self.sharing[faces] != 1).any():
@@ -160,11 +139,7 @@ class _Connections:
         return np.isin(self.regions, [REGIONS.index(name) for name in names])
 
     def _pieces(self, members: NDArray[np.bool_]) -> Indices:
-        from scipy.sparse import coo_array, csgraph
-
-        first, second = self.neighbours[:, members[self.neighbours].all(axis=0)]
-        graph = coo_array((np.ones(first.size), (first, second)), shape=(members.size,) * 2)
-        return csgraph.connected_components(graph, directed=False)[1]
+        return components(members.size, *self.neighbours[:, members[self.neighbours].all(axis=0)])
 
     def _near(self, cell: int) -> str:
         centre = self.points[self.cells[cell]].mean(axis=0)

@@ -10,7 +10,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from fem_battery.support.errors import InputError, warn
-from fem_battery.text.reading import check_choice, check_length, check_number, check_whole
+from fem_battery.text.reading import (
+    as_list,
+    check_choice,
+    check_kind,
+    check_length,
+    check_number,
+    check_whole,
+)
 
 # For each edge, the axis that it lies across, and whether it is at the far end.
 EDGES = {"bottom": (1, False), "top": (1, True), "left": (2, False), "right": (2, True)}
@@ -64,7 +71,7 @@ class Collector:
     tabs: Sequence[Tab] = (Tab(),)
 
     def __post_init__(self) -> None:
-        _check_small("thickness", self.thickness, least=1e-9)
+        check_length("thickness", self.thickness, least=1e-9, most=_LONGEST)
         if self.conductivity is not None:
             check_number("conductivity", self.conductivity, least=1e-6, most=1e12)
         object.__setattr__(self, "tabs", several("tabs", self.tabs, Tab))
@@ -89,7 +96,7 @@ class Channels:
         electrode = check_choice("electrode", self.electrode, ("negative", "positive"))
         shape = check_choice("shape", self.shape, ("grooves", "holes"))
         vars(self).update(electrode=electrode, shape=shape)
-        pitch = _check_small("pitch", self.pitch, least=1e-7)
+        pitch = check_length("pitch", self.pitch, least=1e-7, most=_LONGEST)
         check_number("width", self.width, least=1e-3 * pitch, most=0.999 * pitch)
         check_number("depth (a fraction of the thickness)", self.depth, least=1e-3, most=1)
 
@@ -126,8 +133,7 @@ class Pouch:
         if check_number("overhang", self.overhang, least=0):
             check_in_plane("overhang", self.overhang, usual=0.05)
         for name in ("negative_collector", "positive_collector"):
-            if not isinstance(getattr(self, name), Collector | None):
-                raise InputError(f"{name} is {getattr(self, name)!r}; expected a Collector.")
+            check_kind(name, getattr(self, name), Collector | None, "a Collector")
         given = self.elements if isinstance(self.elements, list | tuple) else [self.elements] * 2
         if len(given) != 2:
             raise InputError(f"elements is {self.elements!r:.60}; expected one number or two.")
@@ -166,14 +172,9 @@ def check_in_plane(name: str, value: float, usual: float = 2.0) -> None:
         warn(f"{name} is {value:g} m. Lengths are in metres: for mm, write {value:g}e-3.")
 
 
-def _check_small(name: str, value: float, least: float) -> float:
-    """A length on the scale of the layers, with a warning if it looks like micrometres."""
-    return check_length(name, check_number(name, value, least=least, most=_LONGEST))
-
-
 def several[T](name: str, value: T | Sequence[T], kind: type[T]) -> tuple[T, ...]:
     """One description or a list of them, as a tuple."""
-    listed: tuple = tuple(value) if isinstance(value, list | tuple) else (value,)
+    listed = tuple(as_list(value))
     if not all(isinstance(each, kind) for each in listed):
         raise InputError(f"{name} must be a {kind.__name__}, or a list of them.")
     return listed

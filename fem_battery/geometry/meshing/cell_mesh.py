@@ -16,6 +16,10 @@ from fem_battery.support.arrays import Array, Indices
 MAX_ELEMENTS = 2_000_000
 TOLERANCE = 1e-6  # points this close, as a fraction of the cell's side, are the same
 HOLE, UNMATCHED = -1, -2  # in place of a neighbour
+NOT_CONFORMING = (
+    "regions overlap, or do not share the nodes where they meet. Join them with gmsh's "
+    "BooleanFragments."
+)
 
 SIMPLEX = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
 
@@ -188,12 +192,15 @@ class CellMesh:
         points, weights = basix.make_quadrature(SIMPLEX[self.dim - 1], 2 * self.degree + 2)
         total = 0.0
         for facet, vertices in enumerate(facet_vertices(self.dim)):
-            corners = basix.geometry(SIMPLEX[self.dim])[vertices]
-            nodes = self.points[self.elements[chosen[:, facet]]]
-            edges = (corners[1:] - corners[0]).T
-            tangents = jacobians(nodes, self.degree, on_facet(points, facet)) @ edges
-            total += np.sum(np.sqrt(np.linalg.det(tangents.mT @ tangents)) @ weights)
+            total += np.sum(self.facet_jacobians(chosen[:, facet], vertices, points) @ weights)
         return float(total)
+
+    def facet_jacobians(self, elements: NDArray, vertices: Indices, rule: Array) -> Array:
+        """The area per reference area of these elements' facet with ``vertices``, at the rule."""
+        corners = basix.geometry(SIMPLEX[self.dim])[vertices]
+        nodes, edges = self.points[self.elements[elements]], (corners[1:] - corners[0]).T
+        tangents = jacobians(nodes, self.degree, barycentric(rule) @ corners) @ edges
+        return np.sqrt(np.linalg.det(tangents.mT @ tangents))
 
     def distortions(self) -> Array:
         """The least Jacobian of each element over that of the straight one: negative if folded."""

@@ -20,6 +20,9 @@ from pathlib import Path
 from typing import Any
 
 import gmsh
+import numpy as np
+
+from fem_battery.support.arrays import Array, Indices
 
 _CHILD = """
 import pickle, sys
@@ -76,6 +79,13 @@ def _process_restored() -> Iterator[None]:
         for number in signal.valid_signals():
             if (handler := signal.getsignal(number)) not in (None, signal.SIG_DFL):
                 signal.signal(number, handler)
+
+
+def node_points(used: Indices) -> Array:
+    """The coordinates of these nodes of the current model."""
+    tags, coordinates, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
+    by_tag = np.argsort(tags)
+    return coordinates.reshape(-1, 3)[by_tag[np.searchsorted(tags, used, sorter=by_tag)]]
 
 
 def isolated[T](function: Callable[..., T], *arguments: Any, seconds: float) -> T:

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from fem_battery.geometry.meshing.cell_mesh import UNMATCHED, CellMesh, lagrange
 from fem_battery.geometry.meshing.curving import LEAST_JACOBIAN, balance_walls, unfold
-from fem_battery.geometry.meshing.isolation import MeshingError, gmsh_is_free, isolated
+from fem_battery.geometry.meshing.isolation import MeshingError, gmsh_is_free, isolated, node_points
 from fem_battery.geometry.meshing.sizing import check_element_count, check_mesh_size, set_sizes
 from fem_battery.geometry.meshing.solids import periodic_solids, rounding_frame
 from fem_battery.geometry.meshing.window import ranked_origins
@@ -157,10 +157,7 @@ def extract_elements(
     if not blocks:
         raise MeshingError("there are no elements")
     used, elements = np.unique(np.concatenate(blocks), return_inverse=True)
-    tags, coordinates, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
-    by_tag = np.argsort(tags)
-    points = coordinates.reshape(-1, 3)[by_tag[np.searchsorted(tags, used, sorter=by_tag)]]
-    return points, elements, np.concatenate(labels)
+    return node_points(used), elements, np.concatenate(labels)
 
 
 def _verify(mesh: CellMesh, cell: UnitCell, resolution: float) -> None:

@@ -17,6 +17,7 @@ from scipy.spatial import KDTree
 from fem_battery.geometry.meshing.cell_mesh import (
     HOLE,
     MAX_ELEMENTS,
+    NOT_CONFORMING,
     UNMATCHED,
     CellMesh,
     lagrange,
@@ -25,7 +26,7 @@ from fem_battery.geometry.meshing.cell_mesh import (
 )
 from fem_battery.geometry.meshing.isolation import MeshingError, gmsh_model, isolated
 from fem_battery.geometry.meshing.mesher import extract_elements, gmsh_simplex
-from fem_battery.geometry.meshing.msh_bytes import opened_mesh, read_mesh_bytes
+from fem_battery.geometry.meshing.msh_bytes import in_own_axes, read_mesh
 from fem_battery.geometry.unit_cell.phases import (
     ACTIVE,
     PORE,
@@ -37,7 +38,7 @@ from fem_battery.geometry.unit_cell.phases import (
 from fem_battery.geometry.unit_cell.shapes import MAX_LENGTH, MIN_LENGTH
 from fem_battery.support.arrays import Array, Indices
 from fem_battery.support.errors import InputError, suggest, warn
-from fem_battery.text.reading import Fields
+from fem_battery.text.reading import Fields, naming
 
 FORMAT_VERSION = 1
 
@@ -87,22 +88,10 @@ def read_msh(
 
     The box is the mesh's bounding box, unless ``size`` (m) is larger. Holes are active material.
     """
-    raw = read_mesh_bytes(path, max_elements=3 * MAX_ELEMENTS // 2)
-    try:
-        points, elements, degree, regions, names = isolated(
-            _parse, raw, seconds=60 + len(raw) / 2e6
-        )
-    except MeshingError as error:
-        raise InputError(f"{path}: cannot be used as a mesh: {error}.") from None
+    (points, elements, degree, regions, names), raw = read_mesh(path, _parse, 3 * MAX_ELEMENTS // 2)
     dim = 3 if elements.shape[1] == lagrange(3, degree).dim else 2
-    if not (abs(points) < 1e30).all():
-        raise InputError(f"{path}: some coordinates are huge, or are not numbers.")
-    if dim == 2 and np.ptp(points[:, 2]) > 1e-9 * np.ptp(points):
-        raise InputError(
-            f"{path}: the mesh has only surfaces, and they are not in the x-y plane. Mesh the "
-            "volumes too, and put each in a physical volume."
-        )
-    points = unit * points[:, :dim]
+    with naming(path):
+        points = unit * in_own_axes(points, dim)
     low, extent = points.min(axis=0), np.ptp(points, axis=0)
     if size is not None and (len(size) != dim or (extent > np.multiply(size, 1 + 1e-6)).any()):
         raise InputError(f"{path}: the mesh spans {extent.tolist()} m, so size cannot be {size}.")
@@ -136,28 +125,26 @@ def read_msh(
     return mesh
 
 
-def _parse(raw: bytes) -> tuple[Array, Indices, int, Indices, list[str]]:
+def _parse(dim: int) -> tuple[Array, Indices, int, Indices, list[str]]:
     """The points, the elements, their degree and regions, and each region's physical group."""
-    with opened_mesh(raw):
-        dim = 3 if len(gmsh.model.mesh.getElementTypes(3)) else 2
-        kinds = gmsh.model.mesh.getElementTypes(dim)
-        found = [gmsh.model.mesh.getElementProperties(kind) for kind in kinds]
-        if len(found) != 1 or found[0][2] > 4 or kinds[0] != gmsh_simplex(dim, found[0][2])[0]:
-            held = ", ".join(kind[0] for kind in found) or "no surface or volume elements"
-            raise MeshingError(
-                f"it holds {held}, where triangles or tetrahedra of one order, 1 to 4, are needed"
-            )
-        groups: dict[int, str] = {}
-        for _, entity in gmsh.model.getEntities(dim):
-            tags = gmsh.model.getPhysicalGroupsForEntity(dim, entity)
-            names = [gmsh.model.getPhysicalName(dim, tag) or str(tag) for tag in tags]
-            if len(names) > 1:
-                raise MeshingError(f"a region is in both {names[0]!r} and {names[1]!r}")
-            if len(gmsh.model.mesh.getElementTypes(dim, entity)):
-                groups[entity] = "".join(names)
-        degree = found[0][2]
-        regions = {number: [entity] for number, entity in enumerate(groups)}
-        points, elements, labels = extract_elements(dim, degree, regions)
+    kinds = gmsh.model.mesh.getElementTypes(dim)
+    found = [gmsh.model.mesh.getElementProperties(kind) for kind in kinds]
+    if len(found) != 1 or found[0][2] > 4 or kinds[0] != gmsh_simplex(dim, found[0][2])[0]:
+        held = ", ".join(kind[0] for kind in found) or "no surface or volume elements"
+        raise MeshingError(
+            f"it holds {held}, where triangles or tetrahedra of one order, 1 to 4, are needed"
+        )
+    groups: dict[int, str] = {}
+    for _, entity in gmsh.model.getEntities(dim):
+        tags = gmsh.model.getPhysicalGroupsForEntity(dim, entity)
+        names = [gmsh.model.getPhysicalName(dim, tag) or str(tag) for tag in tags]
+        if len(names) > 1:
+            raise MeshingError(f"a region is in both {names[0]!r} and {names[1]!r}")
+        if len(gmsh.model.mesh.getElementTypes(dim, entity)):
+            groups[entity] = "".join(names)
+    degree = found[0][2]
+    regions = {number: [entity] for number, entity in enumerate(groups)}
+    points, elements, labels = extract_elements(dim, degree, regions)
     if len(elements) > MAX_ELEMENTS:
         raise MeshingError(f"it has {len(elements):,} elements; the limit is {MAX_ELEMENTS:,}")
     return points, elements, degree, labels, list(groups.values())
@@ -222,10 +209,7 @@ def _check(path: Path, mesh: CellMesh) -> None:
     vertices = mesh.fractions[np.unique(mesh.elements[:, : mesh.dim + 1])]
     nearest = KDTree(vertices).query(vertices, k=[2], distance_upper_bound=1e-10)[0]
     if np.isfinite(nearest).any() or mesh.volumes.sum() > 1.001 * mesh.size.prod():
-        raise InputError(
-            f"{path}: regions overlap, or do not share the nodes where they meet. Join them with "
-            "gmsh's BooleanFragments."
-        )
+        raise InputError(f"{path}: {NOT_CONFORMING}")
     if (unmatched := mesh.across == UNMATCHED).any():
         axis = "xyz"[abs(mesh.facet_centres[unmatched][0] - 0.5).argmax()]
         raise InputError(

@@ -1,35 +1,53 @@
 """Hand a user's ``.msh`` file to gmsh, which trusts what it is given."""
 
-import contextlib
-import math
 import re
 import resource
 import struct
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable
 from pathlib import Path
 
 import gmsh
+import numpy as np
 
-from fem_battery.geometry.meshing.isolation import MeshingError, gmsh_model
+from fem_battery.geometry.meshing.isolation import MeshingError, gmsh_model, isolated
+from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError
-from fem_battery.text.reading import read_text
+from fem_battery.text.reading import naming, read_bytes, read_text
 
 MAX_BYTES = 2**30
 _HEADER = re.compile(rb"\$MeshFormat\s+([\d.]+) ([01]) ")
 _MEMORY_PER_BYTE, _SPARE_MEMORY = 50, 2**30  # far more than a sound file needs
 
 
-def read_mesh_bytes(path: Path, max_elements: float = math.inf) -> bytes:
-    """The file as gmsh can read it. ``max_elements`` counts those of every dimension."""
-    try:
-        raw = path.read_bytes() if path.stat().st_size <= MAX_BYTES else None
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
-    except ValueError:
-        raise InputError(f"{str(path)!r} is not a valid file name.") from None
-    if raw is None:
-        raise InputError(f"{path}: the file is larger than the limit of {MAX_BYTES >> 30} GiB.")
+def read_mesh[T](path: Path, parse: Callable[[int], T], max_elements: int) -> tuple[T, bytes]:
+    """What ``parse``, given the dimension, takes from gmsh's model of the file; and its bytes.
+
+    It runs in a child process. ``max_elements`` counts those of every dimension.
+    """
+    raw = _checked_bytes(path, max_elements)
+    with naming(path):
+        try:
+            return isolated(_parsed, raw, parse, seconds=60 + len(raw) / 2e5), raw
+        except MeshingError as error:
+            raise InputError(f"cannot be used as a mesh: {error}.") from None
+
+
+def in_own_axes(points: Array, dim: int) -> Array:
+    """gmsh's points, without the z of a 2D mesh."""
+    if not (abs(points) < 1e30).all():
+        raise InputError("some coordinates are huge, or are not finite numbers.")
+    if dim == 2 and np.ptp(points[:, 2]) > 1e-9 * np.ptp(points):
+        raise InputError(
+            "the mesh has only surfaces, and they are not in the x-y plane. Mesh the volumes too, "
+            "and put each in a physical volume."
+        )
+    return points[:, :dim]
+
+
+def _checked_bytes(path: Path, max_elements: int) -> bytes:
+    """The file as gmsh can read it."""
+    raw = read_bytes(path, MAX_BYTES)
     header = _HEADER.match(raw)
     if not header or (header[2] == b"0" and (b"\r" in raw or not raw.isascii())):
         # An editor has changed the encoding or the line ends.
@@ -56,9 +74,8 @@ def read_mesh_bytes(path: Path, max_elements: float = math.inf) -> bytes:
     return raw
 
 
-@contextlib.contextmanager
-def opened_mesh(raw: bytes) -> Iterator[None]:
-    """A gmsh model that holds the mesh. It caps the process's memory, so use ``isolated``."""
+def _parsed[T](raw: bytes, parse: Callable[[int], T]) -> T:
+    """It caps the process's memory, so use ``isolated``."""
     most = _SPARE_MEMORY + _MEMORY_PER_BYTE * len(raw)
     soft, hard = resource.getrlimit(resource.RLIMIT_DATA)
     if soft == resource.RLIM_INFINITY or soft > most:
@@ -73,7 +90,7 @@ def opened_mesh(raw: bytes) -> Iterator[None]:
             reason = "" if folder in str(error) else str(error)
             raise MeshingError(f"it is damaged{reason and f' ({reason})'}") from None
         try:
-            yield
+            return parse(3 if len(gmsh.model.mesh.getElementTypes(3)) else 2)
         except UnicodeDecodeError:
             raise MeshingError("the name of a physical group is not in UTF-8") from None
 

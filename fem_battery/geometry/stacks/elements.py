@@ -20,7 +20,6 @@ from fem_battery.geometry.meshing.cell_mesh import (
     CellMesh,
     barycentric,
     facet_vertices,
-    jacobians,
     lagrange,
 )
 from fem_battery.geometry.meshing.mesher import mesh_cell
@@ -133,7 +132,9 @@ def meshed_block(
         layouts[name] = ElementNodes(chosen, dofs, degree)
 
     places = networks[PORES].points[networks[PORES].wall.nodes]
-    areas = weights * _surface_jacobians(mesh, wet, rule)
+    areas = np.zeros((len(wet[0]), len(rule)))
+    for these, vertices, _ in _orientations(wet, rule):
+        areas[these] = weights * mesh.facet_jacobians(wet[0][these], vertices, rule)
     return Block(mesh.size, networks, layouts, areas, networks[PORES].wall.basis @ places, mesh)
 
 
@@ -231,13 +232,3 @@ def _on_facets(side: Side, degree: int, rule: Array) -> tuple[Indices, Array]:
         on = np.flatnonzero(barycentric(element.points)[:, vertices].sum(axis=1) > 1 - 1e-9)
         local[these], basis[these] = on, element.tabulate(0, points)[0, :, :, 0][:, on]
     return local, basis
-
-
-def _surface_jacobians(mesh: CellMesh, side: Side, rule: Array) -> Array:
-    found, corners = np.zeros((len(side[0]), len(rule))), basix.geometry(SIMPLEX[mesh.dim])
-    for these, vertices, points in _orientations(side, rule):
-        nodes = mesh.points[mesh.elements[side[0][these]]]
-        edges = (corners[vertices[1:]] - corners[vertices[0]]).T
-        tangents = jacobians(nodes, mesh.degree, points) @ edges
-        found[these] = np.sqrt(np.linalg.det(tangents.mT @ tangents))
-    return found

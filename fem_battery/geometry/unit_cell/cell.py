@@ -11,6 +11,7 @@ from fem_battery.geometry.unit_cell.phases import PORE, Phase, with_defaults
 from fem_battery.geometry.unit_cell.shapes import Particle, check_extent
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError, suggest
+from fem_battery.text.reading import check_kind
 
 MAX_PARTICLES = 1000
 _MAX_WRAPS = 3  # how many cells one particle may reach across, each way
@@ -135,8 +136,7 @@ def sample_points(size: Array, count: int) -> Array:
 
 
 def _check_fit(name: str, particle: Particle, size: Array) -> None:
-    if not isinstance(particle, Particle):
-        raise InputError(f"{name} is {particle!r:.60}; expected a Particle.")
+    check_kind(name, particle, Particle, "a Particle")
     if len(particle.centre) != len(size):
         raise InputError(
             f"{name}: centre has {len(particle.centre)} numbers, but size has {len(size)}."

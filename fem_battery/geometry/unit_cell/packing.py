@@ -95,9 +95,7 @@ def _pack(
     particles: list[Particle], centres: Array, size: Array, radius: float, solid: float
 ) -> tuple[list[Particle], Array]:
     """Push the particles apart, while shrinking the cell to make up for their overlaps."""
-    from fem_battery.support.parallel import (
-        MPI,  # late, since gmsh's child process loads this module
-    )
+    from fem_battery.support.parallel import MPI  # late, since gmsh's child loads this module
 
     with progress_bar("packing", _STAGES, show=MPI.COMM_WORLD.rank == 0) as report:
         for stage in range(_STAGES):

@@ -84,7 +84,7 @@ def read_phases(table: Fields) -> list[Phase]:
     phases = []
     for name in table:
         fields = table.table(name)
-        given = {k: fields.get(k) for k in ("porosity", "transport", "conductivity") if k in fields}
+        given = fields.given(("porosity", "transport", "conductivity"))
         active = fields.flag("active", None)
         fields.finish()
         with naming(table.where.removesuffix(": phase")):

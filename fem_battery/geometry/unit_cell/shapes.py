@@ -133,7 +133,7 @@ class Particle:
 
 
 def check_extent(name: str, value: Any) -> float:
-    return check_length(name, check_number(name, value, least=MIN_LENGTH, most=MAX_LENGTH))
+    return check_length(name, value, least=MIN_LENGTH, most=MAX_LENGTH)
 
 
 def _point(name: str, values: Any, count: int | None = None) -> Array:

@@ -9,7 +9,7 @@ from fem_battery.geometry.images.slab import Slab
 from fem_battery.homogenisation.voxels.stencil import MAX_CONDUCTIVITIES
 from fem_battery.options.images import ImageOptions
 from fem_battery.support.errors import InputError, warn
-from fem_battery.text.reading import check_number
+from fem_battery.text.reading import check_kind, check_number
 
 MAX_CONTRAST = 1e8
 
@@ -89,8 +89,7 @@ def _labels(name: str, value: Any) -> tuple[int, ...]:
 
 
 def _by_label(name: str, table: Any) -> dict[int, Any]:
-    if not isinstance(table, Mapping | None):
-        raise InputError(f"{name} is {table!r}; expected a dictionary whose keys are labels.")
+    check_kind(name, table, Mapping | None, "a dictionary whose keys are labels")
     return {whole_number(f"{name} label", label): value for label, value in (table or {}).items()}
 
 

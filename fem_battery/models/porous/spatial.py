@@ -25,7 +25,7 @@ from fem_battery.numerics.resolution import Resolution
 from fem_battery.output.solution import Solution
 from fem_battery.parameters.cell import Cell
 from fem_battery.support.errors import InputError
-from fem_battery.text.reading import check_choice
+from fem_battery.text.reading import check_choice, check_kind
 
 MAX_UNKNOWNS_PER_RANK = 40_000_000  # about 30 GB
 _BYTES = 400  # at least, for each unknown
@@ -48,8 +48,7 @@ class P3D:
     petsc_options: Mapping[str, str | float | bool] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.geometry, Pouch | MeshFile | None):
-            raise InputError(f"geometry is {self.geometry!r}; expected a Pouch or a MeshFile.")
+        check_kind("geometry", self.geometry, Pouch | MeshFile | None, "a Pouch or a MeshFile")
         options = self.petsc_options
         if not isinstance(options, Mapping) or not all(
             isinstance(value, str | float | int) for value in options.values()

@@ -31,7 +31,7 @@ from fem_battery.models.size import check_unknowns
 from fem_battery.output.solution import Solution
 from fem_battery.parameters.cell import SHAPES, Cell, Electrode, Particles
 from fem_battery.support.errors import InputError, suggest, warn
-from fem_battery.text.reading import check_choice, check_whole, naming
+from fem_battery.text.reading import as_list, check_choice, check_kind, check_whole, naming
 
 MAX_CELLS = 1000
 _check_size = partial(check_unknowns, limit=8_000_000, bytes_each=2000)  # a low estimate
@@ -68,8 +68,7 @@ class Resolved:
             "conduction": check_choice("conduction", self.conduction, ("effective", "resolved")),
             "solver": check_choice("solver", self.solver, ("auto", "direct", "multigrid")),
         }
-        if not isinstance(self.image, Mapping):
-            raise InputError(f"image is {self.image!r:.60}; expected keywords of homogenise.")
+        check_kind("image", self.image, Mapping, "keywords of homogenise")
         meshing = self.meshing
         vars(self).update(checked, degree=meshing.degree, particle_degree=meshing.particle_degree)
 
@@ -263,7 +262,7 @@ def _check_stack(shape: Shape, count: int, unknowns: float, comm: MPI.Comm) -> N
 
 
 def _cells(count: int) -> str:
-    return f"{count} cell{'s' * (count > 1)}"
+    return "1 cell" if count == 1 else f"{count} cells"
 
 
 def _count(name: str, value: Any) -> int:
@@ -279,8 +278,7 @@ def _each(name: str, value: Any, check: Any) -> Any:
 
 
 def _single(name: str, geometry: Any) -> Any:
-    listed = geometry if isinstance(geometry, list | tuple) else [geometry]
-    if len(listed) != 1:
+    if len(listed := as_list(geometry)) != 1:
         raise InputError(f"{name}: found {len(listed)} geometries; the resolved model takes one.")
     return listed[0]
 

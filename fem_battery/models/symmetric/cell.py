@@ -10,7 +10,7 @@ from fem_battery.parameters.electrolyte import Electrolyte
 from fem_battery.parameters.laws import evaluate
 from fem_battery.parameters.stefan_maxwell import check_salt_volume
 from fem_battery.support.errors import InputError
-from fem_battery.text.reading import check_number
+from fem_battery.text.reading import check_kind, check_number
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,10 +34,7 @@ class SymmetricCell:
     stern_length: float = 0.0
 
     def __post_init__(self) -> None:
-        if not isinstance(self.electrolyte, Electrolyte):
-            raise InputError(
-                f"electrolyte is a {type(self.electrolyte).__name__}; expected an Electrolyte."
-            )
+        check_kind("electrolyte", self.electrolyte, Electrolyte, "an Electrolyte")
         check_number("length (in metres)", self.length, least=1e-6, below=1)
         check_number("area", self.area, above=0)
         check_number("temperature (in kelvin)", self.temperature, **KELVIN)

@@ -22,6 +22,7 @@ from fem_battery.homogenisation.voxels.studies import (
 from fem_battery.output import page
 from fem_battery.output.colours import role_colours
 from fem_battery.output.files import write_csv
+from fem_battery.output.folder import REPORT
 from fem_battery.output.image_fields import write_fields
 from fem_battery.output.reports.properties import summary
 
@@ -83,7 +84,7 @@ class ImageReport:
                 *(self._subvolumes(study, properties) if study else ()),
             ]
             title = f"Effective properties of {Path(self.image.name).name}"
-            page.write_page(self.folder / "report.html", title, parts)
+            page.write_page(self.folder / REPORT, title, parts)
 
         on_root(slab.comm, write)
 

@@ -14,6 +14,7 @@ from fem_battery.geometry.unit_cell.cell import UnitCell
 from fem_battery.homogenisation.meshes.meshed import Analysis, MeshConduction
 from fem_battery.output import page
 from fem_battery.output.colours import phase_colours
+from fem_battery.output.folder import REPORT
 from fem_battery.output.rendering import render
 from fem_battery.output.reports.properties import summary
 from fem_battery.output.vtu import write_vtu
@@ -49,7 +50,7 @@ def write_outputs(
         if network and network.mesh:
             _write_fields(folder / file, network)
             parts += [page.heading(title), _flux_picture(mesh, network, label, file)]
-    page.write_page(folder / "report.html", f"Effective properties of {name}", parts)
+    page.write_page(folder / REPORT, f"Effective properties of {name}", parts)
 
 
 def flux(network: MeshConduction, elements: Indices | slice, points: Array) -> Array:

@@ -33,7 +33,7 @@ def plot_ocp_fit(fit: OcpFit) -> "Figure":
     middle.axhline(0, color="0.6", lw=0.8)
     middle.plot(fit.stoichiometry[~beyond], errors[~beyond], "o", ms=3, color=MODEL)
     middle.plot(fit.stoichiometry[beyond], reach * np.sign(errors[beyond]), "x", color=MODEL)
-    middle.set_ylabel("Fit − table [mV]" + "\n(× is off the scale)" * bool(beyond.any()))
+    middle.set_ylabel("Fit − table [mV]" + ("\n(× is off the scale)" if beyond.any() else ""))
 
     bottom.semilogy(y, -np.gradient(fit(y), y), color=MODEL, lw=1.3)
     bottom.set(xlabel="Stoichiometry", ylabel="−dU/dy [V]", xlim=(0, 1))

@@ -1,9 +1,13 @@
 """The parts of a report that meshed cells and images share."""
 
+from functools import partial
+
 import numpy as np
 
 from fem_battery.homogenisation.properties import EffectiveProperties
 from fem_battery.output import page
+
+_aligned = partial(page.aligned, gap="   ")
 
 
 def summary(properties: EffectiveProperties) -> list[page.Html]:
@@ -99,11 +103,6 @@ def _tensor_rows(tensor: np.ndarray) -> list[list[str]]:
 
 def _figure(value: float) -> str:
     return f"{value:.5f}" if value == 0 or value >= 1e-3 else f"{value:.3e}"
-
-
-def _aligned(rows: list[list[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def _beside_bruggeman(properties: EffectiveProperties) -> page.Html:

@@ -1,10 +1,11 @@
 """The report of one run: a page for the browser, and a few lines for the terminal."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from fem_battery.output import page, plots
+from fem_battery.output.page import aligned
 from fem_battery.results.solution import Measurement, Results
 
 # A long protocol shows its first and last steps; summary.json has them all.
@@ -24,11 +25,6 @@ def describe(solution: Results) -> str:
     lines += [f"{each.name}: {_errors(each)}" for each in solution.measurements[:_STEPS_SHOWN]]
     lines += [f"{name}: {value}" for name, value in _headlines(solution)]
     return "\n".join(lines)
-
-
-def aligned(rows: Sequence[Sequence[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def _parts(solution: Results) -> Iterator[page.Html]:

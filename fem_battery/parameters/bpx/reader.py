@@ -91,10 +91,9 @@ class Curve(NamedTuple):
     temperature: float | None
 
 
-def read_bpx(path: str | Path) -> Cell:
+def read_bpx(root: Fields) -> Cell:
     """The cell in a BPX file. One warning names the fields that the model has no use for."""
-    root = _read_json(path)
-    title = _read_header(root.table("Header"))
+    path, title = root.where, _read_header(root.table("Header"))
     root.get("Validation", None)
     parameters, state = root.table("Parameterisation"), root.table("State", {})
     if "Electrolyte" not in parameters and "Separator" not in parameters:
@@ -166,9 +165,9 @@ def read_bpx(path: str | Path) -> Cell:
     return result
 
 
-def read_validation(path: str | Path) -> list[Curve]:
+def read_validation(root: Fields) -> list[Curve]:
     """The experiments under "Validation", each with its first temperature if it has any."""
-    experiments = _read_json(path).table("Validation", {})
+    experiments = root.table("Validation", {})
     curves = []
     for name in experiments:
         fields = experiments.table(name)
@@ -204,7 +203,7 @@ def ocv_limits(cell: Cell) -> list[float]:
     return (high - low).tolist()
 
 
-def _read_json(path: str | Path) -> Fields:
+def open_bpx(path: str | Path) -> Fields:
     def as_table(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         table: dict[str, Any] = {}
         for key, value in pairs:

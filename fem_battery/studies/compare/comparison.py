@@ -28,6 +28,7 @@ from fem_battery.studies.compare.measures import difference, spreads
 from fem_battery.studies.compare.verdict import Remedy, verdict
 from fem_battery.studies.simulate import simulate
 from fem_battery.support.errors import InputError, SolverError
+from fem_battery.text.reading import check_kind
 
 _PROFILES = 12
 _COARSER = 1.5
@@ -51,8 +52,7 @@ def compare(
     sizes, one more run merges them, and where they are not round or not isotropic, one has their
     true shape. Other keywords are those of ``simulate``.
     """
-    if not isinstance(model, Resolved | None):
-        raise InputError(f"model is {model!r:.60}; expected a Resolved, or None.")
+    check_kind("model", model, Resolved | None, "a Resolved, or None")
     if options.get("checkpoint") is not None:
         raise InputError("compare makes several runs, and keeps no checkpoint.")
     # A TwoScale has the same settings.
@@ -150,7 +150,8 @@ def _as_table(name: str, electrode: Electrode) -> str:
         "particles.active_fraction": electrode.active_fraction_at(particles, middle),
     }
     keys = [f"{key} = {value.item():.4g}" for key, value in values.items()]
-    keys += [f'particles.shape = "{particles.shape}"'] * (particles.shape != "sphere")
+    if particles.shape != "sphere":
+        keys.append(f'particles.shape = "{particles.shape}"')
     return f"give [cell.{name}] {', '.join(keys)}"
 
 
