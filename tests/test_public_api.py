@@ -102,6 +102,32 @@ def test_each_public_name_is_pinned_listed_and_documented():
         _ = fb.MacroModel
 
 
+def documented():
+    """Each public callable, with the docstrings that may describe its arguments."""
+    for name in fb.__all__:
+        thing = getattr(fb, name)
+        # A class may say that it has the arguments of a public base.
+        bases = [b for b in getattr(thing, "__mro__", ()) if f"``{b.__name__}``" in thing.__doc__]
+        yield pytest.param(thing, [thing, *bases], id=name)
+    for name, listed in attributes().items():
+        kind = next(getattr(home, name) for home in HOMES if hasattr(home, name))
+        for method in filter(inspect.isroutine, (getattr(kind, each, None) for each in listed)):
+            # A maker's arguments may be the class's own.
+            yield pytest.param(method, [method, kind], id=f"{name}.{method.__name__}")
+
+
+@pytest.mark.parametrize(("thing", "holders"), list(documented()))
+def test_every_public_argument_is_described(thing, holders):
+    if thing in (fb.InputError, fb.ModelWarning):  # they have Python's own
+        return
+    words = " ".join(each.__doc__ or "" for each in holders)
+    names = inspect.signature(thing).parameters.keys() - {"self"}
+    missing = sorted(name for name in names if f"``{name}``" not in words)
+    if thing in (fb.Electrolyte, fb.TrueShape) and missing:
+        pytest.xfail(f"not yet described: {missing}")
+    assert not missing
+
+
 if __name__ == "__main__":
 
     def lines(table):

@@ -24,7 +24,7 @@ FORMAT_VERSION = 1
 
 
 def read_case(path: str | Path) -> Case:
-    """The run in a case file. A BPX file or a built-in name gives that cell's default run."""
+    """The run in the case file at ``path``. A BPX file or built-in name gives its default run."""
     return read_case_at(path, None)
 
 

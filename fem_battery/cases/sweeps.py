@@ -31,11 +31,12 @@ def sweep(
     options: Mapping[str, Any] | None = None,
     progress: bool = False,
 ) -> Sweep:
-    """Call ``simulate`` with ``options``, for every combination of the values in ``vary``.
+    """Call ``simulate`` on ``cell``, ``steps`` and ``options``, for every combination in ``vary``.
 
     A key of ``vary`` is an argument of ``simulate``, such as "temperature" or "steps", or a case
-    file's key for part of the cell, such as "cell.positive.thickness". Under MPI, call this on
-    every rank; each gets the whole result. A member that fails is recorded, and the rest go on.
+    file's key for part of the cell, such as "cell.positive.thickness". A member that fails is
+    recorded, and the rest go on. ``progress`` shows a bar. Under MPI, call this on every rank; each
+    gets the whole result.
     """
     arguments = {"cell": load_cell(cell), "steps": steps, **(options or {})}
     known = [

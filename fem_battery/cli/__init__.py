@@ -1,1 +1,1 @@
-"""Commands, case files and their messages."""
+"""The commands: their arguments, and their exit statuses."""

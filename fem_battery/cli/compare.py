@@ -13,9 +13,9 @@ from fem_battery.support.errors import InputError
 def add_parser(commands: Any) -> None:
     parser = commands.add_parser(
         "compare",
-        help="judge P2D against the resolved microstructure",
+        help="judge P2D (DFN) against the resolved microstructure",
         description="Run a case's geometries resolved, and homogenised with the computed B and "
-        "with Bruggeman's, and say how far the P2D model can be trusted.",
+        "with Bruggeman's, and say how far the P2D (DFN) model can be trusted.",
     )
     parser.set_defaults(run=run)
     add = parser.add_argument

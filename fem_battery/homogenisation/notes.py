@@ -28,12 +28,10 @@ def blocked_notes(tensor: NDArray[np.float64], body: str, *, electronic: bool = 
 def closed_notes(connected: float) -> list[str]:
     """What follows when only the share ``connected`` of the pore volume is on a path through."""
     if connected == 0:
-        return [
-            "No pore is on a path through. The area is that of all walls, though none can react."
-        ]
+        return ["No pore is on a path through. The area is the whole surface's; none can react."]
     if connected > 1 - _NEGLIGIBLE:
         return []
     return [
-        f"{1 - connected:.1%} of the pore volume is on no path through. Its walls are left out of "
-        "the reacting area."
+        f"{1 - connected:.1%} of the pore volume is on no path through. Its surface is left out "
+        "of the reacting area."
     ]

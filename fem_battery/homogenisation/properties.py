@@ -29,11 +29,12 @@ class SizeClass:
 class EffectiveProperties:
     """What a microstructure looks like from the scale of the electrode.
 
-    ``transport_tensor`` is the paper's B, with NaN where a component was not solved for.
+    ``porosity`` is the electrolyte's volume fraction, and ``connected_porosity`` the part on paths
+    through. ``transport_tensor`` is the transport efficiency B, with NaN where it was not solved.
     ``surface_area`` is the reacting area per volume, b_et in 1/m; None if the size is unknown.
     ``active_fraction`` is the volume fraction of active material, which excludes binder.
-    ``particles`` together have that volume and that area. For any direction e, e . B e lies
-    between the same product with ``lower_bound`` and with ``upper_bound``.
+    ``particles`` together have that volume and that area. For any direction e, e . B e lies between
+    the same product with ``lower_bound`` and with ``upper_bound``. ``notes`` say what was assumed.
     ``electronic_conductivity`` is the solid network's effective tensor, in S/m.
     """
 

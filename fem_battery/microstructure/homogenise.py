@@ -42,7 +42,8 @@ def homogenise(
     a geometry ``.toml``, a gmsh ``.msh``, an image or a saved result. ``bounds`` adds bounds on B,
     and ``gap`` refines until those on each B_ii are within that share of it. ``degree`` is that of
     the elements, and ``resolution`` their number round a particle. ``output`` is a folder for the
-    saved result, a report and fields. Other keywords describe an image.
+    saved result, a report and fields. ``image_options``, such as ``pore`` and ``voxel_size``,
+    are named as the flags for images are; docs/images.md describes each.
 
     Every rank of ``comm`` calls this, and gets the same result.
     """

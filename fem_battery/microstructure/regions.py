@@ -25,10 +25,11 @@ def with_microstructure(
     positive: Any = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> Cell:
-    """The cell with each given region's porosity, B, b_et and particles taken from a geometry.
+    """The ``cell`` with some regions' porosity, B, reacting area and particles from a geometry.
 
-    A geometry is anything that ``homogenise`` takes or returns; a list of them makes equal layers,
-    in the direction of x. Thickness, materials and stoichiometry limits stay as they were.
+    ``negative``, ``separator`` and ``positive`` are each anything that ``homogenise`` takes or
+    returns, or a list of such for equal layers along x. Thickness, materials and stoichiometry
+    limits stay as they were. Every rank of ``comm`` calls this.
     """
     cell = load_cell(cell)
     given = {"negative": negative, "separator": separator, "positive": positive}

@@ -21,7 +21,7 @@ from fem_battery.support.arrays import Array, Indices
 
 
 class Trace(NamedTuple):
-    """How a field is read on a wall: ``nodes[facet, a]``, with ``basis[facet, point, a]``."""
+    """How a field is read on a surface: ``nodes[facet, a]``, with ``basis[facet, point, a]``."""
 
     nodes: Indices
     basis: Array
@@ -41,7 +41,7 @@ class Trace(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """One field's nodes at ``points`` (m), its two matrices, and its trace on the reacting wall."""
+    """One field's nodes at ``points`` (m), its two matrices, and its trace on the surface."""
 
     points: Array
     stiffness: sparse.csr_array

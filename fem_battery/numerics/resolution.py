@@ -9,10 +9,11 @@ from fem_battery.text.reading import check_number, check_whole
 
 @dataclass(frozen=True, kw_only=True)
 class Resolution:
-    """The mesh, the polynomial degrees and the time stepper's relative tolerance.
+    """The mesh, the polynomial degrees and the time stepper's relative ``tolerance``.
 
     ``elements`` counts those through the negative electrode, the separator and the positive
-    electrode. The error falls as the element size to the power ``degree + 1`` or faster.
+    electrode. The error falls as their size to the power ``degree`` + 1 or faster. A particle's
+    radius has ``radial_elements`` of ``radial_degree``.
     """
 
     elements: Sequence[int] = (4, 2, 4)

@@ -100,7 +100,7 @@ class Comparison:
                 save_solution(solution, stage / name, report=full, fields=fields and full)
                 if fields and full:
                     solution.fields.write(stage / name)
-            page.write_page(stage / REPORT, f"{title}: resolved against homogenised", _parts(self))
+            page.write_page(stage / REPORT, f"{title}: resolved against P2D (DFN)", _parts(self))
             write_summary(stage, self.summary() | {"versions": library_versions()})
 
     def __str__(self) -> str:
@@ -122,8 +122,8 @@ def _parts(comparison: Comparison) -> Iterator[page.Html]:
     yield page.table(regions[0], regions[1:])
     time, rows = _common_profile(comparison)
     caption = (
-        f"At {time:.4g} s. Dots are the resolved model's means over slabs, and bars hold 90% of "
-        "the wall in each. Each size of particle has its own line. The separator is shaded."
+        f"At {time:.4g} s. Dots are the resolved means over slices, and bars hold 90% of "
+        "the particle surface in each. Each size of particle has a line. The separator is shaded."
     )
     yield page.picture(_plot_profiles(comparison, rows), caption)
     for caption, draw in resolved.figures.items():
@@ -161,7 +161,13 @@ def _error_rows(comparison: Comparison) -> list[tuple[str, ...]]:
 
 def _region_rows(comparison: Comparison) -> list[tuple[str, ...]]:
     rows: list[tuple[str, ...]] = [
-        ("Region", "Computed B", "Bruggeman's B", "Spread of surface y", "Spread of j")
+        (
+            "Region",
+            "Computed B",
+            "Bruggeman's B",
+            "Range of surface stoichiometry",
+            "Range of surface current",
+        )
     ]
     for name, transport in comparison.transport.items():
         hidden = ["", ""]
@@ -182,7 +188,7 @@ def _plot_voltages(comparison: Comparison) -> Chart:
         if name != "resolved":
             time, _, gap = voltage_gap(each, resolved)
             gaps.append(Line(time / unit, 1e3 * gap, _COLOURS[name]))
-    panels = Panel(curves, "Voltage [V]"), Panel(gaps, "Less resolved [mV]", label)
+    panels = Panel(curves, "Voltage [V]"), Panel(gaps, "Model minus resolved [mV]", label)
     return Chart([[panel] for panel in panels], [280, 200])
 
 

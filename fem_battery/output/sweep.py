@@ -63,7 +63,7 @@ class Sweep:
         return rows
 
     def plot(self, path: str | Path | None = None) -> "Figure":
-        """Draw the members' voltages: against charge if all only discharge, else against time."""
+        """Draw the voltages, against charge if all only discharge; save at ``path``, if given."""
         return self._chart().figure(path)
 
     def _chart(self) -> Chart:
@@ -79,7 +79,7 @@ class Sweep:
         return plots.plot_curves(curves, label)
 
     def save(self, folder: str | Path) -> None:
-        """Write the table and the report, and each member's results in a numbered folder."""
+        """Write in ``folder`` the table, the report, and a numbered folder for each member."""
         SweepFolder(Path(folder)).update(self)
 
     def __str__(self) -> str:

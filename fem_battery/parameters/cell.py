@@ -21,11 +21,12 @@ BRUGGEMAN_EXPONENT = 1.5
 
 @dataclass(frozen=True, kw_only=True)
 class Particles:
-    """The particles of one material and size.
+    """The particles of one ``material`` and ``radius`` (m), under a ``name`` for the results.
 
+    ``shape`` is "sphere", "cylinder" or "slab", whose radius is half its thickness.
     ``surface_area`` is their reacting area per volume of electrode, b_et in 1/m. It sets their
     volume fraction, b_et R/3 for spheres, independently of the porosity. Without it they fill all
-    that is not pore (``geo_cons``). ``model`` replaces radial diffusion by another particle model.
+    that is not pore. ``model`` replaces radial diffusion by another particle model.
     """
 
     material: Material
@@ -45,7 +46,10 @@ class Particles:
 
 @dataclass(frozen=True, kw_only=True)
 class Separator:
-    """A porous layer. ``transport`` is B, a number or a tensor; without it, porosity^1.5."""
+    """A porous layer, ``thickness`` metres across, with electrolyte in the share ``porosity``.
+
+    ``transport`` is the transport efficiency B, a number or a tensor; without it, porosity^1.5.
+    """
 
     thickness: float
     porosity: Graded
@@ -70,7 +74,10 @@ class Separator:
 
 @dataclass(frozen=True, kw_only=True)
 class Electrode(Separator):
-    """A porous layer that reacts. ``conductivity`` is the solid's effective value, in S/m."""
+    """A porous layer that reacts. Its other arguments are those of ``Separator``.
+
+    ``conductivity`` is the solid's effective value, in S/m. Several ``particles`` make a blend.
+    """
 
     conductivity: Graded
     particles: Sequence[Particles]
@@ -161,7 +168,11 @@ class LithiumMetal:
 
 @dataclass(frozen=True, kw_only=True)
 class Thermal:
-    """The whole cell's properties for the lumped heat balance, in SI units; None if unknown."""
+    """The whole cell's properties for the lumped heat balance; None if unknown.
+
+    ``density`` (kg/m³), ``specific_heat`` (J/(kg K)) and ``volume`` (m³) give its heat capacity,
+    and the outer ``surface_area`` (m²) and ``heat_transfer_coefficient`` (W/(m² K)) its cooling.
+    """
 
     density: float | None = None
     specific_heat: float | None = None
@@ -178,12 +189,15 @@ class Thermal:
 
 @dataclass(frozen=True, kw_only=True)
 class Cell:
-    """A whole cell. Change one with ``dataclasses.replace``.
+    """A whole cell, with a ``name`` for reports. Change one with ``dataclasses.replace``.
 
-    ``area`` is that of one of the ``pairs`` electrode pairs, which share the current. ``capacity``
-    is the nominal one in A h, and defines 1C. ``resistance`` is the paper's R_f in Ω m²: the
-    terminal voltage loses R_f times the current density. ``soc`` and ``temperature`` are those at
-    the start, and the surroundings are at ``temperature`` unless ``ambient_temperature`` is given.
+    ``negative``, ``separator`` and ``positive`` are its layers, which the ``electrolyte`` fills.
+    ``area`` (m²) is that of one of the ``pairs`` electrode pairs, which share the current.
+    ``capacity`` is the nominal one in A h, and defines 1C. ``min_voltage`` and ``max_voltage`` are
+    the cut-offs. ``resistance`` is the contact resistance in Ω m²: the terminal voltage loses that
+    times the current density. ``soc`` and ``temperature`` (K) are those at the start, and the
+    surroundings are at ``temperature`` unless ``ambient_temperature`` is given. ``thermal`` is what
+    the lumped heat balance needs.
     """
 
     negative: Electrode | LithiumMetal

@@ -24,7 +24,7 @@ _CHECKED = (np.arange(200) + 0.5) / 200
 
 @dataclass(frozen=True)
 class Layers:
-    """One value for each layer. ``thicknesses`` are relative, and equal if not given."""
+    """``values`` has one for each layer. ``thicknesses`` are relative, and equal if not given."""
 
     values: Sequence[Any]
     thicknesses: Sequence[float] | None = None

@@ -26,7 +26,7 @@ class Fit(Expression):
 
 @dataclass(frozen=True)
 class Table:
-    """Values joined by straight lines, and constant past the ends. The order does not matter."""
+    """The points ``x``, ``y``, in any order, joined by lines and constant past the ends."""
 
     x: Sequence[float]
     y: Sequence[float]

@@ -20,12 +20,16 @@ _OCP_CEILING = 6.0
 
 @dataclass(frozen=True, kw_only=True)
 class Material:
-    """An intercalation material. Its laws are functions of the stoichiometry y = c_s / c_max.
+    """An intercalation material, with a ``name`` for reports.
 
-    ``rate_constant`` is k in mol/(m² s), as BPX defines it: with c_0 the electrolyte's initial
-    concentration, i0 = F k (c/c_0)^alpha_a (1 - y)^alpha_a y^alpha_c. The stoichiometry limits are
-    the window between the cell's 0 and 100% SOC. The laws hold at ``reference_temperature``, and
-    ``entropic_coefficient`` is dU/dT in V/K.
+    Its laws are functions of the stoichiometry y = c_s / ``max_concentration`` (mol/m³): ``ocp``,
+    the open-circuit potential U in volts against lithium; ``diffusivity``, in m²/s; and
+    ``entropic_coefficient``, dU/dT in V/K. ``min_stoichiometry`` and ``max_stoichiometry`` are the
+    window between the cell's 0 and 100% SOC. ``rate_constant`` is k in mol/(m² s), as BPX defines
+    it: with c_0 the electrolyte's initial concentration, and a and b the transfer coefficients
+    ``alpha_anodic`` and ``alpha_cathodic``, i0 = F k (c/c_0)^a (1 - y)^a y^b. All hold at
+    ``reference_temperature`` (K), and follow Arrhenius's law from there with
+    ``diffusivity_activation_energy`` and ``rate_activation_energy`` (J/mol).
     """
 
     max_concentration: float
@@ -69,7 +73,7 @@ class Material:
             _check_defined(name, whole, ~np.isnan(evaluate(getattr(self, name), whole)))
 
     def open_circuit_potential(self, y: ArrayLike) -> NDArray[np.float64]:
-        """U(y) in volts against lithium, at the reference temperature."""
+        """U at stoichiometry ``y``, in volts against lithium, at the reference temperature."""
         y = np.clip(y, _EDGE, 1 - _EDGE)
         raw = self.ocp.extrapolate(y) if isinstance(self.ocp, Table) else evaluate(self.ocp, y)
         within = np.clip(raw, -_OCP_CEILING, _OCP_CEILING)

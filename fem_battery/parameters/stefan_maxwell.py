@@ -1,15 +1,14 @@
 """An electrolyte's three descriptions, and its two potentials.
 
 With S = D_p0 + D_n0, chi the thermodynamic factor, c_0 = (1 - H_c c)/H_0 the solvent's
-concentration (``state``) and c_T = c_0 + 2c, the Stefan-Maxwell diffusivities give (``eq:trans``,
-``eq:diffmu``, ``eq:diffconserve``)
+concentration and c_T = c_0 + 2c, the Stefan-Maxwell diffusivities give
 
     t+ = D_p0 / S,
     D = (c_T / c_0) chi 2 D_p0 D_n0 / S,
     1 / kappa = (RT / F² c_T) (1 / D_pn + c_0 / (c S)).
 
-D drives the salt's flux relative to the solvent. Where c << c_T these are the forms of ``mcon1``
-to ``mcon4``, and with 1/D_pn = 0 as well they are the dilute ``cn3`` and ``cn4b``.
+D drives the salt's flux relative to the solvent. Where c << c_T this is the moderately
+concentrated theory of the cell models, and with 1/D_pn = 0 as well it is the dilute theory.
 """
 
 from dataclasses import dataclass
@@ -38,7 +37,10 @@ def dilute_electrolyte(
     anion_diffusivity: float,
     temperature: float = 298.15,
 ) -> Electrolyte:
-    """The electrolyte of ions that meet only the solvent (``cn3``, ``cn4b``), in SI units."""
+    """The electrolyte of ions that meet only the solvent, starting at ``concentration`` (mol/m³).
+
+    ``cation_diffusivity`` and ``anion_diffusivity`` are in m²/s, at ``temperature`` (K).
+    """
     cation = check_number("cation_diffusivity", cation_diffusivity, above=0)
     anion = check_number("anion_diffusivity", anion_diffusivity, above=0)
     molar_conductivity = (cation + anion) / _einstein(temperature)
@@ -59,10 +61,11 @@ def ion_diffusivities(diffusivity: ArrayLike, transference: ArrayLike) -> tuple[
 
 @dataclass(frozen=True, kw_only=True)
 class StefanMaxwell:
-    """A binary electrolyte as three pairwise diffusivities in m²/s, each a law of c in mol/m³.
+    """A binary electrolyte of initial ``concentration`` (mol/m³), as pairwise diffusivities.
 
-    ``cation_anion`` may be negative, as some measurements make it. The molar volumes H_0 and H_c
-    are in m³/mol. The laws hold at ``temperature``.
+    ``cation_solvent``, ``anion_solvent`` and ``cation_anion`` are in m²/s; the last may be
+    negative, as some measurements make it. They and the ``thermodynamic_factor`` are laws of c, at
+    ``temperature`` (K). ``solvent_molar_volume`` and ``salt_molar_volume`` are in m³/mol.
     """
 
     concentration: float
@@ -104,7 +107,10 @@ class StefanMaxwell:
     def from_electrolyte(
         cls, electrolyte: Electrolyte, *, solvent_molar_volume: float, salt_molar_volume: float = 0
     ) -> Self:
-        """The inverse of ``to_electrolyte``, at the electrolyte's reference temperature."""
+        """The inverse of ``to_electrolyte``, at the reference temperature of ``electrolyte``.
+
+        ``solvent_molar_volume`` and ``salt_molar_volume`` are in m³/mol.
+        """
         volumes = solvent_molar_volume, salt_molar_volume
 
         def with_solvent(c: Array) -> tuple[Array, Array]:
@@ -142,8 +148,8 @@ class StefanMaxwell:
     def _conductivity(self, c: Array) -> Array:
         both = evaluate(self.cation_solvent, c) + evaluate(self.anion_solvent, c)
         solvent = _solvent(c, self.solvent_molar_volume, self.salt_molar_volume)
-        drag = 1 / evaluate(self.cation_anion, c) + solvent / (c * both)
-        return (solvent + 2 * c) / (_einstein(self.temperature) * drag)
+        friction = 1 / evaluate(self.cation_anion, c) + solvent / (c * both)
+        return (solvent + 2 * c) / (_einstein(self.temperature) * friction)
 
 
 def true_potential(
@@ -152,10 +158,11 @@ def true_potential(
     potential: ArrayLike,
     temperature: float = 298.15,
 ) -> Array:
-    """The electric potential, from the ``potential`` that a lithium electrode reads (``lipot``).
+    """The electric potential, from the ``potential`` (V) against a lithium reference electrode.
 
-    It is less by (RT/F) log(a_p). No experiment gives one ion's activity, so a_p is taken to be the
-    salt's mean activity, scaled to 1 at the initial concentration.
+    It is less by (RT/F) log(a_p), for the ``electrolyte`` at ``concentration`` (mol/m³) and
+    ``temperature`` (K). No experiment gives one ion's activity, so a_p is taken to be the salt's
+    mean activity, scaled to 1 at the initial concentration.
     """
     return np.subtract(potential, _nernst(electrolyte, concentration, temperature))
 
@@ -166,7 +173,10 @@ def lithium_potential(
     potential: ArrayLike,
     temperature: float = 298.15,
 ) -> Array:
-    """The inverse of ``true_potential``."""
+    """The potential against a lithium reference electrode, from the electric ``potential`` (V).
+
+    ``electrolyte``, ``concentration`` and ``temperature`` are as in ``true_potential``.
+    """
     return np.add(potential, _nernst(electrolyte, concentration, temperature))
 
 

@@ -1,1 +1,1 @@
-"""Solutions, their files, plots and reports."""
+"""What runs give, as plain data."""

@@ -21,7 +21,7 @@ class Difference:
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """The 5th and 95th percentiles by area on the wall in the slab at each ``x``.
+    """The 5th and 95th percentiles by area on the particle surface, in the slab at each ``x``.
 
     Both are [time, slab, 2], at the times of the profiles. ``current`` is j in A/m², and
     ``mean_current`` the mean of |j| over the electrode at each time. ``area`` is each slab's b_et.
@@ -44,7 +44,7 @@ class Spread:
 
 
 def voltage_gap(solution: Results, reference: Results) -> tuple[Array, Array, Array]:
-    """The reference's times, the durations that they stand for, and the voltage less its voltage.
+    """The reference's times, the durations that they stand for, and the voltage minus its own.
 
     Each step is compared from its own start, for as long as both runs are in it, at the middles of
     equal intervals. How much longer one of them lasts is the capacity error.

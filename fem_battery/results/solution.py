@@ -94,7 +94,7 @@ class Measurement:
 
     @property
     def errors(self) -> Array:
-        """Simulated less measured, in volts, leaving out the gaps in the measurement."""
+        """Simulated minus measured, in volts, leaving out the gaps in the measurement."""
         errors = self.simulated - self.measured
         return errors[np.isfinite(errors)]
 

@@ -46,6 +46,7 @@ class Case:
         return str(getattr(model, "name", model)).strip().lower()
 
     def run(self, *, progress: bool = False) -> Solution:
+        """Solve it. ``progress`` shows a bar."""
         if self.members:
             warn("This runs the first member of the [sweep]; `fem-battery simulate` runs them all.")
         options = {**self.homogenised({}).options, "progress": progress}

@@ -30,13 +30,13 @@ def simulate_electrolyte(
     tolerance: float = 1e-6,
     progress: bool = False,
 ) -> Solution:
-    """Apply ``steps`` under one theory: "pnp", "dilute", "concentrated" or "five-equation".
+    """Take a symmetric ``cell`` through ``steps``, under one ``theory`` of its electrolyte.
 
-    A discharge takes lithium from x = 0 to x = L, and makes the voltage negative. The first two
-    theories are dilute: they keep the electrolyte's initial D and t+, and get its conductivity
-    from those. ``degree`` is the elements', and ``tolerance`` the time stepper's.
-
-    Raises InputError for bad input, and SolverError, with the results so far, if a step fails.
+    That is "pnp", "dilute", "concentrated" or "five-equation". The first two are dilute: they keep
+    the electrolyte's initial D and t+, and get its conductivity from those. A discharge takes
+    lithium from x = 0 to x = L, and makes the voltage negative. ``degree`` is the elements', and
+    ``tolerance`` the time stepper's. ``period``, ``profile_period`` and ``progress``, and the
+    errors that it raises, are those of ``simulate``.
     """
     started, protocol = time.perf_counter(), _protocol(steps)
     theory = check_choice("theory", theory, list(THEORIES))

@@ -60,12 +60,17 @@ def simulate(
 ) -> Solution:
     """Take ``cell`` (a Cell, a built-in name or a BPX file) through ``steps``, ``repeat`` times.
 
-    ``soc``, ``temperature`` (initial and ambient, in K) and the cut-offs replace the cell's own.
-    ``negative``, ``separator`` and ``positive`` replace a region by a geometry, as in
-    ``with_microstructure``. ``period`` and ``profile_period`` are the seconds between rows and
-    between profiles, from the start of each step; neither changes the time steps. ``kinetics`` is
-    "standard" or "bounded", and ``nernstian`` adds (RT/F) log(c/c_0) to the open-circuit
-    potentials. ``thermal`` is "isothermal" or "lumped".
+    ``soc``, ``temperature`` (initial and ambient, in K) and the cut-offs ``min_voltage`` and
+    ``max_voltage`` replace the cell's own. ``negative``, ``separator`` and ``positive`` replace a
+    region by a geometry, as in ``with_microstructure``. ``period`` and ``profile_period`` are the
+    seconds between rows and between profiles, from the start of each step; neither changes the time
+    steps. ``progress`` shows a bar. Every rank of ``comm`` makes this call.
+
+    ``model`` is "p2d" (the Doyle-Fuller-Newman model, DFN), "p3d", "p4d", "resolved", "two-scale"
+    or a description such as a ``P4D``, and ``resolution`` says how finely it is solved.
+    ``kinetics`` is the "standard" Butler-Volmer relation, or one that is "bounded" at a full or
+    empty surface. ``nernstian`` adds (RT/F) log(c/c_0) to the open-circuit potentials. ``thermal``
+    is "isothermal", or "lumped" for one temperature that follows the cell's heat.
 
     With a ``checkpoint`` folder, the run is saved there every ``checkpoint_interval`` seconds of
     wall time, and on SIGTERM or SIGINT. ``resume`` goes on from it, on any number of ranks.

@@ -11,7 +11,7 @@ class InputError(ValueError):
 
 
 class SolverError(RuntimeError):
-    """A solve failed. ``solution`` holds the results up to the failure, if there are any."""
+    """A solve failed, as ``message`` says. ``solution`` holds the results so far, if any."""
 
     def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)

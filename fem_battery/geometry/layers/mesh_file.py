@@ -22,9 +22,9 @@ _POROUS = "negative", "separator", "positive", "electrolyte"
 
 @dataclass(frozen=True)
 class MeshFile:
-    """A gmsh mesh of one electrode pair, whose coordinates are in ``unit`` metres.
+    """A gmsh ``file`` that meshes one electrode pair, whose coordinates are in ``unit`` metres.
 
-    Its physical groups are named as in REGIONS and TERMINALS. ``width`` is a 2D mesh's extent
+    Its physical groups are named as docs/pouch.md lists them. ``width`` is a 2D mesh's extent
     along z. A ``patch``, or a 2D mesh with no width, stands for the cell's whole area.
     """
 

@@ -35,9 +35,10 @@ NONE = -1
 
 @dataclass(frozen=True, kw_only=True)
 class Tab:
-    """The stretch of a collector's edge that is a terminal; by default, all of the top edge.
+    """The stretch of a collector's ``edge`` that is a terminal: top, bottom, left or right.
 
-    ``centre`` is its z on the top or bottom edge, and its y on the left or right one.
+    It is ``width`` metres long, or by default the whole edge. ``centre`` is its z on the top or
+    bottom edge, and its y on the left or right one.
     """
 
     edge: str = "top"
@@ -61,8 +62,9 @@ class Tab:
 
 @dataclass(frozen=True, kw_only=True)
 class Collector:
-    """A metal foil. One that is coated on both sides gives half its thickness to each pair.
+    """A current collector: a metal foil with one or more ``tabs``.
 
+    ``thickness`` is in metres; a foil that is coated on both sides gives half to each pair.
     ``conductivity`` is in S/m. By default the negative foil is copper and the positive aluminium.
     """
 
@@ -80,10 +82,11 @@ class Collector:
 
 @dataclass(frozen=True, kw_only=True)
 class Channels:
-    """Cuts in an electrode, full of electrolyte: "grooves" along z, or square "holes".
+    """Cuts in the "negative" or "positive" ``electrode``, full of electrolyte.
 
-    Their centres are at odd multiples of half the ``pitch``. ``depth`` is a fraction of the
-    electrode's thickness, from the separator.
+    Their ``shape`` is "grooves" along z, or square "holes". They are ``width`` metres across, and
+    centred at odd multiples of half the ``pitch``. ``depth`` is a fraction of the electrode's
+    thickness, from the separator.
     """
 
     electrode: str
@@ -108,13 +111,14 @@ class Channels:
 
 @dataclass(frozen=True, kw_only=True)
 class Pouch:
-    """One electrode pair. Where there is no collector, the electrode's outer face is the terminal.
+    """One electrode pair, in metres. A missing ``height`` or ``width`` keeps the cell's area.
 
-    A missing ``height`` or ``width`` is the one that keeps the cell's area. The negative electrode,
-    its collector and the separator reach ``overhang`` beyond the positive electrode all round.
-    A ``patch`` is a piece that stands for the cell's whole area, by reflection in its sides;
-    channels with nothing else make one of half their pitch. ``elements`` counts those along y and
-    z; every feature's edge adds a grid line, and elements shrink towards the tabs.
+    Without its ``negative_collector`` or ``positive_collector``, an electrode's outer face is the
+    terminal. The negative electrode, its collector and the separator reach ``overhang`` beyond the
+    positive electrode all round. A ``patch`` is a piece that stands for the cell's whole area, by
+    reflection in its sides; ``channels`` with nothing else make one of half their pitch.
+    ``elements`` counts those along y and z; every feature's edge adds a grid line, and elements
+    shrink towards the tabs.
     """
 
     height: float | None = None

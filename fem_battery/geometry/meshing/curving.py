@@ -1,4 +1,4 @@
-"""Improve the curved elements that gmsh makes: take the bias out of walls, and mend folds."""
+"""Improve the curved elements that gmsh makes: unbias the particle surfaces, and mend folds."""
 
 from dataclasses import replace
 

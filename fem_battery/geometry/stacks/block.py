@@ -31,7 +31,7 @@ class Block:
 
     ``networks`` has PORES, with each phase's porosity and transport efficiency in its matrices;
     SOLID, the active material; and perhaps CONDUCTOR, with conductivities in S/m. ``areas`` and
-    ``wall_points`` are the reacting wall's quadrature rule, as [facet, point]. ``source`` is the
+    ``wall_points`` are the reacting surface's quadrature rule, as [facet, point]. ``source`` is the
     mesh, which is periodic, or the image, whose sides are sealed.
     """
 
@@ -61,7 +61,7 @@ class Block:
     def shells(self, count: int, numbers: Indices) -> tuple[Array, sparse.csr_array]:
         """Radii as fractions, and the weights [radius, node] of the solid's nodes at each.
 
-        A node's radius is 1 less its depth under the reacting wall, as a share of the greatest.
+        A node's radius is 1 less its depth under the surface, as a share of the greatest.
         ``numbers`` gives the column for each node of each copy of the block.
         """
         solid, box = self.networks[SOLID], self.size * (1 if self.periodic else 3)

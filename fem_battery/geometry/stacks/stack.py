@@ -20,7 +20,7 @@ class Stack:
     """``count`` copies of ``block``, ``scale`` times its size, per unit area of the layer.
 
     ``numbers[name][copy, node]`` is where each of the block's nodes went, or -1 if it was dropped.
-    ``cut_off`` is the share of the reacting wall that ions or electrons cannot reach.
+    ``cut_off`` is the share of the surface that ions or electrons cannot reach.
     """
 
     block: Block
@@ -66,7 +66,7 @@ def stack(block: Block, count: int, scale: float, open_faces: Sequence[int]) -> 
 
 
 def open_share(block: Block) -> float:
-    """The share of the block's wall that does not face a closed pore."""
+    """The share of the block's surface that does not face a closed pore."""
     count = 3 if block.periodic else 1  # no closed pore of the middle copy is cut by a face
     pores = replace(block, networks={PORES: block.networks[PORES]})
     reached = stack(pores, count, 1.0, (LOW, HIGH)).numbers[PORES][count // 2] >= 0

@@ -23,9 +23,9 @@ _MAX_SCALE_RATIO = 1e4
 class UnitCell:
     """The box from 0 to ``size`` (m), repeated in every direction.
 
-    The phase ``matrix`` fills the space between the particles. Where particles of different
-    phases overlap, an active phase wins, and then the phase that is listed first. ``phases`` holds
-    the phases in use in that order, the matrix last.
+    The phase ``matrix`` fills the space between the ``particles``. Where those of different phases
+    overlap, an active phase wins, and then the phase that is listed first. ``phases`` defines any
+    that are not built in; as an attribute, it has those in use in that order, the matrix last.
     """
 
     size: Array

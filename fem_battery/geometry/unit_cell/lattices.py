@@ -26,10 +26,10 @@ MAX_SOLID_FRACTION = 0.96
 
 
 class Lattice(UnitCell):
-    """Particles of one ``radius`` (m) on a lattice: sc, bcc, fcc; in 2D, square or hexagonal.
+    """Particles of one ``radius`` (m) on a ``lattice``: sc, bcc, fcc; in 2D, square or hexagonal.
 
     The cell's size follows from ``solid_fraction``. Past contact the particles overlap, and the
-    solid fraction is that of their union.
+    solid fraction is that of their union. Other arguments are those of ``UnitCell``.
     """
 
     def __init__(

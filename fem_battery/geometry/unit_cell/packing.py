@@ -36,7 +36,8 @@ class Packing(UnitCell):
     sphere of equal volume) are log-normal by number, with median ``radius`` (m) and with ``spread``
     the standard deviation of the logarithm. ``aspect_ratio`` is a spheroid's length along its own
     axis over its width: under 1 for flakes. Those axes lie along ``axis`` at an ``alignment`` of
-    1, and at random at 0. A ``dimension`` of 2 gives circles or ellipses.
+    1, and at random at 0. A ``dimension`` of 2 gives circles or ellipses. The same ``seed`` gives
+    the same packing. Other arguments are those of ``UnitCell``.
     """
 
     def __init__(

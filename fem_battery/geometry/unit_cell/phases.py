@@ -17,12 +17,12 @@ def built_in(name: str) -> str:
 
 @dataclass(frozen=True, init=False)
 class Phase:
-    """One material. The names "pore", "active" and "binder" need no definition.
+    """One material. With the ``name`` "pore", "active" or "binder", it needs no definition.
 
     ``porosity`` is the share of the phase that electrolyte fills: 1 for "pore", else 0 unless
     given. ``transport`` is the phase's own B, by default Bruggeman's ``porosity**1.5``.
     ``conductivity`` is electronic, in S/m. An ``active`` phase stores lithium, and reacts wherever
-    it meets a phase that holds electrolyte. So the paper's two binders (``binsec``) are
+    it meets a phase that holds electrolyte. So the two kinds of binder are
     ``Phase("binder")``, an inert solid, and ``Phase("binder", porosity=0.5)``.
     """
 

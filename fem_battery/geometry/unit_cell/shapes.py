@@ -22,10 +22,10 @@ MIN_LENGTH, MAX_LENGTH = 1e-11, 1e9  # m: past any real cell, and short of overf
 
 @dataclass(frozen=True, eq=False)
 class Particle:
-    """A convex solid of one phase. Make one with ``Particle.sphere`` and its siblings.
+    """A convex solid of one ``phase``, at ``centre``. Make one with ``sphere`` and its siblings.
 
-    The columns of ``axes`` are its own directions. If it is ``flat_ended``, it is a cylinder
-    along the last of them; otherwise it is an ellipsoid.
+    The columns of ``axes`` are its own directions, along which it reaches ``half_widths``, in
+    metres. If it is ``flat_ended``, it is a cylinder along the last of them, else an ellipsoid.
     """
 
     centre: Array
@@ -36,7 +36,7 @@ class Particle:
 
     @staticmethod
     def sphere(centre: Sequence[float], radius: float, *, phase: str = ACTIVE) -> "Particle":
-        """A sphere, or a circle if ``centre`` has two numbers."""
+        """A sphere of this ``radius``, or a circle if ``centre`` has two numbers."""
         point = _point("centre", centre)
         radii = np.full(len(point), check_extent("radius", radius))
         return Particle(point, radii, np.eye(len(point)), phase=phase)
@@ -49,7 +49,7 @@ class Particle:
         *,
         phase: str = ACTIVE,
     ) -> "Particle":
-        """An ellipsoid turned by ``rotation`` degrees about x, then y, then z; in 2D, about z."""
+        """``semi_axes``, turned by ``rotation`` degrees about x, y, then z; in 2D, about z."""
         point = _point("centre", centre)
         widths = [check_extent("semi_axes", a) for a in _point("semi_axes", semi_axes, len(point))]
         return Particle(point, _not_too_thin(widths), _turn(rotation, len(point)), phase=phase)
@@ -63,7 +63,7 @@ class Particle:
         *,
         phase: str = ACTIVE,
     ) -> "Particle":
-        """A circular cylinder. With no ``length`` it is a fibre that runs through every cell."""
+        """A cylinder of this ``radius`` along ``axis``. With no ``length``, an endless fibre."""
         radius = check_extent("radius", radius)
         half = math.inf if length is None else check_extent("length", length) / 2
         widths = _not_too_thin([radius, radius, half])
@@ -78,7 +78,7 @@ class Particle:
         *,
         phase: str = ACTIVE,
     ) -> "Particle":
-        """A flat disc."""
+        """A flat disc of this ``radius`` and ``thickness``, which faces along ``normal``."""
         radius = check_extent("radius", radius)
         widths = _not_too_thin([radius, radius, check_extent("thickness", thickness) / 2])
         axes = _along("normal", normal, 3)
@@ -92,7 +92,7 @@ class Particle:
         *,
         phase: str = ACTIVE,
     ) -> "Particle":
-        """An endless flat layer."""
+        """An endless flat layer of this ``thickness``, which faces along ``normal``."""
         point = _point("centre", centre)
         widths = np.full(len(point), math.inf)
         widths[-1] = check_extent("thickness", thickness) / 2

@@ -187,7 +187,7 @@ def _properties(
     porosity = min(float(fractions @ porosities), 1.0)
     active_fraction = float(fractions @ [phase.active for phase in mesh.phases])
     walls = mesh.reacting_facets()
-    # No current reaches the walls of closed pores. With no path at all, every wall is counted.
+    # No current reaches a closed pore's surface. With no path at all, all of it is counted.
     if ionic.reached.any():
         walls &= ionic.reached[:, None]
     area = mesh.area(walls) / float(mesh.size.prod())
@@ -205,7 +205,7 @@ def _properties(
         taken = "just apart, so that they carry no current" if cell.dim == 3 else "sealed together"
         notes.append(f"Particles that touch at a point are taken as {taken}.")
     if ionic.lower is not None:
-        notes.append("The bounds hold for the meshed geometry, whose walls are polynomial.")
+        notes.append("The bounds hold for the meshed geometry, whose surfaces are polynomial.")
     if electronic and electronic.lower is not None:
         notes.append(f"The electronic conductivity is too high by {electronic.gap:.2%} at most.")
 

@@ -1,8 +1,8 @@
-"""The paper's cell problem (``chiprob``), with a conductivity k for each phase.
+"""The cell problem of periodic homogenisation, with a conductivity k for each phase.
 
 For each direction j, find the periodic chi_j with
 
-    div(k grad(x_j - chi_j)) = 0,    k grad(x_j - chi_j) . n = 0 on insulating walls.
+    div(k grad(x_j - chi_j)) = 0,    k grad(x_j - chi_j) . n = 0 on insulating surfaces.
 
 Then B_ij is the mean over the box of k (delta_ij - d chi_j / d x_i). That equals the mean of
 k grad(x_i - chi_i) . grad(x_j - chi_j), the least that any periodic chi can give, so conforming

@@ -62,7 +62,7 @@ def homogenise_image(
         if options.axis is not None:
             axes = [whole_number("axis", options.axis, least=0, most=axes[-1])]
     bounds = bounds or gap is not None
-    _require_room(image, phases, comm, bounds=bounds)
+    _check_size(image, phases, comm, bounds=bounds)
 
     def analyse(slab: Slab) -> EffectiveProperties:
         fractions = label_fractions(image.name, slab, phases)
@@ -95,7 +95,7 @@ def _properties(
     particles: tuple[SizeClass, ...] = ()
     if image.voxel_size:
         liquid, unit = list(phases.porosity), min(image.voxel_size)
-        # No current reaches the walls of closed pores. With no path at all, every wall is counted.
+        # No current reaches a closed pore's surface. With no path at all, all of it is counted.
         reached = (
             through_axes(slab, slab.select(liquid)) > 0 if any(ionic.connected.values()) else None
         )
@@ -159,7 +159,7 @@ def _refine(
         # At the staircase's edges chi varies as r^(2/3), so the gap falls as h^(4/3).
         finer = math.ceil(parts * min((ionic.gap / gap) ** 0.75, 4))
         try:
-            _require_room(image, phases, slab.comm, bounds=True, parts=finer)
+            _check_size(image, phases, slab.comm, bounds=True, parts=finer)
         except InputError as error:
             notes.append(f"The gap between the bounds stays at {ionic.gap:.2%}. {error}")
             break
@@ -170,7 +170,7 @@ def _refine(
     return ionic
 
 
-def _require_room(
+def _check_size(
     image: Image, phases: Phases, comm: MPI.Intracomm, *, bounds: bool, parts: int = 1
 ) -> None:
     """Refuse an image that is too large, judging its porosity from a few slices."""

@@ -1,4 +1,4 @@
-"""The cell problem (the paper's ``chiprob``) on voxels: div k (grad chi + e_i) = 0.
+"""The cell problem on voxels: div k (grad chi + e_i) = 0.
 
 Lowest-order Raviart-Thomas fluxes with a lumped mass matrix can be eliminated face by face. What
 is left is the 7-point stencil for one value of chi in each voxel,

@@ -35,8 +35,8 @@ _BYTES = 400  # at least, for each unknown
 class P3D:
     """The cell's section in x and y, with a particle at each node.
 
-    With no ``geometry`` it is a uniform patch of an endless layer, and so the same as P2D. Later
-    ``zones`` override earlier ones. ``solver`` is "auto", "direct" or "columns", and
+    With no ``geometry`` it is a uniform patch of an endless layer, and so the same as P2D (DFN).
+    Later ``zones`` override earlier ones. ``solver`` is "auto", "direct" or "columns", and
     ``petsc_options`` change that preset.
     """
 
@@ -175,7 +175,7 @@ class P3D:
 
 
 class P4D(P3D):
-    """The cell in x, y and z, with a particle at each node. Its fields are those of P3D."""
+    """The cell in x, y and z, with a particle at each node. Its arguments are those of ``P3D``."""
 
     name = "p4d"
     axes = 3

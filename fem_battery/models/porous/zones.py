@@ -22,7 +22,7 @@ _LIMITS: dict[str, dict[str, Any]] = {
 
 @dataclass(frozen=True, kw_only=True)
 class Zone:
-    """Other properties for the elements of a region whose centres lie in a box.
+    """Other properties for the elements of a ``region`` whose centres lie in a box.
 
     ``x``, ``y`` and ``z`` are the box's ends in metres, and by default it has none. ``porosity``,
     ``transport`` (B) and ``conductivity`` replace the region's; the particles stay as they are.

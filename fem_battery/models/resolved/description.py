@@ -217,7 +217,7 @@ class Resolved:
 
 
 class TwoScale(Resolved):
-    """The P2D model with each geometry's B, and its active material in its true shape."""
+    """P2D (DFN) with each geometry's B and true shape. It has the arguments of ``Resolved``."""
 
     name = "two-scale"
 

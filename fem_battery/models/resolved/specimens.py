@@ -82,7 +82,7 @@ class Specimen:
             return block
         if not block.areas.size:
             raise InputError("no active material meets the electrolyte.")
-        # The reacting area leaves out closed pores' walls, which the block still has.
+        # The reacting area leaves out closed pores' surfaces, which the block still has.
         closed = 0 < properties.connected_porosity < properties.porosity * (1 - 1e-9)
         area = properties.surface_area / (open_share(block) if closed else 1)
         return block.holding(properties.active_fraction, area)

@@ -15,12 +15,13 @@ from fem_battery.text.reading import check_kind, check_number
 
 @dataclass(frozen=True, kw_only=True)
 class SymmetricCell:
-    """Two flat electrodes, ``length`` apart, in SI units. The one at x = 0 is grounded.
+    """An ``electrolyte`` between two flat electrodes, of which the one at x = 0 is grounded.
 
-    Without an ``exchange_current_density`` the electrodes are reversible, and with zero they block.
-    A step ends when the voltage's size reaches ``max_voltage``. The five-equation theory needs
-    ``salt_molar_volume``. Poisson-Nernst-Planck needs ``relative_permittivity``, and puts a layer
-    with no charge, as thick as ``stern_length`` of the electrolyte, on each electrode.
+    They have this ``area`` (m²), lie ``length`` (m) apart, and are at ``temperature`` (K). Without
+    an ``exchange_current_density`` (A/m²) they are reversible, and with zero they block. A step
+    ends when the voltage's size reaches ``max_voltage``. The five-equation theory needs
+    ``salt_molar_volume`` (m³/mol). Poisson-Nernst-Planck needs ``relative_permittivity``, and puts
+    a layer with no charge, as thick as ``stern_length`` (m) of the electrolyte, on each electrode.
     """
 
     electrolyte: Electrolyte

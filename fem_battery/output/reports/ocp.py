@@ -16,7 +16,7 @@ FORMAT_VERSION = 1
 
 
 def plot_ocp_fit(fit: OcpFit) -> "Figure":
-    """The table and the fit, the residuals, and the fit's slope, which would show any wiggle."""
+    """Draw a ``fit`` with its table, its residuals, and its slope, which shows any wiggle."""
     figure = new_figure(9, 7)
     top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=[2.2, 1, 1])
     y = np.linspace(0, 1, 2001)[1:-1]

@@ -81,7 +81,10 @@ def _headlines(solution: Results) -> list[tuple[str, str]]:
         return []
     return [
         ("Final voltage", f"{solution.voltage[-1]:.4f} V at {solution.time[-1]:.6g} s"),
-        ("Least electrolyte concentration", f"{solution.min_electrolyte_concentration:.4g} mol/m3"),
+        (
+            "Lowest electrolyte concentration",
+            f"{solution.min_electrolyte_concentration:.4g} mol/m3",
+        ),
         ("Lithium drift", f"{solution.lithium_drift:.1e} of the total"),
     ]
 

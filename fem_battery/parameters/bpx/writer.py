@@ -28,7 +28,7 @@ _PYBAMM_KINDS = 2
 
 
 def write_bpx(cell: Cell | str | Path, path: str | Path) -> None:
-    """Write ``cell`` in BPX 1.1. Of a tensor, BPX holds the through-thickness entry."""
+    """Write ``cell`` to the file ``path`` in BPX 1.1.1. Of a tensor, BPX holds the xx entry."""
     cell = load_cell(cell)
     if "negative" not in cell.electrodes:
         raise InputError("BPX cannot hold a half cell: it has no lithium-metal electrode.")
@@ -59,7 +59,7 @@ def write_bpx(cell: Cell | str | Path, path: str | Path) -> None:
     }
     document = {
         "Header": {
-            "BPX": "1.1.0",
+            "BPX": "1.1.1",
             "Title": cell.name,
             "Description": f"Written by fem_battery {VERSION}.",
             "Model": "DFN",

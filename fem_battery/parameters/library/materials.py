@@ -96,7 +96,7 @@ MATERIALS = {"graphite": _graphite, "lnc": _lnc, "nmc": _nmc, "lfp": _lfp, "lmo"
 
 
 def load_material(name: str) -> Material:
-    """One of graphite, lnc, nmc, lfp and lmo. Its rate constant is for a 1 M electrolyte."""
+    """``name`` is graphite, lnc, nmc, lfp or lmo. The rate constant is for a 1 M electrolyte."""
     material = MATERIALS[check_choice("material", name, list(MATERIALS))]()
     assert isinstance(material.ocp, Expression)
     span = material.min_stoichiometry, material.max_stoichiometry
@@ -106,7 +106,7 @@ def load_material(name: str) -> Material:
 def load_electrolyte(
     name: str, *, concentration: float = 1000.0, temperature: float = 298.15
 ) -> Electrolyte:
-    """The only name is valoen-reimers: LiPF6 (J. Electrochem. Soc. 152, A882, 2005).
+    """The only ``name`` is valoen-reimers: LiPF6 (J. Electrochem. Soc. 152, A882, 2005).
 
     The laws are the paper's at ``temperature``. The activation energies match its slopes there, at
     ``concentration``, for a cell that warms a little.

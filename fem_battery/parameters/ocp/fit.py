@@ -1,4 +1,4 @@
-"""Fit the paper's form of an open-circuit potential (``dcd9``) to a table.
+"""Fit the paper's form of an open-circuit potential to a table.
 
     U(y) = (RT/F) log((1 - y)/y) + a_0 + b y + sum of a_i / (1 + exp(alpha_i (y - beta_i)))
 
@@ -58,7 +58,7 @@ class OcpFit:
 
     @property
     def errors(self) -> Array:
-        """Fitted less measured, at every point."""
+        """Fitted minus measured, at every point."""
         return self(self.stoichiometry) - self.measured
 
     @property
@@ -77,10 +77,11 @@ class OcpFit:
 def fit_ocp(
     table: str | Path | Table, *, temperature: float = 298.15, tolerance: float = 1e-3
 ) -> OcpFit:
-    """A strictly falling fit to volts against stoichiometry, from a Table or a file.
+    """A strictly falling fit to a ``table`` of volts against stoichiometry: a Table or a file.
 
     Sigmoids are added until the RMS error is ``tolerance``, in volts, or more of them stop helping.
-    Points at exactly 0 and 1 are left out, since the form is infinite there.
+    The ends are logarithms, whose RT/F is at ``temperature`` (K), so points at 0 and 1 are left
+    out.
     """
     check_number("tolerance (in volts)", tolerance, above=0, most=0.1)
     kelvin = check_number("temperature (in kelvin)", temperature, **KELVIN)

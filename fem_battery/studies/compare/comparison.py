@@ -46,11 +46,12 @@ def compare(
     comm: MPI.Intracomm = MPI.COMM_WORLD,
     **options: Any,
 ) -> Comparison:
-    """Take the geometries through ``steps``: resolved, with their B, and with Bruggeman's.
+    """Take a ``cell`` through ``steps``: resolved, as P2D (DFN) with its B, and with Bruggeman's.
 
-    All the runs have the same active volume and reacting area. Where the particles have several
-    sizes, one more run merges them, and where they are not round or not isotropic, one has their
-    true shape. Other keywords are those of ``simulate``.
+    ``negative``, ``separator`` and ``positive`` are the regions' geometries, and ``model`` has the
+    resolved run's settings. All the runs have the same active volume and reacting area. Where the
+    particles have several sizes, one more run merges them, and where they are not round or not
+    isotropic, one has their true shape. ``comm`` and the other ``options`` go to ``simulate``.
     """
     check_kind("model", model, Resolved | None, "a Resolved, or None")
     if options.get("checkpoint") is not None:
