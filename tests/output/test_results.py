@@ -12,6 +12,7 @@ from vtk_files import read_vtu
 import fem_battery as fb
 from fem_battery import InputError, ModelWarning
 from fem_battery.output.charts import Chart, Line, Panel
+from fem_battery.output.folder import staged
 from fem_battery.output.page import new_figure
 from fem_battery.output.plots import plot_through_cell
 from fem_battery.results.solution import Measurement
@@ -114,6 +115,27 @@ def test_earlier_results_are_replaced_aloud_and_other_files_are_kept(solution, t
     left = {path.name for path in tmp_path.rglob("*.*")}
     assert left == {"mine.txt", "report.old.html", "report.html", "summary.json", "timeseries.csv"}
     assert (tmp_path / "report.old.html").read_text() == "mine too"
+
+
+def test_a_save_that_fails_changes_nothing(solution, tmp_path):
+    solution.save(tmp_path, report=False)
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
+    with pytest.raises(ZeroDivisionError):
+        replace(solution, figures={"A picture that fails": lambda: 1 / 0}).save(tmp_path)
+    assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == before
+
+
+def test_added_files_join_the_result_and_go_with_it(solution, tmp_path):
+    solution.save(tmp_path, report=False)
+    (tmp_path / "fields.pvd").write_text("mine")
+    with pytest.warns(ModelWarning, match="kept as fields.old.pvd") as caught:
+        for text in ("first", "second"):
+            with staged(tmp_path, adding=True) as stage:
+                (stage / "fields.pvd").write_text(text)
+    assert len(caught) == 1 and (tmp_path / "fields.pvd").read_text() == "second"
+    with pytest.warns(ModelWarning, match="earlier run"):
+        solution.save(tmp_path, report=False)
+    assert [path.read_text() for path in tmp_path.glob("fields*")] == ["mine"]
 
 
 def test_a_summary_cannot_claim_a_file_outside_its_folder(solution, tmp_path):

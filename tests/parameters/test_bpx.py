@@ -159,7 +159,8 @@ def test_an_export_is_valid_bpx_and_gives_the_same_voltage(tmp_path, standard):
     cell = with_particles(cell, *halves)
     with pytest.warns(ModelWarning, match="written as a table"):
         copy = exported(cell, tmp_path)
-    assert standard(tmp_path / "exported.json").header.model == "DFN"
+    header = standard(tmp_path / "exported.json").header
+    assert (header.model, header.bpx) == ("DFN", "1.1.1")  # the first schema that accepts it
     before, after = (fb.simulate(c, "Discharge at 2C for 1000 s", period=50) for c in (cell, copy))
     # The table is within 0.02 mV of the formula, and the two runs take different time steps.
     np.testing.assert_allclose(after.voltage, before.voltage, atol=1e-4, rtol=0)
