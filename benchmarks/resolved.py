@@ -23,6 +23,7 @@ from fem_battery.support.parallel import MPI
 
 import numpy as np
 import tifffile
+from smaller_particles import for_smaller_particles
 
 import fem_battery as fb
 from fem_battery.models.particles.shaped import TrueShape
@@ -30,7 +31,6 @@ from fem_battery.models.resolved.description import Resolved, one_size
 from fem_battery.parameters.laws import evaluate
 from fem_battery.studies.compare.comparison import with_bruggeman
 from fem_battery.studies.compare.measures import difference
-from fem_battery.studies.compare.scaling import for_smaller_particles
 
 COMM = MPI.COMM_WORLD
 DEMOS = Path(__file__).parent.parent / "demos"

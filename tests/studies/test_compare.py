@@ -2,6 +2,7 @@
 
 import json
 import re
+import runpy
 import xml.etree.ElementTree as ET
 from dataclasses import replace
 from pathlib import Path
@@ -22,10 +23,10 @@ from fem_battery.results.differences import Difference
 from fem_battery.results.solution import StepResult
 from fem_battery.studies.compare.comparison import compare, with_bruggeman
 from fem_battery.studies.compare.measures import difference
-from fem_battery.studies.compare.scaling import for_smaller_particles
 from fem_battery.studies.compare.verdict import Remedy, verdict
 
 ROOT = Path(__file__).parents[2]
+SCALING = runpy.run_path(Path(__file__).parents[2] / "benchmarks/smaller_particles.py")
 KOKAM = fb.load_cell("kokam")
 STEP = "Discharge at 4C for 100 s"
 
@@ -37,7 +38,7 @@ def errors_as_cells_shrink(model, counts, homogenise, **geometries):
     references = [fb.simulate(each, STEP) for each in cells]
     errors = []
     for count in counts:
-        cell = for_smaller_particles(KOKAM, specimens, model.cells / count)
+        cell = SCALING["for_smaller_particles"](KOKAM, specimens, model.cells / count)
         run = fb.simulate(cell, STEP, model=replace(model, cells=count), **specimens)
         assert run.lithium_drift < 1e-9
         errors.append([difference(each, run).voltage_rms_error for each in references])

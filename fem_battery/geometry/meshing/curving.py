@@ -72,11 +72,11 @@ def unfold(mesh: CellMesh) -> CellMesh:
         loose[masters[poor]] = True
         loose[masters[mesh.elements[fixed]]] = False
         if loose.any():
-            mesh = replace(mesh, points=mesh.points + _make_room(mesh, loose, target))
+            mesh = replace(mesh, points=mesh.points + _unfolding_moves(mesh, loose, target))
     return _straighten(mesh)
 
 
-def _make_room(mesh: CellMesh, loose: NDArray[np.bool_], target: float) -> Array:
+def _unfolding_moves(mesh: CellMesh, loose: NDArray[np.bool_], target: float) -> Array:
     """Moves of the ``loose`` nodes that bring the Jacobians up to ``target``, by least squares."""
     dim, masters = mesh.dim, mesh.masters
     free = abs(mesh.fractions[loose] - 0.5) < 0.5 - TOLERANCE  # they slide in the box's faces

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_battery.geometry.images.slab import Slab
-from fem_battery.homogenisation.voxels.stencil import Field
+from fem_battery.support.arrays import Array
 from fem_battery.support.jit import kernel
 
 _CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
@@ -30,7 +30,7 @@ class Trilinear:
     A corner on a face between ranks, or on a periodic face, is stored on both sides of it.
     """
 
-    def __init__(self, slab: Slab, conductivity: Field, chosen: NDArray[np.bool_]) -> None:
+    def __init__(self, slab: Slab, conductivity: Array, chosen: NDArray[np.bool_]) -> None:
         self.slab = slab
         self.materials = ((slab.own + np.uint8(1)) * chosen, np.append(0.0, conductivity))
         mass, stiffness = np.array([[2, 1], [1, 2]]) / 6, np.array([[1.0, -1], [-1, 1]])
@@ -40,7 +40,7 @@ class Trilinear:
         )
         self.coordinates = np.ascontiguousarray((_CORNERS * slab.spacing).T)
 
-    def minimise(self, voxel_chi: Field, axis: int, lower_bound: float) -> Field:
+    def minimise(self, voxel_chi: Array, axis: int, lower_bound: float) -> Array:
         """A continuous chi of low energy, from the stencil's value in each voxel."""
         slab, places, values = self.slab, *self.materials
         weight = self._to_corners(values[places])
@@ -77,13 +77,13 @@ class Trilinear:
                 break
         return chi
 
-    def energy(self, chi_i: Field, i: int, chi_j: Field, j: int) -> float:
+    def energy(self, chi_i: Array, i: int, chi_j: Array, j: int) -> float:
         """The mean of k (grad chi_i + e_i) . (grad chi_j + e_j), integrated exactly."""
         x_i, x_j = self.coordinates[[i, j]]
         total = _energy(*self.materials, self.element, chi_i, x_i, chi_j, x_j)
         return self.slab.comm.allreduce(total) / self.slab.voxels
 
-    def _to_corners(self, values: Field) -> Field:
+    def _to_corners(self, values: Array) -> Array:
         """The sum over the voxels round each corner."""
         n0, n1, n2 = values.shape
         corners = np.zeros((n0 + 1, n1 + 1, n2 + 1))
@@ -92,7 +92,7 @@ class Trilinear:
         self._assemble(corners)
         return corners
 
-    def _assemble(self, corners: Field) -> None:
+    def _assemble(self, corners: Array) -> None:
         """Give all the copies of a corner their sum."""
         before, after = np.zeros_like(corners[:2])
         self.slab.swap(corners[0], corners[-1], before, after)
@@ -104,7 +104,7 @@ class Trilinear:
 
 
 @kernel
-def _gather(chi: Field, x: Field, i: int, j: int, k: int, potential: Field) -> None:
+def _gather(chi: Array, x: Array, i: int, j: int, k: int, potential: Array) -> None:
     """chi + x at a voxel's corners, less a constant that would only add rounding error."""
     for c in range(8):
         potential[c] = chi[i + c // 4, j + c // 2 % 2, k + c % 2] - chi[i, j, k] + x[c]
@@ -112,7 +112,7 @@ def _gather(chi: Field, x: Field, i: int, j: int, k: int, potential: Field) -> N
 
 @kernel
 def _apply(
-    places: NDArray, conductivity: Field, element: Field, chi: Field, x: Field, result: Field
+    places: NDArray, conductivity: Array, element: Array, chi: Array, x: Array, result: Array
 ) -> None:
     result[:] = 0
     potential = np.empty(8)
@@ -131,12 +131,12 @@ def _apply(
 @kernel
 def _energy(
     places: NDArray,
-    conductivity: Field,
-    element: Field,
-    chi_i: Field,
-    x_i: Field,
-    chi_j: Field,
-    x_j: Field,
+    conductivity: Array,
+    element: Array,
+    chi_i: Array,
+    x_i: Array,
+    chi_j: Array,
+    x_j: Array,
 ) -> float:
     total, left, right = 0.0, np.empty(8), np.empty(8)
     for i, j, k in np.ndindex(places.shape):

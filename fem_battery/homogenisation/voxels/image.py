@@ -18,8 +18,9 @@ from fem_battery.homogenisation.voxels.multigrid import LONG
 from fem_battery.homogenisation.voxels.particles import size_classes
 from fem_battery.homogenisation.voxels.phases import Phases, describe_phases, label_fractions
 from fem_battery.homogenisation.voxels.problem import VoxelConduction, conduct
-from fem_battery.homogenisation.voxels.stencil import Field, VoxelStencil
+from fem_battery.homogenisation.voxels.stencil import VoxelStencil
 from fem_battery.options.images import ImageOptions
+from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError
 from fem_battery.support.memory import available_memory, require_memory
 from fem_battery.text.reading import check_choice
@@ -33,7 +34,7 @@ _MAX_UNKNOWNS = 2**31 - 1  # PETSc's indices may have 32 bits
 class ImageWatcher(typing.Protocol):
     """What is shown each solution as it is found, and then the result, on every rank."""
 
-    def observe(self, stencil: VoxelStencil, chi: Field, axis: int) -> None: ...
+    def observe(self, stencil: VoxelStencil, chi: Array, axis: int) -> None: ...
 
     def finish(
         self, phases: Phases, fractions: dict[int, float], properties: EffectiveProperties

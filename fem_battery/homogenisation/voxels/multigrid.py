@@ -1,7 +1,7 @@
 """Conjugate gradients and aggregation multigrid for the voxel stencil, in PETSc.
 
 An aggregate is a connected piece of a 2 × 2 × 2 block, so no coarse unknown joins two pores across
-a wall. The finest level is the matrix-free stencil. The others are PETSc matrices under PCMG, and
+a solid. The finest level is the matrix-free stencil. The others are PETSc matrices under PCMG, and
 together they have about a sixth as many rows.
 """
 
@@ -15,7 +15,8 @@ from fem_battery.support.parallel import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery.homogenisation.voxels.stencil import POSITION_BITS, Field, VoxelStencil
+from fem_battery.homogenisation.voxels.stencil import POSITION_BITS, VoxelStencil
+from fem_battery.support.arrays import Array
 from fem_battery.support.errors import SolverError
 from fem_battery.support.jit import kernel
 
@@ -45,7 +46,7 @@ class Multigrid:
         self._coarse = keep(_w_cycle(matrices, interpolations))
         self._coarse_x, self._coarse_b = map(keep, matrices[0].createVecs())
 
-    def solve(self, axis: int, tolerance: float, progress: Progress) -> Field:
+    def solve(self, axis: int, tolerance: float, progress: Progress) -> Array:
         """chi for a unit gradient along ``axis``, with B_ii to a relative error near ``tolerance``.
 
         B_ii is the energy that conjugate gradients minimise. Its falls shrink geometrically, so
@@ -81,7 +82,7 @@ class Multigrid:
             f"the error in B is about {error:.0e}. Try a smaller contrast of conductivities."
         )
 
-    def _precondition(self, residual: Field, correction: Field) -> None:
+    def _precondition(self, residual: Array, correction: Array) -> None:
         """Smooth, correct on the coarse levels, and smooth in reverse order, for symmetry."""
         stencil = self.stencil
         correction[:] = 0
@@ -161,7 +162,7 @@ def _first_coarse_matrix(stencil: VoxelStencil, aggregate: NDArray, count: int) 
 
 
 def _matrix(
-    comm: Any, height: int, width: int, starts: NDArray, columns: NDArray, values: Field
+    comm: Any, height: int, width: int, starts: NDArray, columns: NDArray, values: Array
 ) -> PETSc.Mat:
     rows = (starts.astype(PETSc.IntType), columns.astype(PETSc.IntType, copy=False), values)
     return PETSc.Mat().createAIJ(((height, None), (width, None)), csr=rows, comm=comm)
@@ -207,7 +208,7 @@ def _aggregate(
     starts: NDArray,
     columns: NDArray,
     codes: NDArray,
-    weight: Field,
+    weight: Array,
     first: int,
     positions: NDArray,
     block: int,
@@ -251,12 +252,12 @@ def _aggregate(
 def _galerkin(
     neighbours: NDArray,
     codes: NDArray,
-    weight: Field,
+    weight: Array,
     aggregate: NDArray,
     count: int,
     offset: int,
     column_of: NDArray,
-) -> tuple[NDArray, NDArray, Field]:
+) -> tuple[NDArray, NDArray, Array]:
     """The rows of P' A P, where P is 1 on each aggregate: the links between aggregates add up."""
     end = len(aggregate)
     head, following = np.full(count, end, np.uint32), np.empty(end, np.uint32)
@@ -292,13 +293,13 @@ def _galerkin(
 
 
 @kernel
-def _update(x: Field, a: float, b: float, y: Field) -> None:
+def _update(x: Array, a: float, b: float, y: Array) -> None:
     """x = a x + b y, in one pass and with no temporary array."""
     for row in range(len(x)):
         x[row] = a * x[row] + b * y[row]
 
 
 @kernel
-def _interpolate(aggregate: NDArray, coarse: Field, fine: Field) -> None:
+def _interpolate(aggregate: NDArray, coarse: Array, fine: Array) -> None:
     for row in range(len(aggregate)):
         fine[row] += coarse[aggregate[row]]

@@ -13,13 +13,14 @@ from fem_battery.geometry.images.clusters import through_axes
 from fem_battery.geometry.images.slab import Slab
 from fem_battery.homogenisation.voxels.bounds import Trilinear
 from fem_battery.homogenisation.voxels.multigrid import multigrid
-from fem_battery.homogenisation.voxels.stencil import Field, VoxelStencil, build_stencil
+from fem_battery.homogenisation.voxels.stencil import VoxelStencil, build_stencil
+from fem_battery.support.arrays import Array
 from fem_battery.support.progress import progress_bar
 
 TOLERANCE = 1e-6  # on the relative error of each B_ii
 BOUNDS_TOLERANCE = 1e-10
 
-type Observer = Callable[[VoxelStencil, Field, int], None]
+type Observer = Callable[[VoxelStencil, Array, int], None]
 
 
 @dataclass(frozen=True)
@@ -30,9 +31,9 @@ class VoxelConduction:
     ``iterations`` has an entry for each axis that was solved and is not blocked.
     """
 
-    tensor: Field
-    lower_bound: Field | None
-    upper_bound: Field | None
+    tensor: Array
+    lower_bound: Array | None
+    upper_bound: Array | None
     connected: dict[int, float]
     iterations: dict[int, int]
 

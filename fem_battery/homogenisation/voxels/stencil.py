@@ -18,13 +18,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_battery.geometry.images.slab import Slab
+from fem_battery.support.arrays import Array
 from fem_battery.support.jit import kernel
 
 MAX_CONDUCTIVITIES = 8  # so that the codes of 3 axes × 8 voxels × 10 neighbours fit a byte
 POSITION_BITS = 21
 
-type Field = NDArray[np.float64]
-type Links = tuple[NDArray, NDArray, Field, int]  # neighbours, codes, a table by code, first own
+type Links = tuple[NDArray, NDArray, Array, int]  # neighbours, codes, a table by code, first own
 
 
 @dataclass(frozen=True)
@@ -42,11 +42,11 @@ class VoxelStencil:
     length: int
     neighbours: NDArray[np.uint32]
     codes: NDArray[np.uint8]
-    conductivity: Field  # k_face, by code
-    weight: Field  # k_face / h^2, doubled on a mirror face, by code
+    conductivity: Array  # k_face, by code
+    weight: Array  # k_face / h^2, doubled on a mirror face, by code
     edges: tuple[slice, slice]  # our first and last slices
 
-    def zeros(self) -> Field:
+    def zeros(self) -> Array:
         return np.zeros(self.length)
 
     def share(self, field: NDArray) -> None:
@@ -56,24 +56,24 @@ class VoxelStencil:
             field[first], field[last], field[: self.own.start], field[self.own.stop : -1]
         )
 
-    def load(self, axis: int) -> tuple[Field, float]:
+    def load(self, axis: int) -> tuple[Array, float]:
         """The right-hand side for a unit gradient along ``axis``, and our energy at chi = 0."""
         result = np.empty(len(self.codes))
         energy = _load(self.codes, self.conductivity, axis, 1 / self.slab.spacing[axis], result)
         return result, energy
 
-    def multiply(self, field: Field, product: Field) -> None:
+    def multiply(self, field: Array, product: Array) -> None:
         _multiply(self._links(self.weight), field, product)
 
-    def restrict(self, field: Field, load: Field, aggregate: NDArray, sums: Field) -> None:
+    def restrict(self, field: Array, load: Array, aggregate: NDArray, sums: Array) -> None:
         """Sum the residual, load - A field, over each aggregate of voxels."""
         _restrict(self._links(self.weight), field, load, aggregate, sums)
 
-    def relax(self, field: Field, load: Field, *, backwards: bool) -> None:
+    def relax(self, field: Array, load: Array, *, backwards: bool) -> None:
         """One Gauss-Seidel sweep over our voxels."""
         _relax(self._links(self.weight), field, load, backwards)
 
-    def dissipation(self, chi_i: Field, i: int, chi_j: Field, j: int) -> Field:
+    def dissipation(self, chi_i: Array, i: int, chi_j: Array, j: int) -> Array:
         """k (grad chi_i + e_i) . (grad chi_j + e_j) in each voxel, whose mean is B_ij."""
         result = np.empty(len(self.codes))
         _dissipation(
@@ -81,7 +81,7 @@ class VoxelStencil:
         )
         return result
 
-    def flux(self, chi: Field, axis: int) -> NDArray[np.float32]:
+    def flux(self, chi: Array, axis: int) -> NDArray[np.float32]:
         """k (grad chi + e_axis) at the centre of each voxel."""
         result = np.empty((len(self.codes), 3), np.float32)
         _flux(self._links(self.conductivity), 1 / self.slab.spacing, chi, axis, result)
@@ -99,12 +99,12 @@ class VoxelStencil:
         grid[self.chosen] = values
         return grid
 
-    def _links(self, table: Field) -> Links:
+    def _links(self, table: Array) -> Links:
         return self.neighbours, self.codes, table, self.own.start
 
 
 def build_stencil(
-    slab: Slab, conductivity: Field, chosen: NDArray[np.bool_], mirror_axis: int | None
+    slab: Slab, conductivity: Array, chosen: NDArray[np.bool_], mirror_axis: int | None
 ) -> VoxelStencil:
     """Link the ``chosen`` voxels. ``conductivity`` has one entry for each of the slab's labels."""
     values = np.unique(conductivity[conductivity > 0])
@@ -202,7 +202,7 @@ def _positions(chosen: NDArray, result: NDArray) -> None:
 
 
 @kernel
-def _load(codes: NDArray, conductivity: Field, axis: int, inverse_h: float, result: Field) -> float:
+def _load(codes: NDArray, conductivity: Array, axis: int, inverse_h: float, result: Array) -> float:
     energy = 0.0
     for row in range(len(codes)):
         lower, upper = conductivity[codes[row, 2 * axis]], conductivity[codes[row, 2 * axis + 1]]
@@ -212,7 +212,7 @@ def _load(codes: NDArray, conductivity: Field, axis: int, inverse_h: float, resu
 
 
 @kernel
-def _multiply(links: Links, field: Field, product: Field) -> None:
+def _multiply(links: Links, field: Array, product: Array) -> None:
     neighbours, codes, weight, first = links
     own = field[first:]
     for row in range(len(codes)):
@@ -223,7 +223,7 @@ def _multiply(links: Links, field: Field, product: Field) -> None:
 
 
 @kernel
-def _restrict(links: Links, field: Field, load: Field, aggregate: NDArray, sums: Field) -> None:
+def _restrict(links: Links, field: Array, load: Array, aggregate: NDArray, sums: Array) -> None:
     neighbours, codes, weight, first = links
     own = field[first:]
     sums[:] = 0
@@ -235,7 +235,7 @@ def _restrict(links: Links, field: Field, load: Field, aggregate: NDArray, sums:
 
 
 @kernel
-def _relax(links: Links, field: Field, load: Field, backwards: bool) -> None:
+def _relax(links: Links, field: Array, load: Array, backwards: bool) -> None:
     neighbours, codes, weight, first = links
     own, count = field[first:], len(codes)
     for step in range(count):
@@ -248,7 +248,7 @@ def _relax(links: Links, field: Field, load: Field, backwards: bool) -> None:
 
 
 @kernel
-def _slope(chi: Field, axis: int, here: int, there: int, link: int, inverse_h: Field) -> float:
+def _slope(chi: Array, axis: int, here: int, there: int, link: int, inverse_h: Array) -> float:
     """The component of grad chi + e_axis along a link's axis."""
     per_length = inverse_h[link // 2] * (2 if there == len(chi) - 1 else 1)
     return (chi[there] - chi[here]) * per_length * (link % 2 * 2 - 1) + (link // 2 == axis)
@@ -256,7 +256,7 @@ def _slope(chi: Field, axis: int, here: int, there: int, link: int, inverse_h: F
 
 @kernel
 def _dissipation(
-    links: Links, inverse_h: Field, chi_i: Field, i: int, chi_j: Field, j: int, result: Field
+    links: Links, inverse_h: Array, chi_i: Array, i: int, chi_j: Array, j: int, result: Array
 ) -> None:
     neighbours, codes, conductivity, first = links
     for row in range(len(codes)):
@@ -270,7 +270,7 @@ def _dissipation(
 
 
 @kernel
-def _flux(links: Links, inverse_h: Field, chi: Field, axis: int, result: NDArray) -> None:
+def _flux(links: Links, inverse_h: Array, chi: Array, axis: int, result: NDArray) -> None:
     neighbours, codes, conductivity, first = links
     for row in range(len(codes)):
         for d in range(3):

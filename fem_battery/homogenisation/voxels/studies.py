@@ -13,7 +13,8 @@ from fem_battery.geometry.images.image import Image
 from fem_battery.geometry.images.slab import Slab, with_slab
 from fem_battery.homogenisation.voxels.phases import Phases
 from fem_battery.homogenisation.voxels.problem import conduct
-from fem_battery.homogenisation.voxels.stencil import Field, VoxelStencil
+from fem_battery.homogenisation.voxels.stencil import VoxelStencil
+from fem_battery.support.arrays import Array
 from fem_battery.support.progress import progress_bar
 
 
@@ -24,10 +25,10 @@ class Subvolume:
     side: float
     window: tuple[range, ...]
     porosity: float
-    transport: Field
+    transport: Array
 
 
-def slice_means(slab: Slab, values: NDArray, axis: int) -> Field:
+def slice_means(slab: Slab, values: NDArray, axis: int) -> Array:
     """The mean of a field over each slice across ``axis``, on every rank."""
     sums = np.zeros(slab.shape[axis])
     part = sums[slab.start : slab.stop] if axis == 0 else sums
@@ -36,12 +37,12 @@ def slice_means(slab: Slab, values: NDArray, axis: int) -> Field:
     return sums * len(sums) / slab.voxels
 
 
-def slice_porosity(slab: Slab, phases: Phases, axis: int) -> Field:
+def slice_porosity(slab: Slab, phases: Phases, axis: int) -> Array:
     shares = phases.porosity.items()
     return np.sum([e * slice_means(slab, slab.select([name]), axis) for name, e in shares], axis=0)
 
 
-def slice_transport(stencil: VoxelStencil, chi: Field, axis: int) -> Field:
+def slice_transport(stencil: VoxelStencil, chi: Array, axis: int) -> Array:
     """B of each slice, as one of a series of resistors: the harmonic mean is the image's B_ii.
 
     The same current, B_ii for a unit gradient, crosses every slice. One that dissipates a power q
@@ -57,7 +58,7 @@ def study_subvolumes(
 ) -> list[Subvolume]:
     """Solve windows of several sizes. They have mirror boundaries, since none is periodic."""
 
-    def solve(slab: Slab) -> tuple[float, Field]:
+    def solve(slab: Slab) -> tuple[float, Array]:
         tensor = conduct(slab, phases.transport, axes, label=None).tensor
         return float(slice_porosity(slab, phases, 0).mean()), np.diag(tensor)
 

@@ -12,7 +12,7 @@ from fem_battery.geometry.images.image import Image
 from fem_battery.geometry.images.slab import Slab
 from fem_battery.homogenisation.properties import EffectiveProperties
 from fem_battery.homogenisation.voxels.phases import Phases
-from fem_battery.homogenisation.voxels.stencil import Field, VoxelStencil
+from fem_battery.homogenisation.voxels.stencil import VoxelStencil
 from fem_battery.homogenisation.voxels.studies import (
     Subvolume,
     slice_porosity,
@@ -25,6 +25,7 @@ from fem_battery.output.files import write_csv
 from fem_battery.output.folder import REPORT
 from fem_battery.output.image_fields import write_fields
 from fem_battery.output.reports.properties import summary
+from fem_battery.support.arrays import Array
 
 
 class ImageReport:
@@ -43,9 +44,9 @@ class ImageReport:
         self.subvolumes = subvolumes
         self.unit = min(image.voxel_size or [1.0])
         self.flux: dict[int, NDArray] = {}
-        self.transport: dict[int, Field] = {}
+        self.transport: dict[int, Array] = {}
 
-    def observe(self, stencil: VoxelStencil, chi: Field, axis: int) -> None:
+    def observe(self, stencil: VoxelStencil, chi: Array, axis: int) -> None:
         slab = self.slab
         self.transport[axis] = slice_transport(stencil, chi, axis)
         flux = stencil.on_grid(stencil.flux(chi, axis))
@@ -155,7 +156,7 @@ class ImageReport:
         caption = "The size of the flux. Grey is solid, or pore that is on no path through."
         return [page.heading("Flux"), page.picture(figure, caption)]
 
-    def _slices(self, profiles: dict[int, tuple], diagonal: Field) -> list[page.Html]:
+    def _slices(self, profiles: dict[int, tuple], diagonal: Array) -> list[page.Html]:
         scale, unit = self._length()
         header = ["Axis", f"Position [{'m' if self.image.voxel_size else unit}]", "Porosity", "B"]
         rows = [

@@ -25,7 +25,7 @@ from fem_battery.parameters.laws import Table
 from fem_battery.parameters.ocp.table import read_ocp
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError, warn
-from fem_battery.text.reading import check_number
+from fem_battery.text.reading import check_kind, check_number
 
 WINDOW = 0.05, 0.95  # where cells work, and where the error is judged
 MIN_POINTS, MAX_SIGMOIDS = 5, 14
@@ -80,8 +80,7 @@ def fit_ocp(
     """A strictly falling fit to a ``table`` of volts against stoichiometry: a Table or a file.
 
     Sigmoids are added until the RMS error is ``tolerance``, in volts, or more of them stop helping.
-    The ends are logarithms, whose RT/F is at ``temperature`` (K), so points at 0 and 1 are left
-    out.
+    The ends are logarithms, whose RT/F is at ``temperature`` (K), so x = 0 and 1 are left out.
     """
     check_number("tolerance (in volts)", tolerance, above=0, most=0.1)
     kelvin = check_number("temperature (in kelvin)", temperature, **KELVIN)
@@ -239,10 +238,7 @@ def _judged(y: Array) -> NDArray[np.bool_]:
 
 def _points(table: str | Path | Table) -> tuple[Array, Array]:
     """The usable points, in order."""
-    if not isinstance(table, str | Path | Table):
-        raise InputError(
-            f"table is {table!r:.60}; expected a path, or Table(stoichiometry, volts)."
-        )
+    check_kind("table", table, str | Path | Table, "a path, or Table(stoichiometry, volts)")
     name = "the table" if isinstance(table, Table) else str(table)
     y, volts = map(np.array, (table.x, table.y) if isinstance(table, Table) else read_ocp(table))
     if y.min() < 0 or y.max() > 1 or np.abs(volts).max() > 10:
