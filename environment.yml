@@ -11,13 +11,13 @@ dependencies:
   - mpi4py>=4.1
   - c-compiler
   - python-gmsh>=4.13.1
-  - imagecodecs>=2024.9.22
+  - imagecodecs>=2026.3.6
   - lazy-loader>=0.4
-  - matplotlib-base>=3.9
+  - matplotlib-base>=3.10.7
   - numba>=0.61.2
   - numpy>=2.2
   - pillow>=10.4
   - scipy>=1.15
-  - tifffile>=2024.8.30
+  - tifffile>=2026.3.3
   - tqdm>=4.66
   - pip
