@@ -7,6 +7,7 @@ import argparse
 import inspect
 import json
 import re
+import typing
 from pathlib import Path
 
 import pytest
@@ -14,15 +15,14 @@ import pytest
 import fem_battery as fb
 from fem_battery.cli.main import COMMANDS
 from fem_battery.homogenisation import properties
+from fem_battery.output import comparison, sweep
 from fem_battery.parameters.ocp import fit as ocp_fit
-from fem_battery.results import solution, sweep
+from fem_battery.results import differences, solution
 from fem_battery.studies import case
-from fem_battery.studies.compare import comparison
-from fem_battery.studies.compare import measures as comparison_measures
 
 PINNED = Path(__file__).parent / "data" / "api.json"
 NAMES, ATTRIBUTES = (PINNED.parents[2] / "docs/api.md").read_text("utf-8").split("## Attributes")
-HOMES = (fb, solution, sweep, case, properties, comparison, comparison_measures, ocp_fit)
+HOMES = (fb, solution, sweep, case, properties, comparison, differences, ocp_fit)
 
 
 def arguments(function):
@@ -84,7 +84,7 @@ def test_every_released_attribute_is_still_there_and_listed():
     assert pinned == attributes()
     for name, released in pinned.items():
         kind = next(getattr(home, name) for home in HOMES if hasattr(home, name))
-        assert set(released) <= {*dir(kind), *kind.__annotations__}, name
+        assert set(released) <= {*dir(kind), *typing.get_type_hints(kind)}, name
 
 
 def test_every_released_flag_is_still_there():
@@ -100,6 +100,30 @@ def test_each_public_name_is_pinned_listed_and_documented():
     assert all(getattr(fb, name).__doc__ for name in fb.__all__)
     with pytest.raises(AttributeError):
         _ = fb.MacroModel
+
+
+def documented():
+    """Each public callable, with the docstrings that may describe its arguments."""
+    for name in fb.__all__:
+        thing = getattr(fb, name)
+        # A class may say that it has the arguments of a public base.
+        bases = [b for b in getattr(thing, "__mro__", ()) if f"``{b.__name__}``" in thing.__doc__]
+        yield pytest.param(thing, [thing, *bases], id=name)
+    for name, listed in attributes().items():
+        kind = next(getattr(home, name) for home in HOMES if hasattr(home, name))
+        for method in filter(inspect.isroutine, (getattr(kind, each, None) for each in listed)):
+            # A maker's arguments may be the class's own.
+            yield pytest.param(method, [method, kind], id=f"{name}.{method.__name__}")
+
+
+@pytest.mark.parametrize(("thing", "holders"), list(documented()))
+def test_every_public_argument_is_described(thing, holders):
+    if thing in (fb.InputError, fb.ModelWarning):  # they have Python's own
+        return
+    words = " ".join(each.__doc__ or "" for each in holders)
+    names = inspect.signature(thing).parameters.keys() - {"self"}
+    missing = sorted(name for name in names if f"``{name}``" not in words)
+    assert not missing
 
 
 if __name__ == "__main__":

@@ -21,29 +21,23 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
         choices=("pnp", "dilute", "concentrated", "five-equation"),
         help="replaces the case's; repeat it to compare",
     )
-    parser.set_defaults(run=run)
+    parser.set_defaults(run=run, on_one_rank=True)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from fem_battery.support.parallel import MPI, on_root
-
-    # One dimension is too small to share.
-    on_root(MPI.COMM_WORLD, lambda: _run(arguments.case, arguments.theory, arguments.output))
-
-
-def _run(path: Path, chosen: list[str] | None, folder: Path) -> None:
     from fem_battery.cases.electrolyte_case import read_electrolyte_case
     from fem_battery.models.symmetric.theories import THEORIES
     from fem_battery.output.folder import check_writable
     from fem_battery.output.reports.solution import describe
-    from fem_battery.results.sweep import Member
-    from fem_battery.studies.electrolyte.comparison import Comparison
-    from fem_battery.studies.electrolyte.run import simulate_electrolyte
+    from fem_battery.output.sweep import Member
+    from fem_battery.output.theories import TheoryComparison
+    from fem_battery.studies.electrolyte import simulate_electrolyte
     from fem_battery.text.reading import naming
 
+    path, folder = arguments.case, arguments.output
     check_writable(folder)
     cell, steps, theories, options = read_electrolyte_case(path)
-    theories = list(dict.fromkeys(chosen or theories))
+    theories = list(dict.fromkeys(arguments.theory or theories))
 
     def solve(theory: str) -> Member:
         try:
@@ -58,7 +52,7 @@ def _run(path: Path, chosen: list[str] | None, folder: Path) -> None:
         members = tuple(map(solve, theories))
 
     if len(members) > 1:
-        comparison = Comparison(members)
+        comparison = TheoryComparison(members)
         comparison.save(folder)
         print(comparison)
     elif solution := members[0].solution:

@@ -1,25 +1,12 @@
 """``fem-battery simulate``: take a cell through a protocol, and save the results."""
 
 import argparse
-import contextlib
-import tempfile
-import warnings
-from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from fem_battery.cli.image_options import add_image_options, image_options
-from fem_battery.support.errors import InputError, SolverError, warn
+from fem_battery.cli.flags import add_flags, add_image_options
+from fem_battery.options.runs import OPTIONS, REGIONS
 
-if TYPE_CHECKING:
-    from fem_battery.studies.case import Case
-
-# The flags that are keywords of ``simulate``, and keys of a case file, under the same names.
-_OPTIONS = (
-    *("repeat", "soc", "temperature", "min_voltage", "max_voltage", "period", "profile_period"),
-    *("kinetics", "nernstian", "thermal", "model", "negative", "separator", "positive"),
-)
 _STEPS = """steps:
   "Discharge at 1C until 2.5 V"    "Charge at 1.3 A for 400 seconds or until 4.2 V"
   "Discharge at 5 W for 1 hour"    "Hold at 4.2 V until C/50"    "Rest for 10 minutes"
@@ -45,203 +32,24 @@ def add_parser(commands: Any) -> None:
         "--export-bpx", type=Path, metavar="FILE", help="write the cell as BPX; -o is then optional"
     )
 
-    group = parser.add_argument_group("protocol")
+    group = parser.add_argument_group("the run")
     add = group.add_mutually_exclusive_group().add_argument
     add("--step", action="append", metavar="TEXT", help="one step; may be repeated")
     add("--validate", action="store_true", help="follow the BPX file's validation curves")
-    add = group.add_argument
-    add("--repeat", type=int, metavar="N", help="how many times to run the steps")
-    add("--soc", type=float, metavar="X", help="the initial state of charge, from 0 to 1")
-    add("--temperature", type=float, metavar="K", help="initial and ambient")
-    add("--min-voltage", type=float, metavar="V", help="the lower cut-off")
-    add("--max-voltage", type=float, metavar="V", help="the upper cut-off")
-    add("--period", type=float, metavar="S", help="between rows of the time series")
-    add("--profile-period", type=float, metavar="S", help="between profiles through the cell")
+    add_flags(group, {name: option.flag for name, option in OPTIONS.items()})
 
     add = parser.add_argument_group("checkpoints, kept in DIR/checkpoint").add_argument
     add("--resume", action="store_true", help="go on from the last one, on any number of ranks")
     add("--checkpoint-interval", type=float, default=300, metavar="S", help="of wall time (300)")
 
-    add = parser.add_argument_group("model").add_argument
-    add("--model", choices=("p2d", "p3d", "p4d", "resolved", "two-scale"), help="default p2d")
-    add("--kinetics", choices=("standard", "bounded"), help="the Butler-Volmer relation")
-    add("--nernstian", action="store_true", default=None, help="add (RT/F) log(c/c0) to each OCP")
-    add("--thermal", choices=("isothermal", "lumped"), help="default isothermal")
-    for region in ("negative", "separator", "positive"):
+    add = parser.add_argument_group("geometries").add_argument
+    for region in REGIONS:
         words = f"take the {region}'s properties from a geometry; repeat it for layers"
         add(f"--{region}", type=Path, action="append", metavar="GEOMETRY", help=words)
     add_image_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from fem_battery.support.parallel import MPI, on_root
+    from fem_battery.cli.run_case import run_case
 
-    from fem_battery.cases.case_file import read_case_at
-    from fem_battery.output.folder import check_writable
-    from fem_battery.studies.case import REGIONS
-
-    comm, folder = MPI.COMM_WORLD, arguments.output
-    if folder is None and arguments.export_bpx is None:
-        raise InputError("say where the results go, with -o DIR.")
-    if arguments.export_bpx and arguments.export_bpx.resolve() == Path(arguments.cell).resolve():
-        raise InputError(f"--export-bpx would overwrite {arguments.cell}; choose another name.")
-    if folder is not None:
-        on_root(comm, lambda: check_writable(folder))
-    cautions: list[str] = []
-    with _recording_warnings(cautions):
-        case = _with_flags(read_case_at(arguments.cell, arguments.temperature), arguments)
-        sources = {"source": arguments.cell, "image": case.image_options or None}
-        sources |= {region: case.options.get(region) for region in REGIONS}
-        if not case.members:
-            case = case.homogenised({})
-    if arguments.resume and (case.members or (case.curves and not case.steps)):
-        raise InputError("--resume is for a single run; sweeps and validations keep no checkpoint.")
-    if arguments.export_bpx is not None:
-        _export(case, arguments.export_bpx)
-    if folder is not None and case.members:
-        _run_sweep(case, folder)
-    elif folder is not None:
-        _run_one(case, arguments, sources, cautions)
-
-
-def _run_one(case: "Case", flags: argparse.Namespace, sources: dict, cautions: list[str]) -> None:
-    from fem_battery.support.parallel import MPI, on_root
-
-    from fem_battery.output.files import save_solution
-    from fem_battery.output.reports.solution import describe
-    from fem_battery.studies.checkpoints import AlreadyFinished, mark_finished
-
-    folder, failure = flags.output, None
-    if case.steps or not case.curves:
-        keeping = {"checkpoint": folder / "checkpoint", "resume": flags.resume}
-        keeping["checkpoint_interval"] = flags.checkpoint_interval
-        case = replace(case, options={**case.options, **keeping})
-    try:
-        with _recording_warnings(cautions):
-            solution = case.run(progress=MPI.COMM_WORLD.rank == 0)
-    except AlreadyFinished:
-        on_root(
-            MPI.COMM_WORLD, lambda: print(f"Already finished. Results: {folder / 'report.html'}")
-        )
-        return
-    except SolverError as error:
-        if error.solution is None:
-            raise
-        solution, failure = error.solution, error
-
-    def save() -> None:
-        notes = [*([str(failure)] if failure else []), *solution.notes, *cautions]
-        inputs = {**sources, **solution.inputs}
-        saved = replace(solution, notes=tuple(dict.fromkeys(notes)), inputs=inputs)
-        save_solution(saved, folder, fields=not flags.no_fields)
-
-    def finish() -> None:
-        if not failure:
-            mark_finished(folder / "checkpoint")
-        for text in solution.notes:
-            if text not in cautions:
-                print(text)
-        print(describe(solution))
-        print(f"Results: {folder / 'report.html'}")
-
-    on_root(MPI.COMM_WORLD, save)
-    if solution.fields and not flags.no_fields:
-        solution.fields.save(folder)
-    on_root(MPI.COMM_WORLD, finish)
-    if failure:
-        raise type(failure)(f"{failure} The results so far are in {folder}.")
-
-
-def _run_sweep(case: "Case", folder: Path) -> None:
-    from fem_battery.support.parallel import MPI, on_root
-
-    from fem_battery.results.sweep import SweepFolder
-    from fem_battery.studies.sweeps import run_members
-
-    comm, output = MPI.COMM_WORLD, SweepFolder(folder)
-    sweep = run_members(
-        case.members,
-        progress=True,
-        after_round=lambda so_far: on_root(comm, lambda: output.update(so_far)),
-    )
-    on_root(comm, lambda: print(f"{sweep}\n\nResults: {folder / 'report.html'}"))
-    if failed := [(n, each.error) for n, each in enumerate(sweep.members, 1) if each.error]:
-        raise SolverError(
-            f"{len(failed)} of {len(sweep.members)} members failed, and the others are saved. "
-            f"Member {failed[0][0]}: {failed[0][1]}"
-        )
-
-
-def _export(case: "Case", path: Path) -> None:
-    from fem_battery.support.parallel import MPI, on_root
-
-    from fem_battery.output.folder import set_aside
-    from fem_battery.parameters.bpx.writer import write_bpx
-
-    if path.is_dir():
-        raise InputError(f"--export-bpx is {path}, which is a folder; give a file's name.")
-    if case.members:
-        raise InputError("--export-bpx writes one cell, but this case is a sweep.")
-    if case.options.get("nernstian") or case.options.get("kinetics") == "bounded":
-        warn("BPX export: BPX has only the standard kinetics, with no nernstian term.")
-    cell = case.simulated_cell()
-
-    def write() -> None:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-            write_bpx(cell, draft := Path(scratch, path.name))
-            # It may be the case's base or another input, and the export holds less than those.
-            if path.is_file() and path.read_bytes() != draft.read_bytes():
-                set_aside(path, "is in the way")
-            draft.replace(path)
-        print(f"Wrote {path}")
-
-    on_root(MPI.COMM_WORLD, write)
-
-
-def _with_flags(case: "Case", arguments: argparse.Namespace) -> "Case":
-    from fem_battery.cases.pouch_tables import overridden
-    from fem_battery.cases.resolved_table import keeping_settings
-    from fem_battery.protocol.phrases import parse_step
-
-    flags = {name: getattr(arguments, name) for name in _OPTIONS}
-    flags = {name: value for name, value in flags.items() if value is not None}
-    images = {k: v for k, v in image_options(arguments).items() if k != "fields"}
-    steps = tuple(map(parse_step, arguments.step or ()))
-    fixed = [*flags, *(f"image.{name}" for name in images)]
-    fixed += ["steps"] * bool(steps or arguments.validate)
-    for key in case.members[0][0] if case.members else ():
-        if key in fixed:
-            raise InputError(
-                f"{key} is fixed by a flag, but [sweep] varies it; remove one of them."
-            )
-
-    def changed(each: "Case") -> "Case":
-        if arguments.validate and not each.curves:
-            raise InputError(f"--validate: {arguments.cell} has no BPX validation curves.")
-        return replace(
-            each,
-            steps=() if arguments.validate else steps or each.steps,
-            options=overridden(each.options, keeping_settings(each.options, flags)),
-            image_options={**each.image_options, **images},
-            members=tuple((point, changed(member)) for point, member in each.members),
-        )
-
-    return changed(case)
-
-
-@contextlib.contextmanager
-def _recording_warnings(seen: list[str]) -> Iterator[None]:
-    """Show each warning once, and keep its text for the report."""
-    show = warnings.showwarning
-
-    def record(message: Any, *details: Any, **more: Any) -> None:
-        if str(message) not in seen:
-            seen.append(str(message))
-            show(message, *details, **more)
-
-    warnings.showwarning = record
-    try:
-        yield
-    finally:
-        warnings.showwarning = show
+    run_case(arguments)

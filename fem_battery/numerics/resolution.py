@@ -9,10 +9,11 @@ from fem_battery.text.reading import check_number, check_whole
 
 @dataclass(frozen=True, kw_only=True)
 class Resolution:
-    """The mesh, the polynomial degrees and the time stepper's relative tolerance.
+    """The mesh, the polynomial degrees and the time stepper's relative ``tolerance``.
 
     ``elements`` counts those through the negative electrode, the separator and the positive
-    electrode. The error falls as the element size to the power ``degree + 1`` or faster.
+    electrode. The error falls as their size to the power ``degree`` + 1 or faster. A particle's
+    radius has ``radial_elements`` of ``radial_degree``.
     """
 
     elements: Sequence[int] = (4, 2, 4)
@@ -27,12 +28,8 @@ class Resolution:
                 f"elements is {self.elements!r}; expected three counts, for the negative "
                 "electrode, the separator and the positive electrode."
             )
-        counts = tuple(
-            check_whole("elements", count, least=1, most=2000) for count in self.elements
-        )
+        counts = tuple(check_whole("elements", n, least=1, most=2000) for n in self.elements)
         object.__setattr__(self, "elements", counts)
         for name, most in (("degree", 8), ("radial_elements", 200), ("radial_degree", 8)):
-            object.__setattr__(
-                self, name, check_whole(name, getattr(self, name), least=1, most=most)
-            )
+            vars(self)[name] = check_whole(name, getattr(self, name), least=1, most=most)
         check_number("tolerance", self.tolerance, least=1e-10, most=1e-2)

@@ -3,32 +3,32 @@
 import contextlib
 import os
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from fem_battery.support.parallel import MPI
 
-import numpy as np
-
-from fem_battery.models.choice import Model, Request, choose_model
+from fem_battery.microstructure.regions import describe_changes
+from fem_battery.models.choice import choose_model
+from fem_battery.models.request import Model, Request
 from fem_battery.numerics.resolution import Resolution
+from fem_battery.options.runs import check_options
+from fem_battery.output.solution import Solution
 from fem_battery.parameters.cell import Cell
 from fem_battery.parameters.load import load_cell
 from fem_battery.physics.kinetics import Kinetics
 from fem_battery.protocol.phrases import parse_steps
 from fem_battery.protocol.steps import Samples, Step
-from fem_battery.results.solution import Solution
 from fem_battery.stepping.driver import Driver
 from fem_battery.stepping.events import Ratings
 from fem_battery.stepping.recorder import MAX_ROWS
 from fem_battery.studies.cautions import give_cautions
 from fem_battery.studies.checkpoints import Checkpoints
-from fem_battery.studies.microstructure import describe_changes
 from fem_battery.support.errors import InputError, SolverError
 from fem_battery.support.progress import progress_bar
-from fem_battery.text.reading import check_choice, check_number, check_whole
+from fem_battery.text.reading import check_kind, check_number, check_whole
 
 MAX_STEPS = 1_000_000
 
@@ -60,38 +60,37 @@ def simulate(
 ) -> Solution:
     """Take ``cell`` (a Cell, a built-in name or a BPX file) through ``steps``, ``repeat`` times.
 
-    ``soc``, ``temperature`` (initial and ambient, in K) and the cut-offs replace the cell's own.
-    ``negative``, ``separator`` and ``positive`` replace a region by a geometry, as in
-    ``with_microstructure``. ``period`` and ``profile_period`` are the seconds between rows and
-    between profiles, from the start of each step; neither changes the time steps. ``kinetics`` is
-    "standard" or "bounded", and ``nernstian`` adds (RT/F) log(c/c_0) to the open-circuit
-    potentials. ``thermal`` is "isothermal" or "lumped".
+    ``soc``, ``temperature`` (initial and ambient, in K) and the cut-offs ``min_voltage`` and
+    ``max_voltage`` replace the cell's own. ``negative``, ``separator`` and ``positive`` replace a
+    region by a geometry, as in ``with_microstructure``. ``period`` and ``profile_period`` are the
+    seconds between rows and between profiles, from the start of each step; neither changes the time
+    steps. ``progress`` shows a bar. Every rank of ``comm`` makes this call.
+
+    ``model`` is "p2d" (the Doyle-Fuller-Newman model, DFN), "p3d", "p4d", "resolved", "two-scale"
+    or a description such as a ``P4D``, and ``resolution`` says how finely it is solved.
+    ``kinetics`` is the "standard" Butler-Volmer relation, or one that is "bounded" at a full or
+    empty surface. ``nernstian`` adds (RT/F) log(c/c_0) to the open-circuit potentials. ``thermal``
+    is "isothermal", or "lumped" for one temperature that follows the cell's heat.
 
     With a ``checkpoint`` folder, the run is saved there every ``checkpoint_interval`` seconds of
     wall time, and on SIGTERM or SIGINT. ``resume`` goes on from it, on any number of ranks.
 
     Raises InputError for bad input, and SolverError, with the results so far, if a step fails.
     """
-    started = time.perf_counter()
-    protocol = _protocol(steps, repeat)
-    for name, seconds in (("period", period), ("profile_period", profile_period)):
-        if seconds is not None:
-            check_number(name, seconds, least=1e-12)
+    # The model may also be a description, so choose_model checks it.
+    options = check_options({name: value for name, value in locals().items() if name != "model"})
+    started, protocol = time.perf_counter(), _protocol(steps, repeat)
     check_number("checkpoint_interval", checkpoint_interval, least=0)
-    _check_kind("nernstian", nernstian, bool | np.bool_, "True or False")
-    _check_kind("resolution", resolution, Resolution | None, "a Resolution")
-    _check_kind("checkpoint", checkpoint, str | os.PathLike | None, "the path of a folder")
+    check_kind("resolution", resolution, Resolution | None, "a Resolution")
+    check_kind("checkpoint", checkpoint, str | os.PathLike | None, "the path of a folder")
     if resume and checkpoint is None:
         raise InputError("resume needs the checkpoint folder.")
     model = choose_model(model)
-    lumped = check_choice("thermal", thermal, ["isothermal", "lumped"]) == "lumped"
+    lumped = options["thermal"] == "lumped"
     reaction = Kinetics(kinetics, bool(nernstian))
     resolution = resolution or getattr(model, "resolution", Resolution())
 
-    given = load_cell(cell)
-    changes: dict[str, Any] = {"soc": soc, "min_voltage": min_voltage, "max_voltage": max_voltage}
-    changes |= {"temperature": temperature, "ambient_temperature": temperature}
-    given = replace(given, **{name: value for name, value in changes.items() if value is not None})
+    given = starting_cell(load_cell(cell), options)
     if period and sum(_likely_duration(step, given) for step in protocol) > MAX_ROWS * period:
         raise InputError(
             f"period is {period:g} s, which would pass the limit of {MAX_ROWS:,} rows; use a "
@@ -118,7 +117,7 @@ def simulate(
         **{name: float(getattr(cell, name)) for name in ("min_voltage", "max_voltage")},
         "kinetics": reaction.form,
         "nernstian": bool(nernstian),
-        "thermal": "lumped" if lumped else "isothermal",
+        "thermal": options["thermal"],
         "period": period,
         "resolution": asdict(resolution),
     }
@@ -158,8 +157,17 @@ def simulate(
             raise type(error)(str(error), finished(error.solution)) from None
 
 
+def starting_cell(cell: Cell, options: Mapping[str, Any]) -> Cell:
+    """The cell in the state, and with the cut-offs, that ``simulate``'s options give it."""
+    names = "soc", "temperature", "min_voltage", "max_voltage"
+    changes = {name: options[name] for name in names if options.get(name) is not None}
+    if "temperature" in changes:
+        changes["ambient_temperature"] = changes["temperature"]
+    return replace(cell, **changes)
+
+
 def _protocol(steps: str | Step | Sequence[str | Step], repeat: int) -> list[Step]:
-    _check_kind("steps", steps, Step | Iterable, "a phrase, or a list of phrases")
+    check_kind("steps", steps, Step | Iterable, "a phrase, or a list of phrases")
     listed = list(parse_steps(steps))
     return listed * check_whole("repeat", repeat, least=1, most=MAX_STEPS // len(listed))
 
@@ -172,8 +180,3 @@ def _likely_duration(step: Step, cell: Cell) -> float:
         rate = abs(step.load) / (1 if step.unit == "C" else cell.capacity)
         return min(step.duration, 3600 / rate)
     return step.duration
-
-
-def _check_kind(name: str, value: Any, kind: Any, wanted: str) -> None:
-    if not isinstance(value, kind):
-        raise InputError(f"{name} is {value!r:.60}; expected {wanted}.")

@@ -2,6 +2,7 @@
 
 import json
 import re
+import runpy
 import xml.etree.ElementTree as ET
 from dataclasses import replace
 from pathlib import Path
@@ -15,14 +16,17 @@ import fem_battery as fb
 from fem_battery.cli.main import main
 from fem_battery.models.resolved.description import Resolved
 from fem_battery.output import page
+from fem_battery.output.comparison import FORMAT_VERSION
 from fem_battery.output.folder import COMPARISON_FORMAT, read_summary
-from fem_battery.results.solution import Solution, StepResult
-from fem_battery.studies.compare.comparison import FORMAT_VERSION, compare, with_bruggeman
-from fem_battery.studies.compare.measures import Difference, difference
-from fem_battery.studies.compare.scaling import for_smaller_particles
+from fem_battery.output.solution import Solution
+from fem_battery.results.differences import Difference
+from fem_battery.results.solution import StepResult
+from fem_battery.studies.compare.comparison import compare, with_bruggeman
+from fem_battery.studies.compare.measures import difference
 from fem_battery.studies.compare.verdict import Remedy, verdict
 
 ROOT = Path(__file__).parents[2]
+SCALING = runpy.run_path(Path(__file__).parents[2] / "benchmarks/smaller_particles.py")
 KOKAM = fb.load_cell("kokam")
 STEP = "Discharge at 4C for 100 s"
 
@@ -34,7 +38,7 @@ def errors_as_cells_shrink(model, counts, homogenise, **geometries):
     references = [fb.simulate(each, STEP) for each in cells]
     errors = []
     for count in counts:
-        cell = for_smaller_particles(KOKAM, specimens, model.cells / count)
+        cell = SCALING["for_smaller_particles"](KOKAM, specimens, model.cells / count)
         run = fb.simulate(cell, STEP, model=replace(model, cells=count), **specimens)
         assert run.lithium_drift < 1e-9
         errors.append([difference(each, run).voltage_rms_error for each in references])

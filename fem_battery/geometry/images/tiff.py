@@ -14,7 +14,13 @@ import numpy as np
 import tifffile
 from numpy.typing import NDArray
 
-from fem_battery.geometry.images.stack import Calibration, Stack, array_stack, grey, whole_stack
+from fem_battery.geometry.images.stack import (
+    Calibration,
+    ImageStack,
+    array_stack,
+    grey,
+    whole_stack,
+)
 from fem_battery.support.errors import InputError, warn
 
 MAX_PAGE = 2**30  # pixels; a page is decoded whole, however little of it a crop keeps
@@ -32,7 +38,7 @@ _METRES = {
 }
 
 
-def open_tiff(path: Path, *, in_folder: bool = False) -> Stack:
+def open_tiff(path: Path, *, in_folder: bool = False) -> ImageStack:
     """The header of a slice ``in_folder`` may describe the whole stack."""
     with tifffile.TiffFile(path, is_ome=False) as file:
         pages = [page.aspage() for page in file.pages]
@@ -49,7 +55,7 @@ def open_tiff(path: Path, *, in_folder: bool = False) -> Stack:
                 return array_stack(series.asarray())  # one voxel thick, it keeps its three axes
         if len(pages) < promised and not in_folder:
             if len(pages) > 1 or file.series[0].size != promised * first.size:
-                others = "; if the rest are files beside it, name their folder" * bool(ome)
+                others = "; if the rest are files beside it, name their folder" if ome else ""
                 raise ValueError(f"its header promises {promised} slices{others}")
             # ImageJ describes only the first slice of a stack that is larger than 4 GB.
             mapped = tifffile.memmap(path, mode="r")
@@ -57,7 +63,7 @@ def open_tiff(path: Path, *, in_folder: bool = False) -> Stack:
         numbers = [page.index for page in pages]
         shape = tuple(n for n, axis in zip(first.shape, first.axes, strict=True) if axis != "S")
         colours = b"" if first.colormap is None else first.colormap.tobytes()
-        palette = colours + b"1-bit" * (first.bitspersample == 1)
+        palette = colours + b"1-bit" if first.bitspersample == 1 else colours
 
     def slices(indices: Sequence[int]) -> Iterator[NDArray]:
         with tifffile.TiffFile(path, is_ome=False) as file:
@@ -67,7 +73,7 @@ def open_tiff(path: Path, *, in_folder: bool = False) -> Stack:
 
     if len(numbers) == 1:
         return whole_stack(shape, lambda: next(slices([0])), calibration, palette)
-    return Stack((len(numbers), *shape), slices, calibration, palette)
+    return ImageStack((len(numbers), *shape), slices, calibration, palette)
 
 
 def _check_pages(path: Path, pages: list[Any]) -> None:

@@ -17,12 +17,12 @@ def built_in(name: str) -> str:
 
 @dataclass(frozen=True, init=False)
 class Phase:
-    """One material. The names "pore", "active" and "binder" need no definition.
+    """One material. With the ``name`` "pore", "active" or "binder", it needs no definition.
 
     ``porosity`` is the share of the phase that electrolyte fills: 1 for "pore", else 0 unless
     given. ``transport`` is the phase's own B, by default Bruggeman's ``porosity**1.5``.
     ``conductivity`` is electronic, in S/m. An ``active`` phase stores lithium, and reacts wherever
-    it meets a phase that holds electrolyte. So the paper's two binders (``binsec``) are
+    it meets a phase that holds electrolyte. So the two kinds of binder are
     ``Phase("binder")``, an inert solid, and ``Phase("binder", porosity=0.5)``.
     """
 
@@ -84,7 +84,7 @@ def read_phases(table: Fields) -> list[Phase]:
     phases = []
     for name in table:
         fields = table.table(name)
-        given = {k: fields.get(k) for k in ("porosity", "transport", "conductivity") if k in fields}
+        given = fields.given(("porosity", "transport", "conductivity"))
         active = fields.flag("active", None)
         fields.finish()
         with naming(table.where.removesuffix(": phase")):

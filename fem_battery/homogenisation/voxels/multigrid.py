@@ -1,7 +1,7 @@
 """Conjugate gradients and aggregation multigrid for the voxel stencil, in PETSc.
 
 An aggregate is a connected piece of a 2 × 2 × 2 block, so no coarse unknown joins two pores across
-a wall. The finest level is the matrix-free stencil. The others are PETSc matrices under PCMG, and
+a solid. The finest level is the matrix-free stencil. The others are PETSc matrices under PCMG, and
 together they have about a sixth as many rows.
 """
 
@@ -15,7 +15,8 @@ from fem_battery.support.parallel import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery.homogenisation.voxels.stencil import POSITION_BITS, Field, Stencil
+from fem_battery.homogenisation.voxels.stencil import POSITION_BITS, VoxelStencil
+from fem_battery.support.arrays import Array
 from fem_battery.support.errors import SolverError
 from fem_battery.support.jit import kernel
 
@@ -39,13 +40,13 @@ type Progress = Callable[[float], None]
 class Multigrid:
     """Solves for chi on one stencil. Use ``multigrid``, which frees the PETSc objects."""
 
-    def __init__(self, stencil: Stencil, keep: Callable[[Any], Any]) -> None:
+    def __init__(self, stencil: VoxelStencil, keep: Callable[[Any], Any]) -> None:
         self.stencil, self.iterations = stencil, 0
         self._aggregate, matrices, interpolations = _coarsen(stencil, keep)
         self._coarse = keep(_w_cycle(matrices, interpolations))
         self._coarse_x, self._coarse_b = map(keep, matrices[0].createVecs())
 
-    def solve(self, axis: int, tolerance: float, progress: Progress) -> Field:
+    def solve(self, axis: int, tolerance: float, progress: Progress) -> Array:
         """chi for a unit gradient along ``axis``, with B_ii to a relative error near ``tolerance``.
 
         B_ii is the energy that conjugate gradients minimise. Its falls shrink geometrically, so
@@ -81,7 +82,7 @@ class Multigrid:
             f"the error in B is about {error:.0e}. Try a smaller contrast of conductivities."
         )
 
-    def _precondition(self, residual: Field, correction: Field) -> None:
+    def _precondition(self, residual: Array, correction: Array) -> None:
         """Smooth, correct on the coarse levels, and smooth in reverse order, for symmetry."""
         stencil = self.stencil
         correction[:] = 0
@@ -95,7 +96,7 @@ class Multigrid:
 
 
 @contextlib.contextmanager
-def multigrid(stencil: Stencil) -> Iterator[Multigrid]:
+def multigrid(stencil: VoxelStencil) -> Iterator[Multigrid]:
     """In parallel, petsc4py puts off freeing what Python drops, so free it here."""
     with contextlib.ExitStack() as stack:
 
@@ -106,7 +107,9 @@ def multigrid(stencil: Stencil) -> Iterator[Multigrid]:
         yield Multigrid(stencil, keep)
 
 
-def _coarsen(stencil: Stencil, keep: Callable) -> tuple[NDArray, list[PETSc.Mat], list[PETSc.Mat]]:
+def _coarsen(
+    stencil: VoxelStencil, keep: Callable
+) -> tuple[NDArray, list[PETSc.Mat], list[PETSc.Mat]]:
     """Each voxel's aggregate, the coarse matrices from the finest down, and the maps up to them."""
     comm, blocks = stencil.slab.comm, _blocks(stencil)
     links = (stencil.neighbours.ravel(), stencil.codes.ravel(), stencil.weight, stencil.own.start)
@@ -135,7 +138,7 @@ def _coarsen(stencil: Stencil, keep: Callable) -> tuple[NDArray, list[PETSc.Mat]
     return finest, matrices, interpolations
 
 
-def _blocks(stencil: Stencil) -> Iterator[int]:
+def _blocks(stencil: VoxelStencil) -> Iterator[int]:
     """For each level, the bits of a position that name its block.
 
     Blocks double along their shortest sides, so that those of long voxels soon become cubes.
@@ -148,7 +151,7 @@ def _blocks(stencil: Stencil) -> Iterator[int]:
         yield ~sum((2 ** int(n) - 1) << (2 - axis) * POSITION_BITS for axis, n in enumerate(bits))
 
 
-def _first_coarse_matrix(stencil: Stencil, aggregate: NDArray, count: int) -> PETSc.Mat:
+def _first_coarse_matrix(stencil: VoxelStencil, aggregate: NDArray, count: int) -> PETSc.Mat:
     comm = stencil.slab.comm
     offset = comm.scan(count) - count
     column_of = np.full(stencil.length, -1, np.int32)
@@ -159,7 +162,7 @@ def _first_coarse_matrix(stencil: Stencil, aggregate: NDArray, count: int) -> PE
 
 
 def _matrix(
-    comm: Any, height: int, width: int, starts: NDArray, columns: NDArray, values: Field
+    comm: Any, height: int, width: int, starts: NDArray, columns: NDArray, values: Array
 ) -> PETSc.Mat:
     rows = (starts.astype(PETSc.IntType), columns.astype(PETSc.IntType, copy=False), values)
     return PETSc.Mat().createAIJ(((height, None), (width, None)), csr=rows, comm=comm)
@@ -205,7 +208,7 @@ def _aggregate(
     starts: NDArray,
     columns: NDArray,
     codes: NDArray,
-    weight: Field,
+    weight: Array,
     first: int,
     positions: NDArray,
     block: int,
@@ -249,12 +252,12 @@ def _aggregate(
 def _galerkin(
     neighbours: NDArray,
     codes: NDArray,
-    weight: Field,
+    weight: Array,
     aggregate: NDArray,
     count: int,
     offset: int,
     column_of: NDArray,
-) -> tuple[NDArray, NDArray, Field]:
+) -> tuple[NDArray, NDArray, Array]:
     """The rows of P' A P, where P is 1 on each aggregate: the links between aggregates add up."""
     end = len(aggregate)
     head, following = np.full(count, end, np.uint32), np.empty(end, np.uint32)
@@ -290,13 +293,13 @@ def _galerkin(
 
 
 @kernel
-def _update(x: Field, a: float, b: float, y: Field) -> None:
+def _update(x: Array, a: float, b: float, y: Array) -> None:
     """x = a x + b y, in one pass and with no temporary array."""
     for row in range(len(x)):
         x[row] = a * x[row] + b * y[row]
 
 
 @kernel
-def _interpolate(aggregate: NDArray, coarse: Field, fine: Field) -> None:
+def _interpolate(aggregate: NDArray, coarse: Array, fine: Array) -> None:
     for row in range(len(aggregate)):
         fine[row] += coarse[aggregate[row]]

@@ -12,20 +12,20 @@ from fem_battery.geometry.layers.grid import PouchGrid
 from fem_battery.geometry.layers.mesh_file import MeshFile
 from fem_battery.geometry.layers.parts import Part
 from fem_battery.geometry.layers.pouch import Pouch, several
-from fem_battery.models.choice import Built, Request
+from fem_battery.microstructure.regions import with_microstructure
 from fem_battery.models.porous.distributed import DistributedModel
 from fem_battery.models.porous.domain import Domain, region_bounds, vertices
 from fem_battery.models.porous.maps import map_figures
 from fem_battery.models.porous.meshed_domain import FOILS, check_zone_volumes, meshed_domain
 from fem_battery.models.porous.petsc_solver import PRESETS, PetscSolver
 from fem_battery.models.porous.zones import Zone
+from fem_battery.models.request import Built, Request
 from fem_battery.models.size import check_unknowns
 from fem_battery.numerics.resolution import Resolution
+from fem_battery.output.solution import Solution
 from fem_battery.parameters.cell import Cell
-from fem_battery.results.solution import Solution
-from fem_battery.studies.microstructure import with_microstructure
 from fem_battery.support.errors import InputError
-from fem_battery.text.reading import check_choice
+from fem_battery.text.reading import check_choice, check_kind
 
 MAX_UNKNOWNS_PER_RANK = 40_000_000  # about 30 GB
 _BYTES = 400  # at least, for each unknown
@@ -35,8 +35,8 @@ _BYTES = 400  # at least, for each unknown
 class P3D:
     """The cell's section in x and y, with a particle at each node.
 
-    With no ``geometry`` it is a uniform patch of an endless layer, and so the same as P2D. Later
-    ``zones`` override earlier ones. ``solver`` is "auto", "direct" or "columns", and
+    With no ``geometry`` it is a uniform patch of an endless layer, and so the same as P2D (DFN).
+    Later ``zones`` override earlier ones. ``solver`` is "auto", "direct" or "columns", and
     ``petsc_options`` change that preset.
     """
 
@@ -48,8 +48,7 @@ class P3D:
     petsc_options: Mapping[str, str | float | bool] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.geometry, Pouch | MeshFile | None):
-            raise InputError(f"geometry is {self.geometry!r}; expected a Pouch or a MeshFile.")
+        check_kind("geometry", self.geometry, Pouch | MeshFile | None, "a Pouch or a MeshFile")
         options = self.petsc_options
         if not isinstance(options, Mapping) or not all(
             isinstance(value, str | float | int) for value in options.values()
@@ -169,18 +168,14 @@ class P3D:
         nodes = cells * (resolution.degree + 1) ** self.axes
         kinds = max(len(each.particles) for each in cell.electrodes.values())
         radial = kinds * resolution.radial_elements * resolution.radial_degree
-        check_unknowns(
-            f"{cells:,} elements of degree {resolution.degree}",
-            nodes * (3 * (1 + self.axes) + radial),
-            limit=MAX_UNKNOWNS_PER_RANK * comm.size,
-            bytes_each=_BYTES,
-            remedy="Use fewer, or more ranks on more machines.",
-            comm=comm,
-        )
+        what = f"{cells:,} elements of degree {resolution.degree}"
+        unknowns, limit = nodes * (3 * (1 + self.axes) + radial), MAX_UNKNOWNS_PER_RANK * comm.size
+        remedy = "Use fewer, or more ranks on more machines."
+        check_unknowns(what, unknowns, remedy, comm, limit=limit, bytes_each=_BYTES)
 
 
 class P4D(P3D):
-    """The cell in x, y and z, with a particle at each node. Its fields are those of P3D."""
+    """The cell in x, y and z, with a particle at each node. Its arguments are those of ``P3D``."""
 
     name = "p4d"
     axes = 3

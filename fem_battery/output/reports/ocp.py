@@ -1,5 +1,6 @@
-"""The picture of a fitted open-circuit potential."""
+"""A fitted open-circuit potential as a picture, as JSON and as lines for a case file."""
 
+import json
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,9 +12,11 @@ from fem_battery.parameters.ocp.fit import WINDOW, OcpFit
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+FORMAT_VERSION = 1
+
 
 def plot_ocp_fit(fit: OcpFit) -> "Figure":
-    """The table and the fit, the residuals, and the fit's slope, which would show any wiggle."""
+    """Draw a ``fit`` with its table, its residuals, and its slope, which shows any wiggle."""
     figure = new_figure(9, 7)
     top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=[2.2, 1, 1])
     y = np.linspace(0, 1, 2001)[1:-1]
@@ -30,7 +33,7 @@ def plot_ocp_fit(fit: OcpFit) -> "Figure":
     middle.axhline(0, color="0.6", lw=0.8)
     middle.plot(fit.stoichiometry[~beyond], errors[~beyond], "o", ms=3, color=MODEL)
     middle.plot(fit.stoichiometry[beyond], reach * np.sign(errors[beyond]), "x", color=MODEL)
-    middle.set_ylabel("Fit − table [mV]" + "\n(× is off the scale)" * bool(beyond.any()))
+    middle.set_ylabel("Fit − table [mV]" + ("\n(× is off the scale)" if beyond.any() else ""))
 
     bottom.semilogy(y, -np.gradient(fit(y), y), color=MODEL, lw=1.3)
     bottom.set(xlabel="Stoichiometry", ylabel="−dU/dy [V]", xlim=(0, 1))
@@ -39,3 +42,22 @@ def plot_ocp_fit(fit: OcpFit) -> "Figure":
         axes.axvspan(WINDOW[1], 1, color="0.94", zorder=0)
     figure.align_ylabels()
     return figure
+
+
+def as_json(fit: OcpFit) -> str:
+    result = {
+        "format_version": FORMAT_VERSION,
+        **{key: getattr(fit, key) for key in ("expression", "sigmoids", "rms_error", "max_error")},
+        "error_range": fit.stoichiometry[fit.judged][[0, -1]].tolist(),
+        "data_range": fit.stoichiometry[[0, -1]].tolist(),
+    }
+    return json.dumps(result, indent=2)
+
+
+def as_toml(fit: OcpFit) -> str:
+    judged = fit.stoichiometry[fit.judged]
+    return (
+        f"# For a case file's particles. Points: {fit.measured.size}. Sigmoids: {fit.sigmoids}.\n"
+        f"# Error between x = {judged[0]:.3g} and {judged[-1]:.3g}: {1e3 * fit.rms_error:.2f} mV "
+        f'RMS, {1e3 * fit.max_error:.2f} mV at worst.\nocp = "{fit.expression}"'
+    )

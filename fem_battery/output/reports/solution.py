@@ -1,24 +1,25 @@
 """The report of one run: a page for the browser, and a few lines for the terminal."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from fem_battery.output import page, plots
-from fem_battery.results.solution import Measurement, Solution
+from fem_battery.output.page import aligned
+from fem_battery.results.solution import Measurement, Results
 
 # A long protocol shows its first and last steps; summary.json has them all.
 _STEPS_SHOWN, _MEASUREMENTS_DRAWN, _NOTES_SHOWN = 40, 8, 20
 _STEP_HEADER = ("Step", "", "Duration [s]", "Discharged [A h]", "Ended by")
 
 
-def write_report(path: Path, solution: Solution) -> None:
+def write_report(path: Path, solution: Results) -> None:
     cell = solution.inputs.get("cell")
     name = cell.get("name") if isinstance(cell, Mapping) else cell
     page.write_page(path, str(name or "Cell simulation"), _parts(solution))
 
 
-def describe(solution: Solution) -> str:
+def describe(solution: Results) -> str:
     """How each step ended, and the errors against any measurements."""
     lines = [aligned([_STEP_HEADER, *_step_rows(solution)]), ""]
     lines += [f"{each.name}: {_errors(each)}" for each in solution.measurements[:_STEPS_SHOWN]]
@@ -26,12 +27,7 @@ def describe(solution: Solution) -> str:
     return "\n".join(lines)
 
 
-def aligned(rows: Sequence[Sequence[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-
-
-def _parts(solution: Solution) -> Iterator[page.Html]:
+def _parts(solution: Results) -> Iterator[page.Html]:
     yield from map(page.note, solution.notes[:_NOTES_SHOWN])
     if len(solution.notes) > _NOTES_SHOWN:
         yield page.note(f"summary.json has {len(solution.notes) - _NOTES_SHOWN} more notes.")
@@ -64,7 +60,7 @@ def _parts(solution: Solution) -> Iterator[page.Html]:
     yield page.Html(f"<details><summary>Inputs</summary>{inputs}</details>")
 
 
-def _step_rows(solution: Solution) -> list[tuple[str, ...]]:
+def _step_rows(solution: Results) -> list[tuple[str, ...]]:
     rows: list[tuple[str, ...]] = [
         (
             str(n),
@@ -80,12 +76,15 @@ def _step_rows(solution: Solution) -> list[tuple[str, ...]]:
     return rows
 
 
-def _headlines(solution: Solution) -> list[tuple[str, str]]:
+def _headlines(solution: Results) -> list[tuple[str, str]]:
     if not solution.time.size:
         return []
     return [
         ("Final voltage", f"{solution.voltage[-1]:.4f} V at {solution.time[-1]:.6g} s"),
-        ("Least electrolyte concentration", f"{solution.min_electrolyte_concentration:.4g} mol/m3"),
+        (
+            "Lowest electrolyte concentration",
+            f"{solution.min_electrolyte_concentration:.4g} mol/m3",
+        ),
         ("Lithium drift", f"{solution.lithium_drift:.1e} of the total"),
     ]
 

@@ -9,11 +9,12 @@ from fem_battery.support.parallel import MPI
 import numpy as np
 
 from fem_battery.homogenisation.properties import EffectiveProperties, SizeClass
+from fem_battery.microstructure.homogenise import homogenise
 from fem_battery.parameters.cell import SHAPES, Cell, Electrode, Particles, Separator
 from fem_battery.parameters.grading import Graded, Layers, quadrature, sample, through
 from fem_battery.parameters.load import load_cell
 from fem_battery.support.errors import InputError
-from fem_battery.text.reading import naming
+from fem_battery.text.reading import as_list, naming
 
 
 def with_microstructure(
@@ -24,10 +25,11 @@ def with_microstructure(
     positive: Any = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> Cell:
-    """The cell with each given region's porosity, B, b_et and particles taken from a geometry.
+    """The ``cell`` with some regions' porosity, B, reacting area and particles from a geometry.
 
-    A geometry is anything that ``homogenise`` takes or returns; a list of them makes equal layers,
-    in the direction of x. Thickness, materials and stoichiometry limits stay as they were.
+    ``negative``, ``separator`` and ``positive`` are each anything that ``homogenise`` takes or
+    returns, or a list of such for equal layers along x. Thickness, materials and stoichiometry
+    limits stay as they were. Every rank of ``comm`` calls this.
     """
     cell = load_cell(cell)
     given = {"negative": negative, "separator": separator, "positive": positive}
@@ -36,9 +38,8 @@ def with_microstructure(
         if geometry is None:
             continue
         check_takes_geometry(cell, name)
-        geometries = geometry if isinstance(geometry, list | tuple) else [geometry]
         with naming(name):
-            layers = [_homogenised(each, comm) for each in geometries]
+            layers = [homogenise(each, comm=comm) for each in as_list(geometry)]
             regions[name] = _rebuilt(cell.regions[name], layers)
     return replace(cell, **regions)
 
@@ -74,14 +75,6 @@ def transport_of(geometry: EffectiveProperties) -> Graded:
             "crop may cut every path."
         )
     return tensor if np.isfinite(tensor).all() else float(tensor[0, 0])
-
-
-def _homogenised(geometry: Any, comm: MPI.Intracomm) -> EffectiveProperties:
-    if isinstance(geometry, EffectiveProperties):
-        return geometry
-    from fem_battery.homogenisation.homogenise import homogenise
-
-    return homogenise(geometry, comm=comm)
 
 
 def _rebuilt(region: Separator, layers: list[EffectiveProperties]) -> Separator:

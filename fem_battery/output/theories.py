@@ -7,15 +7,15 @@ import numpy as np
 
 from fem_battery.output import page, plots
 from fem_battery.output.charts import Chart, Line, Panel
-from fem_battery.results.solution import Solution
-from fem_battery.results.sweep import Sweep
+from fem_battery.output.solution import Solution
+from fem_battery.output.sweep import Sweep
 from fem_battery.support.arrays import Array
 
 # Theories often agree, so each line has its own dashes too.
 _COLOURS = (plots.MODEL, plots.MEASURED, "#1c2430", "#1b8a5a")
 
 
-class Comparison(Sweep):
+class TheoryComparison(Sweep):
     title = "Electrolyte theories compared"
 
     def table(self) -> list[dict[str, Any]]:
@@ -52,9 +52,11 @@ class Comparison(Sweep):
 
             return self._lines(curve, named=field == "electrolyte_concentration")
 
-        salt = Panel(after_first_step("electrolyte_concentration"), "Salt [mol/m³]", "x [µm]")
+        salt = Panel(
+            after_first_step("electrolyte_concentration"), "Salt concentration [mol/m³]", "x [µm]"
+        )
         potential = Panel(
-            after_first_step("electrolyte_potential"), "Against lithium [V]", "x [µm]"
+            after_first_step("electrolyte_potential"), "Potential against Li [V]", "x [µm]"
         )
         return Chart([[salt, potential]], [260])
 
@@ -66,13 +68,13 @@ class Comparison(Sweep):
         self, curve: Callable[[Solution], tuple[Array, Array]], named: bool = False
     ) -> list[Line]:
         return [
-            Line(*curve(each), _COLOURS[i], each.inputs["theory"] * named, dashes=i)
+            Line(*curve(each), _COLOURS[i], each.inputs["theory"] if named else "", dashes=i)
             for i, each in enumerate(self._solved())
         ]
 
     def _parts(self) -> Iterator[page.Html]:
         for values, solution, error in self.members:
-            for text in (*[error] * bool(error), *(solution.notes if solution else ())):
+            for text in filter(None, (error, *(solution.notes if solution else ()))):
                 yield page.note(f"{values['theory']}: {text}")
         yield self._chart().html(
             "A discharge takes lithium from x = 0, which is grounded, to x = L."
