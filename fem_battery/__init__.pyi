@@ -49,6 +49,7 @@ from .parameters.stefan_maxwell import true_potential as true_potential
 from .protocol.phrases import parse_step as parse_step
 from .studies.compare.comparison import compare as compare
 from .studies.electrolyte import simulate_electrolyte as simulate_electrolyte
+from .studies.simulate import Simulation as Simulation
 from .studies.simulate import simulate as simulate
 from .support.errors import InputError as InputError
 from .support.errors import ModelWarning as ModelWarning

@@ -77,7 +77,7 @@ def test_no_import_is_hidden_from_these_tests():
 def test_no_two_classes_share_a_name():
     every = (node for path in MODULES.values() for node in nodes(path))
     counts = Counter(node.name for node in every if isinstance(node, ast.ClassDef))
-    assert {name for name, count in counts.items() if count > 1} <= {"Foil"}
+    assert {name for name, count in counts.items() if count > 1} == set()
 
 
 def test_the_dependencies_are_exactly_what_is_imported():

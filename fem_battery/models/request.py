@@ -24,6 +24,7 @@ class Request:
     kinetics: Kinetics
     lumped: bool
     comm: MPI.Intracomm
+    compiled: bool = False  # whether to compile the time loop, where that can be done
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,9 @@ class Built:
 
 
 class Model(typing.Protocol):
+    """One whose error P2D can estimate also has ``through_thickness(cell)``, the cell that P2D
+    should be given, and the ``coarsest`` resolution to choose from."""
+
     name: str
 
     def build(self, request: Request) -> Built: ...

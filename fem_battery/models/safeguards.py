@@ -8,7 +8,7 @@ short however far off the root is, so a step that is safe may still not be the l
 from typing import Any
 
 from fem_battery.parameters.electrolyte import DEPLETED
-from fem_battery.physics.surface import DROP, POTENTIAL, STOICHIOMETRY, Surface
+from fem_battery.physics.surface import DROP, POTENTIAL, STOICHIOMETRY, SurfacePoints
 from fem_battery.support.arrays import Array
 from fem_battery.support.jit import formula, lean_kernel
 
@@ -31,7 +31,7 @@ def salt_excess(u: Array, step: Array) -> float:
 
 
 @lean_kernel
-def surface_excess(surface: Surface, step: Array) -> float:
+def surface_excess(surface: SurfacePoints, step: Array) -> float:
     """``step`` has the rows of what the surface is given."""
     excess = 1.0
     for p in range(step.shape[1]):

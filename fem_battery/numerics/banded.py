@@ -7,7 +7,9 @@ next element, so most of the band is empty, and each row is followed only as far
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from fem_battery.numerics.lanes import LANES, load, store, total, zeros
 from fem_battery.support.arrays import Array, Indices
 from fem_battery.support.jit import lean_kernel
 from fem_battery.support.structs import with_methods
@@ -17,9 +19,9 @@ class Band(NamedTuple):
     """Row i of the matrix has column j at ``i * stride + j + offset`` of one flat array."""
 
     order: Indices  # the unknowns to solve for, along the band
-    kept: Indices  # the entries among those
-    rows: Indices  # of each kept entry
-    slots: Indices  # its place in the flat array
+    entries: NDArray  # the numbers of those among them, row after row
+    starts: Indices  # of each row's
+    slots: NDArray  # each one's place in the flat array
     right: Indices  # one past each row's last column
     below: Indices  # one past each column's last row, with the fill
     stride: int
@@ -30,7 +32,9 @@ class Band(NamedTuple):
 class BandedSolver(NamedTuple):
     band: Band
     matrix: Array  # then U, with its pivots inverted
-    multipliers: Array  # [column, row below it]
+    multipliers: Array  # those that are not zero, column after column
+    targets: NDArray  # the row of each
+    ends: Indices  # of each column's
     pivots: Indices
     right: Indices
     scales: Array
@@ -51,9 +55,15 @@ class BandedSolver(NamedTuple):
         np.maximum.at(below, columns, rows + 1)
         lower, upper = (int((each - every).max(initial=1)) - 1 for each in (below, right))
         stride = 2 * lower + upper  # with room for the fill from pivoting
-        slots = rows * stride + columns + lower
-        below = np.maximum.accumulate(below)
-        return cls._on(Band(order, kept, rows, slots, right, below, stride, lower))
+        by_row = np.argsort(rows, kind="stable")
+        kept, slots = (
+            each[by_row].astype(np.uintp) for each in (kept, rows * stride + columns + lower)
+        )
+        starts, below = (
+            np.searchsorted(rows[by_row], np.arange(order.size + 1)),
+            np.maximum.accumulate(below),
+        )
+        return cls._on(Band(order, kept, starts, slots, right, below, stride, lower))
 
     def twin(self) -> "BandedSolver":
         """Another solver of the same pattern, which saves working the pattern out again."""
@@ -62,62 +72,70 @@ class BandedSolver(NamedTuple):
     @classmethod
     def _on(cls, band: Band) -> "BandedSolver":
         n = band.order.size
-        matrix, multipliers = np.zeros(n * (band.stride + 1)), np.zeros((n, band.offset))
-        return cls(band, matrix, multipliers, *np.zeros((2, n), np.int64), *np.zeros((2, n)))
+        most = int((band.below - np.arange(n)).sum())
+        lists = np.zeros(most), np.zeros(most, np.uint32), *np.zeros((3, n), np.int64)
+        return cls(band, np.zeros(n * (band.stride + 1)), *lists, *np.zeros((2, n)))
 
     @lean_kernel
     def factor(self, entries: Array) -> None:
-        band, a, right = self.band, self.matrix, self.right
+        band, right, stride, used = self.band, self.right, np.uintp(self.band.stride), np.uintp(0)
         self._assemble(entries)
         for k in range(self.x.size):
-            right[k] = band.right[k]
-        for k in range(self.x.size):
-            column, count = a[k * band.stride + k + band.offset :], band.below[k] - k
-            best = 0
-            for i in range(1, count):
-                if abs(column[i * band.stride]) > abs(column[best * band.stride]):
-                    best = i
-            self.pivots[k] = k + best
-            other = column[best * band.stride :]
-            for j in range(max(right[k], right[k + best]) - k if best else 0):
-                column[j], other[j] = other[j], column[j]
-            right[k], right[k + best] = right[k + best], right[k]
-            column[0] = 1 / column[0]
-            for i in range(1, count):
-                row = column[i * band.stride :]
-                factor = self.multipliers[k, i - 1] = row[0] * column[0]
-                if factor != 0:
-                    right[k + i] = max(right[k + i], right[k])
-                    for j in range(1, right[k] - k):
-                        row[j] -= factor * column[j]
+            corner = self.matrix[k * (band.stride + 1) + band.offset :]
+            # List the rows that have this column, and choose the pivot among them.
+            first, best, greatest = used, np.uintp(0), abs(corner[0])
+            for i in range(np.uintp(1), np.uintp(band.below[k] - k)):
+                size, self.targets[used] = abs(corner[i * stride]), i
+                used += np.uintp(size != 0)
+                best, greatest = (i, size) if size > greatest else (best, greatest)
+            other = self.pivots[k] = k + np.intp(best)
+            if best:
+                row, below = corner[: max(right[k], right[other]) - k], corner[best * stride :]
+                for j in range(0, row.size, LANES):
+                    ours, theirs = load(row, j), load(below[: row.size], j)
+                    store(row, j, theirs)
+                    store(below[: row.size], j, ours)
+                right[k], right[other] = right[other], right[k]
+            inverse = corner[0] = 1 / corner[0]
+            pivot_row = corner[: right[k] - k]
+            for m in range(first, used):
+                i = self.targets[m]
+                row = corner[i * stride :][: pivot_row.size]
+                factor = self.multipliers[m] = row[0] * inverse
+                right[k + np.intp(i)] = max(right[k + np.intp(i)], right[k])
+                for j in range(1, pivot_row.size, LANES):
+                    store(row, j, load(row, j) - factor * load(pivot_row, j))
+            self.ends[k] = used
 
     @lean_kernel
     def solve(self, rhs: Array) -> None:
-        band, x = self.band, self.x
+        band, x, used = self.band, self.x, np.uintp(0)
         for k in range(x.size):
             x[k] = self.scales[k] * rhs[band.order[k]]
         rhs.fill(0.0)
         for k in range(x.size):
-            pivot = x[self.pivots[k]]
+            pivot, later = x[self.pivots[k]], x[k:]
             x[self.pivots[k]], x[k] = x[k], pivot
-            later, multipliers = x[k + 1 : band.below[k]], self.multipliers[k]
-            for i in range(later.size):
-                later[i] -= multipliers[i] * pivot
+            for m in range(used, np.uintp(self.ends[k])):
+                later[self.targets[m]] -= self.multipliers[m] * pivot
+            used = np.uintp(self.ends[k])
         for k in range(x.size - 1, -1, -1):
-            row, later = self.matrix[k * band.stride + k + band.offset :], x[k : self.right[k]]
-            total = later[0]
-            for j in range(1, later.size):
-                total -= row[j] * later[j]
-            x[k] = rhs[band.order[k]] = total * row[0]
+            later = x[k : self.right[k]]
+            row, known = self.matrix[k * (band.stride + 1) + band.offset :][: later.size], zeros()
+            for j in range(1, later.size, LANES):
+                known += load(row, j) * load(later, j)
+            x[k] = rhs[band.order[k]] = (x[k] - total(known)) * row[0]
 
     def _assemble(self, entries: Array) -> None:
         """Rows are scaled to a largest entry of 1, or their units would choose the pivots."""
-        band, scales = self.band, self.scales
-        scales.fill(0.0)
-        for k in range(band.kept.size):
-            scales[band.rows[k]] = max(scales[band.rows[k]], abs(entries[band.kept[k]]))
-        for row in range(scales.size):
-            scales[row] = 1 / scales[row]
+        band = self.band
         self.matrix.fill(0.0)
-        for k in range(band.kept.size):
-            self.matrix[band.slots[k]] += scales[band.rows[k]] * entries[band.kept[k]]
+        for row in range(self.x.size):
+            own, greatest = range(np.uintp(band.starts[row]), np.uintp(band.starts[row + 1])), 0.0
+            for k in own:
+                size = abs(entries[band.entries[k]])
+                greatest = size if size > greatest else greatest
+            scale = self.scales[row] = 1 / greatest
+            for k in own:
+                self.matrix[band.slots[k]] += scale * entries[band.entries[k]]
+            self.right[row] = band.right[row]

@@ -14,6 +14,8 @@ class Resolution:
     ``elements`` counts those through the negative electrode, the separator and the positive
     electrode. The error falls as their size to the power ``degree`` + 1 or faster. A particle's
     radius has ``radial_elements`` of ``radial_degree``.
+    A radial particle's innermost elements are about exp(``radial_grading``) times as thick as its
+    outermost; by default exp(3).
     """
 
     elements: Sequence[int] = (4, 2, 4)
@@ -21,6 +23,7 @@ class Resolution:
     radial_elements: int = 8
     radial_degree: int = 4
     tolerance: float = 1e-4
+    radial_grading: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.elements, Sequence) or len(self.elements) != 3:
@@ -33,3 +36,5 @@ class Resolution:
         for name, most in (("degree", 8), ("radial_elements", 200), ("radial_degree", 8)):
             vars(self)[name] = check_whole(name, getattr(self, name), least=1, most=most)
         check_number("tolerance", self.tolerance, least=1e-10, most=1e-2)
+        if self.radial_grading is not None:
+            check_number("radial_grading", self.radial_grading, least=0.01, most=15)

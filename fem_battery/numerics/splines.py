@@ -51,21 +51,19 @@ def integrate(
 @lean_kernel
 def lookup(spline: Spline, x: float) -> tuple[float, float]:
     """The value and the slope at ``x``."""
-    last = spline.shape[0] - 1
-    low, high = spline[0, _LEFT], spline[last, _LEFT]
-    if x >= high:
-        row = last
-    elif x >= low:
-        bucket = min(int((x - low) / (high - low) * last), last - 1)
-        row, upper = int(spline[bucket, _SEARCH]), int(spline[bucket + 1, _SEARCH])
+    last = np.uintp(len(spline) - 1)  # unsigned, so that no index is tested for a negative value
+    low, high, one = spline[0, _LEFT], spline[last, _LEFT], np.uintp(1)
+    row = last if x >= high else np.uintp(0)
+    if low <= x < high:
+        bucket = min(np.uintp(int((x - low) * (last / (high - low)))), last - one)
+        row = np.uintp(int(spline[bucket, _SEARCH]))
+        upper = np.uintp(int(spline[bucket + one, _SEARCH]))
         while row < upper:
-            middle = (row + upper + 1) // 2
+            middle = (row + upper + one) >> one
             if spline[middle, _LEFT] <= x:
                 row = middle
             else:
-                upper = middle - 1
-    else:
-        row = 0
+                upper = middle - one
     offset = x - spline[row, _LEFT]
     value, slope = spline[row, _VALUE + DEGREE], 0.0
     for power in range(DEGREE - 1, -1, -1):

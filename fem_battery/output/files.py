@@ -14,6 +14,7 @@ import numpy as np
 from fem_battery.output import paraview
 from fem_battery.output.folder import REPORT, SOLUTION_FORMAT, read_summary, staged, write_summary
 from fem_battery.output.reports.solution import write_report
+from fem_battery.results.deferred import Estimate
 from fem_battery.results.solution import (
     Measurement,
     ParticleProfiles,
@@ -61,6 +62,7 @@ def summarise(solution: Results) -> dict[str, Any]:
         "format": SOLUTION_FORMAT,
         "format_version": FORMAT_VERSION,
         "steps": [asdict(step) for step in solution.steps],
+        "voltage_error": solution.voltage_error,
         "lithium_drift": solution.lithium_drift,
         "min_electrolyte_concentration": solution.min_electrolyte_concentration,
         "ranges": solution.ranges,
@@ -97,6 +99,7 @@ def read_results(folder: Path) -> Results:
             notes=tuple(map(str, summary.get("notes"))),
             inputs=dict(summary.get("inputs")),
             statistics=dict(summary.get("statistics")),
+            estimate=Estimate(_number(summary.get("voltage_error", None))),
         )
     except (OSError, EOFError, LookupError, TypeError, ValueError, zipfile.BadZipFile) as error:
         raise InputError(f"{folder}: the saved results are incomplete: {error}") from None

@@ -23,7 +23,7 @@ class Solution(Results):
     any time step. ``measurements`` are the voltages that followed files hold, and ``notes`` say
     what was assumed or skipped. ``inputs`` describes the run and ``statistics`` counts the
     solver's work; both hold only what JSON can. ``figures`` are a model's own pictures for the
-    report: for each caption, a function that draws it.
+    report: for each caption, a function that draws it. Read ``estimate`` as ``voltage_error``.
     """
 
     def __str__(self) -> str:

@@ -57,7 +57,7 @@ class State(NamedTuple):
 
 
 @with_methods
-class Surface(NamedTuple):
+class SurfacePoints(NamedTuple):
     """A law at some points. Fill ``given[row, point]``, and then evaluate or differentiate it."""
 
     terms: Indices  # rows: the real and complex entries, the constants' address, the first state
@@ -107,10 +107,12 @@ class SurfaceLaw:
         inputs = [SALT, DROP, STOICHIOMETRY, *([GRADIENT] if sees_gradient else [])]
         self._varied = np.array([*inputs, *range(STATES, STATES + len(self.states))])
 
-    def at(self, points: int) -> Surface:
+    def at(self, points: int) -> SurfacePoints:
         given, values = (np.zeros((n + len(self.states), points)) for n in (STATES, RATES))
         slopes = np.zeros((len(values), *given.shape))
-        return Surface(self._terms, self._varied, given, values, slopes, given + 0j, values + 0j)
+        return SurfacePoints(
+            self._terms, self._varied, given, values, slopes, given + 0j, values + 0j
+        )
 
     def rest_potential(self, stoichiometry: float, temperature: float) -> float:
         """The main reaction's open-circuit potential: a guess at the drop with no current."""
@@ -120,8 +122,7 @@ class SurfaceLaw:
         return surface.values.item(POTENTIAL)
 
 
-def _add_term(packed: Any, number: int, first_state: int, given: NDArray, out: NDArray) -> float:
-    term = packed[0]
+def _add_term(term: Any, number: int, first_state: int, given: NDArray, out: NDArray) -> float:
     for p in range(given.shape[1]):
         point = Point(
             given[SALT, p],

@@ -75,8 +75,10 @@ def junction_voltage(temperature: Any) -> Any:
 class SolidTransport(NamedTuple):
     kirchhoff: Spline  # Theta_s at the reference temperature, in m²/s
     diffusion: Arrhenius
+    constant: float  # D_s, if it does not depend on y; or else zero
 
     @classmethod
     def of(cls, material: Material) -> "SolidTransport":
         energy = material.diffusivity_activation_energy
-        return cls(material.kirchhoff_spline, Arrhenius.of(energy, material.reference_temperature))
+        diffusion, law = Arrhenius.of(energy, material.reference_temperature), material.diffusivity
+        return cls(material.kirchhoff_spline, diffusion, 0.0 if callable(law) else float(law))

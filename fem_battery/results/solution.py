@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery.results.deferred import Deferred, Estimate
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import suggest
 
@@ -16,7 +17,8 @@ class StepResult:
     """How one step went. ``charge`` is what it discharged, in A h.
 
     ``ended_by`` is "time", "voltage" or "current" for the step's own ends, "lower cut-off" or
-    "upper cut-off" for the cell's, "skipped" if an end held at the start, or "failure".
+    "upper cut-off" for the cell's, "skipped" if an end held at the start, "negative electrode
+    empty" and the like if no more current could pass, or "failure".
     """
 
     text: str
@@ -113,7 +115,7 @@ class Results:
 
     series: Mapping[str, Array]
     steps: tuple[StepResult, ...]
-    profiles: Profiles | None = None
+    profiles: Profiles | None = cast(Any, Deferred())
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     measurements: tuple[Measurement, ...] = ()
     notes: tuple[str, ...] = ()
@@ -121,9 +123,13 @@ class Results:
     statistics: Mapping[str, Any] = field(default_factory=dict)
     figures: Mapping[str, Callable[[], Any]] = field(default_factory=dict)
     fields: Any = None
+    estimate: Estimate = field(default_factory=Estimate)
 
     def __repr__(self) -> str:
         return f"<Solution: {len(self.steps)} steps, {self.time.size} rows of {list(self.series)}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"profiles": self.profiles}
 
     def __getitem__(self, column: str) -> Array:
         if column not in self.series:
@@ -141,6 +147,11 @@ class Results:
     @property
     def voltage(self) -> Array:
         return self["Voltage [V]"]
+
+    @property
+    def voltage_error(self) -> float:
+        """An estimate of the voltage's RMS error from the discretisation, in V; NaN if none."""
+        return float(self.estimate)
 
     @property
     def lithium_drift(self) -> float:

@@ -20,8 +20,8 @@ from numpy.typing import NDArray
 
 from fem_battery.output.files import save_solution
 from fem_battery.output.solution import Solution, load_solution
-from fem_battery.stepping.bdf import MAX_ORDER
 from fem_battery.stepping.dae import FieldKeeper, Resumable
+from fem_battery.stepping.history import MAX_ORDER
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError
 from fem_battery.text.reading import Fields, read_json
@@ -102,6 +102,12 @@ def write_checkpoint(
     on_root(comm, lambda: write_manifest(folder, case, serial=serial))
 
 
+def read_control(folder: Path, serial: int) -> Fields:
+    """The state of the error control, which decides the mesh."""
+    path = _place(folder, serial) / "position.json"
+    return Fields(read_json(path), f"{path} is damaged").table("control")
+
+
 def read_checkpoint(folder: Path, serial: int, model: Resumable) -> Checkpoint:
     """Each rank takes the unknowns that it now has. The model is given its earlier fields."""
     place, (ids, signs) = _place(folder, serial), model.identity()
@@ -136,6 +142,7 @@ def _read_position(path: Path) -> dict[str, Any]:
         "vectors": fields.integer("vectors", least=MAX_ORDER + 4, most=MAX_ORDER + 4),
         "ranks": fields.integer("ranks", least=1),
         "piece": fields.integer("piece", least=0),
+        "begun": fields.flag("begun", True),
         "charge_before": fields.number("charge_before"),
         "outputs": fields.numbers("outputs"),
         "limits": [(bool(a), float(b), int(c)) for a, b, c in fields.get("limits")],

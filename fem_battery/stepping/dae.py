@@ -62,7 +62,8 @@ class Watched:
 class CellModel(DAE, typing.Protocol):
     """A DAE with two terminals, which a protocol can drive.
 
-    ``outputs`` must have "Current [A]", "Voltage [V]" and "Discharge capacity [A.h]".
+    ``outputs`` must begin with "Current [A]" and "Voltage [V]", and have "Discharge capacity
+    [A.h]". A model that also has a ``compiled`` form, a ``CompiledDAE``, is stepped through that.
     """
 
     load: Load
@@ -74,7 +75,7 @@ class CellModel(DAE, typing.Protocol):
         """The concentrations at the start, and a guess at the rest for zero current."""
 
     def snapshot(self, u: Array) -> typing.Any:
-        """As much of a state as ``profiles`` will need. It must not be a view of ``u``."""
+        """As much of a state as ``profiles`` will need. It may keep ``u``."""
 
     def profiles(self, time: Array, step: NDArray[np.int64], snapshots: list) -> Profiles | None:
         """The snapshots, arranged through the cell's thickness."""

@@ -1,23 +1,22 @@
-"""Solve one implicit step with PETSc's SNES.
+"""Solve one implicit step by Newton's method.
 
-The unknown is the correction d to a prediction: F(t, u + d, rate + shift d) = 0. Newton's method
-with a Jacobian that is kept across steps is Richardson's iteration on G(d) = J^-1 F, and SNES is
-given it in that form. Each iteration then costs one call back into Python, and the size of G, which
-is the error left in d, decides convergence in the same norm as the time-step control.
+The unknown is the correction d to a prediction: F(t, u + d, rate + shift d) = 0. The Jacobian is
+kept across steps. The size of each Newton step, which is the error left in d, decides convergence
+in the same norm as the time-step control.
 """
 
 import math
-
-from fem_battery.support.parallel import PETSc
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from fem_battery.numerics.vectors import combine, copy, weighted_square
 from fem_battery.stepping.dae import DAE
+from fem_battery.stepping.snes import CONVERGED, DIVERGED, ITERATING, Snes
 from fem_battery.support.arrays import Array
 from fem_battery.support.jit import lean_kernel
-
-_CONVERGED = PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE
-_DIVERGED = PETSc.SNES.ConvergedReason.DIVERGED_MAX_IT
+from fem_battery.support.ranks import Ranks, ranks_of
+from fem_battery.support.structs import record, with_methods
 
 # The iteration stops when the error left is this fraction of what a time step may commit.
 ACCURACY = 0.2
@@ -25,135 +24,125 @@ ACCURACY = 0.2
 SLOW_CONTRACTION = 0.15
 
 
-class Newton:
-    """``weights`` is the caller's array of error weights; it is read at each iteration."""
+@record
+class NewtonState:
+    shift: float  # of the Jacobian that the model holds; zero if that is no use
+    contraction: float
+    iterations: int
+    jacobians: int
+    # Of the solve in hand: the iterations so far, the last one's size, and its ``exact``.
+    count: int
+    size: float
+    exact: int
 
-    def __init__(self, dae: DAE, weights: Array) -> None:
-        self.dae, self.weights = dae, weights
-        self.correction, self._step = np.zeros_like(weights), np.zeros_like(weights)
-        self._u, self._rate = np.zeros_like(weights), np.zeros_like(weights)
-        self.shift = math.nan  # of the Jacobian that the model holds; NaN if that is no use
-        self.linearised_at = np.zeros_like(weights)
-        self.iterations = self.jacobians = 0
-        self.contraction = 1.0
-        self._raised: BaseException | None = None
-        self._parallel = dae.comm.size > 1
 
-        sizes = (weights.size, None)
-        self._x = PETSc.Vec().createWithArray(self.correction, size=sizes, comm=dae.comm)
-        self._g = PETSc.Vec().createWithArray(self._step, size=sizes, comm=dae.comm)
-        self._snes = PETSc.SNES().create(dae.comm)
-        self._snes.setOptionsPrefix("fem_battery_")
-        self._snes.setType("nrichardson")
-        self._snes.getLineSearch().setType("none")
-        self._snes.setTolerances(max_it=1000)
-        self._snes.setFunction(self._function, self._g)
-        self._snes.setConvergenceTest(self._verdict)
-        if PETSc.Options("fem_battery_").getAll():  # it costs as much as ten Newton steps
-            self._snes.setFromOptions()
+@with_methods
+class PlainLoop(NamedTuple):
+    """What takes the place of SNES in a compiled loop."""
+
+    size: int = 1
+
+    def iterate(self, newton: Any, t: float, shift: float) -> int:
+        while True:
+            verdict = newton.take_step(t, shift, newton.correction)
+            if verdict != ITERATING:
+                return verdict
+            combine(1.0, newton.correction, -1.0, newton.step, newton.correction)
 
     def close(self) -> None:
-        """SNES holds our methods, a cycle that Python's collector is slow to find."""
-        for handle in (self._snes, self._x, self._g):
-            handle.destroy()
+        pass
 
-    def solve(self, t: float, u: Array, rate: Array, shift: float, *, exact: int = 0) -> bool:
+
+@with_methods
+class Newton(NamedTuple):
+    """The caller writes the error ``weights``, the ``predicted`` state and its ``rate``."""
+
+    dae: DAE
+    ranks: Ranks
+    loop: PlainLoop | Snes
+    state: NewtonState
+    weights: Array
+    predicted: Array
+    rate: Array
+    correction: Array
+    step: Array
+    trial: Array
+    trial_rate: Array
+    linearised_at: Array
+
+    @classmethod
+    def of(cls, dae: Any, size: int) -> "Newton":
+        """It can be compiled if the DAE has a ``compiled`` form."""
+        weights, predicted, rate, correction, step, *work = np.zeros((8, size))
+        compiled = getattr(dae, "compiled", None)
+        loop = PlainLoop() if compiled else Snes(correction, step, dae.comm)
+        state, ranks = NewtonState(), ranks_of(dae.comm)
+        state.contraction = 1.0
+        return cls(
+            compiled or dae, ranks, loop, state, weights, predicted, rate, correction, step, *work
+        )
+
+    def solve(self, t: float, shift: float, exact: int) -> bool:
         """Find ``correction``, and say whether that succeeded.
 
         With ``exact``, take up to that many iterations, and renew the Jacobian for each.
         """
-        self._problem = t, u, rate, shift
-        self._exact, self._count, self._size = exact, 0, math.inf
-        self.correction.fill(0)
-        self._x.stateIncrease()  # PETSc caches norms, and cannot see NumPy write
-        self._snes.solve(None, self._x)
-        if self._raised:
-            raised, self._raised = self._raised, None
-            raise raised
-        if self._reason != _CONVERGED:
-            self.shift = math.nan
+        state = self.state
+        state.exact, state.count, state.size = exact, 0, math.inf
+        self.correction.fill(0.0)
+        if self.loop.iterate(self, t, shift) != CONVERGED:
+            state.shift = 0.0
             return False
-        self.correction -= self._step
-        if self.contraction > SLOW_CONTRACTION and self._count > 1:
-            self.shift = math.nan
+        combine(1.0, self.correction, -1.0, self.step, self.correction)
+        if state.contraction > SLOW_CONTRACTION and state.count > 1:
+            state.shift = 0.0
         return True
 
     def linearise(self, t: float, u: Array, shift: float) -> None:
         self.dae.linearise(t, u, shift)
-        self.shift, self.contraction = shift, 0.1
-        self.linearised_at[:] = u
-        self.jacobians += 1
+        self.state.shift, self.state.contraction = shift, 0.1
+        self.state.jacobians += 1
+        copy(u, self.linearised_at)
 
-    def step(self, t: float, u: Array, rate: Array) -> Array:
-        """One Newton correction, with the Jacobian that the model holds."""
-        step = np.empty_like(u)
-        self.dae.residual(t, u, rate, step)
-        self.dae.solve(step)
-        self.iterations += 1
-        return -step
+    def find_step(self, t: float, u: Array, rate: Array) -> None:
+        """Write in ``step`` what to subtract from u, with the Jacobian that the model holds."""
+        self.dae.residual(t, u, rate, self.step)
+        self.dae.solve(self.step)
+        self.state.iterations += 1
 
     def norm(self, vector: Array) -> float:
-        total = _weighted_square(self.weights, vector)
-        return math.sqrt(self.dae.comm.allreduce(total) if self._parallel else total)
+        return math.sqrt(self.ranks.total(weighted_square(self.weights, vector)))
 
-    def _function(self, _: PETSc.SNES, x: PETSc.Vec, g: PETSc.Vec) -> None:
-        try:
-            self._reason = self._newton_step(x)
-        except BaseException as error:  # PETSc would replace it by an error code
-            self._raised, self._reason = error, _DIVERGED
-        if self._reason == _DIVERGED:
-            self._step.fill(0)  # SNES has its own response to a NaN
-        g.stateIncrease()
-
-    def _newton_step(self, x: PETSc.Vec) -> int:
-        t, predicted, predicted_rate, shift = self._problem
-        dae, u, step = self.dae, self._u, self._step
-        if self._count == 0:
-            u, rate = predicted, predicted_rate
-        else:
-            rate = self._rate
-            _correct(predicted, predicted_rate, shift, x.array_r, u, rate)
+    def take_step(self, t: float, shift: float, correction: Array) -> int:
+        """Find a damped ``step`` from this correction, and judge the iteration."""
+        state, u, rate = self.state, self.predicted, self.rate
+        if state.count:
+            _correct(u, rate, shift, correction, self.trial, self.trial_rate)
+            u, rate = self.trial, self.trial_rate
         # A Jacobian for another shift would still converge, but would not conserve lithium.
-        if shift != self.shift or self._exact:
+        if shift != state.shift or state.exact:
             self.linearise(t, u, shift)
-        dae.residual(t, u, rate, step)
-        dae.solve(step)
-        self._count += 1
-        self.iterations += 1
-
-        previous, self._size = self._size, self.norm(step)
-        if not math.isfinite(self._size):
-            return _DIVERGED
-        damping = dae.damping(u, step)
+        self.find_step(t, u, rate)
+        state.count += 1
+        previous, state.size = state.size, self.norm(self.step)
+        if not state.size < math.inf:
+            return DIVERGED
+        damping = self.dae.damping(u, self.step)
         if damping < 1:
-            step *= damping
-        return self._judge(self._size, previous, damped=damping < 1)
-
-    def _judge(self, size: float, previous: float, *, damped: bool) -> int:
-        if self._exact:
-            if size < ACCURACY and not damped:
-                return _CONVERGED
-            return _DIVERGED if self._count >= self._exact else 0
-        if self._count == 1:
+            combine(damping, self.step, 0.0, self.step, self.step)
+        if state.exact:
+            if state.size < ACCURACY and damping == 1:
+                return CONVERGED
+            return DIVERGED if state.count >= state.exact else ITERATING
+        if state.count == 1:
             # Unmeasured, the Jacobian is assumed to have aged since the last step.
-            self.contraction = min(max(1.5 * self.contraction, 0.01), 0.9)
+            state.contraction = min(max(1.5 * state.contraction, 0.01), 0.9)
         else:
-            self.contraction = size / previous
-        left = size * min(self.contraction / abs(1 - self.contraction + 1e-9), 10)
-        if left < ACCURACY and not damped:
-            return _CONVERGED
-        return _DIVERGED if self._count >= 4 or self.contraction > 0.9 else 0
-
-    def _verdict(self, *_: object) -> int:
-        return self._reason
-
-
-@lean_kernel
-def _weighted_square(weights: Array, vector: Array) -> float:
-    total = 0.0
-    for i in range(vector.size):
-        total += (weights[i] * vector[i]) ** 2
-    return total
+            state.contraction = state.size / previous
+        left = state.size * min(state.contraction / abs(1 - state.contraction + 1e-9), 10.0)
+        if left < ACCURACY and damping == 1:
+            return CONVERGED
+        return DIVERGED if state.count >= 4 or state.contraction > 0.9 else ITERATING
 
 
 @lean_kernel

@@ -15,7 +15,8 @@ from fem_battery.output.solution import Solution
 from fem_battery.parameters.bpx.reader import Curve
 from fem_battery.parameters.cell import Cell
 from fem_battery.protocol.steps import Step
-from fem_battery.studies.simulate import simulate, starting_cell
+from fem_battery.studies.runner import starting_cell
+from fem_battery.studies.simulate import simulate
 from fem_battery.studies.validation_curves import follow_curves
 from fem_battery.support.errors import InputError, warn
 from fem_battery.text.reading import as_list

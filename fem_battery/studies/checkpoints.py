@@ -8,7 +8,7 @@ import shutil
 import signal
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, cast
 
@@ -16,9 +16,11 @@ from fem_battery.support.parallel import MPI, on_root
 
 import numpy as np
 
+from fem_battery.numerics.resolution import Resolution
 from fem_battery.stepping.checkpoint import (
     MANIFEST,
     read_checkpoint,
+    read_control,
     read_manifest,
     write_checkpoint,
     write_manifest,
@@ -26,12 +28,16 @@ from fem_battery.stepping.checkpoint import (
 from fem_battery.stepping.dae import Resumable
 from fem_battery.stepping.driver import Driver
 from fem_battery.support.errors import InputError, Interrupted, warn
+from fem_battery.text.reading import Fields
 
 # What comes from a geometry is solved again on resuming, and differs a little between rank counts.
 _HOMOGENISED, _ITS_TOLERANCE = "geometry", 1e-4
 # A Python function is known by its values here, which span positions, stoichiometries and mol/m³.
 _PROBES = np.array([0.013, 0.11, 0.29, 0.47, 0.61, 0.83, 0.97, 310.0, 1100.0, 1900.0])
 _PLACES = np.outer(_PROBES[:7], [1.5e-4, 0.05, 0.1])  # m, for a function of a point in a pouch
+
+
+_RESOLUTION = "options.resolution"
 
 
 class AlreadyFinished(InputError):
@@ -44,32 +50,43 @@ class Checkpoints:
     def __init__(self, folder: Path, interval: float, case: Mapping, comm: MPI.Comm) -> None:
         self.folder, self.interval, self.comm = folder, interval, comm
         self.case = dict(_flattened(case, ""))
-        self._serial, self._signal = 0, 0
+        self.remembered: Callable[[Driver], dict[str, Any]] | None = None
+        self._serial, self._signal, self._handlers = 0, 0, dict[int, Any]()
         self._due = time.monotonic() + interval
 
-    def open(self, driver: Driver, *, resume: bool) -> None:
-        """Put the driver where the checkpoint left off, or start a new series of them."""
+    def open(self, *, resume: bool) -> None:
+        """Find the checkpoint to go on from, or start a new series of them."""
         self._serial = on_root(self.comm, self._find if resume else self._begin)
+
+    def control(self) -> Fields | None:
+        """What ``remembered`` gave, in the checkpoint to go on from."""
+        return read_control(self.folder, self._serial) if self._serial else None
+
+    @contextlib.contextmanager
+    def keeping(self, driver: Driver) -> Iterator[None]:
+        """Put the driver where the checkpoint left off, and keep checkpoints of it from there."""
         if self._serial:
             model = cast(Resumable, driver.model)
             driver.restore(read_checkpoint(self.folder, self._serial, model))
         self.comm.barrier()  # ranks that each solve the whole model must not race ahead
-
-    @contextlib.contextmanager
-    def catching_signals(self) -> Iterator[None]:
-        def note(number: int, _: object) -> None:
-            self._signal = number
-
-        main = threading.current_thread() is threading.main_thread()
-        before = {n: signal.signal(n, note) for n in (signal.SIGTERM, signal.SIGINT) if main}
+        driver.on_pause = self.consider
         try:
             yield
         finally:
-            for number, handler in before.items():
+            for number, handler in self._handlers.items():
                 signal.signal(number, handler or signal.SIG_DFL)
 
     def consider(self, driver: Driver) -> None:
-        """Called after each time step. Raises Interrupted if a signal has come."""
+        """Called between time steps. Raises Interrupted if a signal has come.
+
+        Signals are caught only once there is something to lose, and so not while kernels compile.
+        """
+        if not driver.march.stepper.state.steps:
+            return
+        if not self._handlers and threading.current_thread() is threading.main_thread():
+            self._handlers = {
+                n: signal.signal(n, self._note) for n in (signal.SIGTERM, signal.SIGINT)
+            }
         model = cast(Resumable, driver.model)
         comm = model.comm
         wanted = 2 * self._signal + (time.monotonic() >= self._due)
@@ -78,6 +95,8 @@ class Checkpoints:
         if not wanted:
             return
         at, outcome = driver.checkpoint(), f"The checkpoint is in {self.folder}; resume from it."
+        if self.remembered:
+            at.position["control"] = self.remembered(driver)
         try:
             if comm.size > 1 or self.comm.rank == 0:
                 write_checkpoint(self.folder, self._serial + 1, self.case, model, at)
@@ -89,6 +108,9 @@ class Checkpoints:
         if wanted > 1:
             name, reached = signal.Signals(wanted // 2).name, driver.time
             raise Interrupted(f"Stopped by {name} at {reached:.6g} s. {outcome}", at.solution)
+
+    def _note(self, number: int, _: object) -> None:
+        self._signal = number
 
     def _begin(self) -> int:
         try:
@@ -118,6 +140,17 @@ class Checkpoints:
             return int(manifest["serial"])
         warn(f"There is no checkpoint in {self.folder} yet, so the run starts from the beginning.")
         return self._begin()
+
+
+def stored_resolution(folder: Path) -> Resolution | None:
+    """That of the run in this folder, if it had one resolution throughout."""
+    manifest = read_manifest(folder)
+    fields = Fields(manifest["case"] if manifest else {}, str(folder / MANIFEST))
+    if f"{_RESOLUTION}.degree" not in fields:
+        return None
+    stored = {name: fields.get(f"{_RESOLUTION}.{name}", None) for name in vars(Resolution())}
+    stored["elements"] = [fields.get(f"{_RESOLUTION}.elements.{i}") for i in (1, 2, 3)]
+    return fields.build(Resolution, **stored)
 
 
 def mark_finished(folder: Path) -> None:

@@ -1,41 +1,25 @@
 """Run a cell through a protocol."""
 
-import contextlib
-import os
-import time
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, is_dataclass, replace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from fem_battery.support.parallel import MPI
 
-from fem_battery.microstructure.regions import describe_changes
-from fem_battery.models.choice import choose_model
-from fem_battery.models.request import Model, Request
+from fem_battery.models.request import Model
 from fem_battery.numerics.resolution import Resolution
-from fem_battery.options.runs import check_options
 from fem_battery.output.solution import Solution
 from fem_battery.parameters.cell import Cell
-from fem_battery.parameters.load import load_cell
-from fem_battery.physics.kinetics import Kinetics
-from fem_battery.protocol.phrases import parse_steps
-from fem_battery.protocol.steps import Samples, Step
-from fem_battery.stepping.driver import Driver
-from fem_battery.stepping.events import Ratings
-from fem_battery.stepping.recorder import MAX_ROWS
-from fem_battery.studies.cautions import give_cautions
-from fem_battery.studies.checkpoints import Checkpoints
-from fem_battery.support.errors import InputError, SolverError
-from fem_battery.support.progress import progress_bar
-from fem_battery.text.reading import check_kind, check_number, check_whole
+from fem_battery.protocol.steps import Step
+from fem_battery.studies.runner import Runner
+from fem_battery.support.errors import InputError, suggest
 
-MAX_STEPS = 1_000_000
+type Steps = str | Step | Sequence[str | Step]
 
 
 def simulate(
     cell: Cell | str | Path,
-    steps: str | Step | Sequence[str | Step],
+    steps: Steps,
     *,
     repeat: int = 1,
     soc: float | None = None,
@@ -51,6 +35,9 @@ def simulate(
     positive: Any = None,
     model: str | Model = "p2d",
     resolution: Resolution | None = None,
+    accuracy: float | None = None,
+    in_plane_error: bool = False,
+    time_loop: str = "compiled",
     profile_period: float | None = None,
     checkpoint: str | Path | None = None,
     checkpoint_interval: float = 300.0,
@@ -67,7 +54,11 @@ def simulate(
     steps. ``progress`` shows a bar. Every rank of ``comm`` makes this call.
 
     ``model`` is "p2d" (the Doyle-Fuller-Newman model, DFN), "p3d", "p4d", "resolved", "two-scale"
-    or a description such as a ``P4D``, and ``resolution`` says how finely it is solved.
+    or a description such as a ``P4D``. The mesh and the time steps are chosen for an ``accuracy``
+    of 0.25 mV RMS, or your own in volts, unless you give a ``resolution``. In P3D and P4D,
+    ``in_plane_error`` adds the error of the mesh in y and z to the estimate, by a second run.
+    ``time_loop`` is "compiled", or "snes" to step P2D by PETSc as the other models are.
+
     ``kinetics`` is the "standard" Butler-Volmer relation, or one that is "bounded" at a full or
     empty surface. ``nernstian`` adds (RT/F) log(c/c_0) to the open-circuit potentials. ``thermal``
     is "isothermal", or "lumped" for one temperature that follows the cell's heat.
@@ -77,106 +68,32 @@ def simulate(
 
     Raises InputError for bad input, and SolverError, with the results so far, if a step fails.
     """
-    # The model may also be a description, so choose_model checks it.
-    options = check_options({name: value for name, value in locals().items() if name != "model"})
-    started, protocol = time.perf_counter(), _protocol(steps, repeat)
-    check_number("checkpoint_interval", checkpoint_interval, least=0)
-    check_kind("resolution", resolution, Resolution | None, "a Resolution")
-    check_kind("checkpoint", checkpoint, str | os.PathLike | None, "the path of a folder")
-    if resume and checkpoint is None:
-        raise InputError("resume needs the checkpoint folder.")
-    model = choose_model(model)
-    lumped = options["thermal"] == "lumped"
-    reaction = Kinetics(kinetics, bool(nernstian))
-    resolution = resolution or getattr(model, "resolution", Resolution())
-
-    given = starting_cell(load_cell(cell), options)
-    if period and sum(_likely_duration(step, given) for step in protocol) > MAX_ROWS * period:
-        raise InputError(
-            f"period is {period:g} s, which would pass the limit of {MAX_ROWS:,} rows; use a "
-            "longer period."
-        )
-    regions = {"negative": negative, "separator": separator, "positive": positive}
-    built = model.build(
-        Request(
-            cell=given,
-            geometries={name: each for name, each in regions.items() if each is not None},
-            resolution=resolution,
-            kinetics=reaction,
-            lumped=lumped,
-            comm=comm,
-        )
-    )
-    cell = built.cell
-    inputs: dict[str, Any] = {
-        "cell": cell.name,
-        "steps": [step.text for step in protocol[: len(protocol) // int(repeat)]],
-        "repeat": int(repeat),
-        "model": model.name,
-        **{name: float(getattr(cell, name)) for name in ("soc", "temperature", "capacity")},
-        **{name: float(getattr(cell, name)) for name in ("min_voltage", "max_voltage")},
-        "kinetics": reaction.form,
-        "nernstian": bool(nernstian),
-        "thermal": options["thermal"],
-        "period": period,
-        "resolution": asdict(resolution),
-    }
-
-    def finished(solution: Solution) -> Solution:
-        cautions = give_cautions(solution, cell, protocol)
-        notes = (*describe_changes(given, cell), *solution.notes, *cautions)
-        statistics = {**solution.statistics, "seconds": time.perf_counter() - started}
-        return built.finish(replace(solution, notes=notes, inputs=inputs, statistics=statistics))
-
-    with contextlib.ExitStack() as stack:
-        show = progress and comm.rank == 0
-        report = stack.enter_context(progress_bar("Simulating", len(protocol), show=show))
-        driver = Driver(
-            built.dae,
-            Ratings(cell.capacity, cell.min_voltage, cell.max_voltage),
-            tolerance=resolution.tolerance,
-            period=period,
-            profile_period=profile_period,
-            progress=report,
-        )
-        if checkpoint is not None:
-            case = {
-                "cell": given,
-                "geometry": {n: r for n, r in cell.regions.items() if r is not given.regions[n]},
-                "steps": [replace(step, text="") for step in protocol[: len(inputs["steps"])]],
-                "model": model if is_dataclass(model) else None,
-                "options": {k: v for k, v in inputs.items() if k not in ("cell", "steps")},
-            }
-            keeper = Checkpoints(Path(checkpoint), checkpoint_interval, case, comm)
-            keeper.open(driver, resume=resume)
-            driver.after_time_step = keeper.consider
-            stack.enter_context(keeper.catching_signals())
-        try:
-            return finished(driver.run(protocol))
-        except SolverError as error:
-            raise type(error)(str(error), finished(error.solution)) from None
+    options = dict(locals())
+    del options["cell"], options["steps"]
+    return Runner(cell, options).run(steps)
 
 
-def starting_cell(cell: Cell, options: Mapping[str, Any]) -> Cell:
-    """The cell in the state, and with the cut-offs, that ``simulate``'s options give it."""
-    names = "soc", "temperature", "min_voltage", "max_voltage"
-    changes = {name: options[name] for name in names if options.get(name) is not None}
-    if "temperature" in changes:
-        changes["ambient_temperature"] = changes["temperature"]
-    return replace(cell, **changes)
+class Simulation:
+    """A ``cell`` whose model is built once, to be run many times. ``options`` are ``simulate``'s."""
+
+    def __init__(self, cell: Cell | str | Path, **options: Any) -> None:
+        self._runner = Runner(cell, _with_defaults(options, simulate.__kwdefaults__ or {}))
+
+    def run(
+        self, steps: Steps, *, cell: Cell | str | Path | None = None, **changes: Any
+    ) -> Solution:
+        """Take the cell through ``steps``, from its starting state, as ``simulate`` would.
+
+        For this run alone, another ``cell`` and any ``changes`` replace what was given. Changes to
+        the SOC, the cut-offs, the accuracy or the output reuse the P2D model as it is.
+        """
+        runner = self._runner
+        if changes or cell is not None:
+            runner = runner.changed(cell, _with_defaults(changes, runner.options), changes)
+        return runner.run(steps)
 
 
-def _protocol(steps: str | Step | Sequence[str | Step], repeat: int) -> list[Step]:
-    check_kind("steps", steps, Step | Iterable, "a phrase, or a list of phrases")
-    listed = list(parse_steps(steps))
-    return listed * check_whole("repeat", repeat, least=1, most=MAX_STEPS // len(listed))
-
-
-def _likely_duration(step: Step, cell: Cell) -> float:
-    """On the short side: no longer than the cell lasts, and zero if a limit may end the step."""
-    if step.limits or step.duration is None:
-        return 0.0
-    if not isinstance(step.load, Samples) and step.unit != "V" and step.load:
-        rate = abs(step.load) / (1 if step.unit == "C" else cell.capacity)
-        return min(step.duration, 3600 / rate)
-    return step.duration
+def _with_defaults(given: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+    for name in given.keys() - defaults.keys():
+        raise InputError(f"{name} is not an option of simulate. {suggest(name, defaults)}")
+    return defaults | given

@@ -1,16 +1,20 @@
 """Run the validation experiments of a BPX file, and join them as the steps of one solution."""
 
+import functools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from fem_battery.numerics.resolution import Resolution
 from fem_battery.output.solution import Solution
 from fem_battery.parameters.bpx.reader import Curve
 from fem_battery.parameters.cell import Cell
 from fem_battery.protocol.load_files import rises_with_load
 from fem_battery.protocol.steps import Samples, Step
+from fem_battery.results.deferred import Estimate
 from fem_battery.results.solution import join_profiles
 from fem_battery.studies.simulate import simulate
 from fem_battery.support.errors import InputError, SolverError, warn
@@ -27,7 +31,7 @@ def follow_curves(cell: Cell, curves: Sequence[Curve], options: Mapping[str, Any
     note = "Each step is one of the BPX file's validation curves, and starts afresh."
     if "max_voltage" not in options:
         note += f" The upper cut-off is raised by {HEADROOM:g} V for them."
-    solutions, failures = [], []
+    runs = []
     for curve in curves:
         samples = Samples(curve.time, curve.current, curve.voltage)
         if rises_with_load(samples):
@@ -37,17 +41,30 @@ def follow_curves(cell: Cell, curves: Sequence[Curve], options: Mapping[str, Any
             )
         step = Step(curve.name, "A", samples)
         defaults = {"temperature": curve.temperature, "max_voltage": cell.max_voltage + HEADROOM}
-        try:
-            solutions.append(simulate(cell, step, **{**defaults, **options}))
-        except SolverError as error:
-            if error.solution is None:
-                raise
-            solutions.append(error.solution)
-            failures.append(str(error))
+        runs.append(functools.partial(_run, cell, step, {**defaults, **options}))
+    outcomes = [run() for run in runs]
+    # Their profiles are joined, so each must end on the mesh that the hardest one needed.
+    used = [each.inputs["resolution"] for each, _ in outcomes]
+    finest = {name: max(each[name] or 0 for each in used) or None for name in used[0]}
+    common = Resolution(**finest | {"tolerance": min(each["tolerance"] for each in used)})
+    for i, each in enumerate(used):
+        if each | {"tolerance": 0} != finest | {"tolerance": 0}:
+            outcomes[i] = runs[i](resolution=common)
+    solutions, failures = [each for each, _ in outcomes], [why for _, why in outcomes if why]
     joined = _joined(solutions, note)
     if failures:
         raise SolverError(" ".join(failures), joined)
     return joined
+
+
+def _run(cell: Cell, step: Step, options: Mapping[str, Any], **more: Any) -> tuple[Solution, str]:
+    """The results, and why they end early if they do."""
+    try:
+        return simulate(cell, step, **{**options, **more}), ""
+    except SolverError as error:
+        if error.solution is None:
+            raise
+        return error.solution, str(error)
 
 
 def _joined(solutions: list[Solution], note: str) -> Solution:
@@ -66,7 +83,13 @@ def _joined(solutions: list[Solution], note: str) -> Solution:
         notes=(note, *dict.fromkeys(text for each in parts for text in each.notes)),
         inputs={**first.inputs, "steps": [each.steps[0].text for each in parts]},
         statistics=work | {"unknowns": first.statistics["unknowns"]},
+        estimate=Estimate(lambda: _rms_error(parts)),
     )
+
+
+def _rms_error(parts: list[Solution]) -> float:
+    durations = [each.steps[0].duration + 1e-30 for each in parts]
+    return math.sqrt(np.average([each.voltage_error**2 for each in parts], weights=durations))
 
 
 def _moved(solution: Solution, start: float, number: int) -> Solution:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from fem_battery.support.parallel import MPI
 
+from fem_battery.support.arrays import Array
 from fem_battery.support.structs import with_methods
 
 
@@ -17,6 +18,9 @@ class OneRank(NamedTuple):
     def greatest(self, value: float) -> float:
         return value
 
+    def add_up(self, values: Array) -> None:
+        pass
+
 
 class ManyRanks(NamedTuple):
     comm: MPI.Comm
@@ -26,6 +30,9 @@ class ManyRanks(NamedTuple):
 
     def greatest(self, value: float) -> float:
         return self.comm.allreduce(value, MPI.MAX)
+
+    def add_up(self, values: Array) -> None:
+        values[:] = self.comm.allreduce(values)
 
 
 type Ranks = OneRank | ManyRanks

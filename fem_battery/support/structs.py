@@ -11,7 +11,7 @@ import numpy as np
 from numba import extending, types
 from numba.core.typing import templates
 
-from fem_battery.support.jit import LEAN
+from fem_battery.support.jit import PART
 
 _C_TYPES = {float: ctypes.c_double, int: ctypes.c_int64, bool: ctypes.c_bool}
 _METHODS: dict[tuple[type, str], Callable] = {}
@@ -43,12 +43,26 @@ def record[T: type](cls: T) -> T:
 
 def table_type(**columns: Any) -> np.dtype:
     """For an array whose rows a kernel reads by name."""
-    return np.dtype(list(columns.items()), align=True)
+    return np.dtype((np.record, list(columns.items())), align=True)
 
 
 @functools.cache
 def _compiled(cls: type, name: str) -> Any:
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **LEAN)(_METHODS[cls, name])
+    return numba.njit(**PART)(_METHODS[cls, name])
+
+
+def method_type(owner: Any, name: str) -> Any:
+    """numba's type for a method of a named tuple, or of a reference to one; None if it has none."""
+
+    class Call(templates.AbstractTemplate):
+        key = types.BaseNamedTuple, name
+
+        def generic(self, arguments: tuple, keywords: dict) -> Any:
+            method = types.Dispatcher(_compiled(owner.instance_class, name))
+            given = owner, *map(types.unliteral, arguments)
+            return method.get_call_type(self.context, given, keywords).as_method()
+
+    return types.BoundFunction(Call, owner) if (owner.instance_class, name) in _METHODS else None
 
 
 @templates.infer_getattr
@@ -56,16 +70,7 @@ class _Methods(templates.AttributeTemplate):
     key = types.BaseNamedTuple
 
     def generic_resolve(self, owner: Any, name: str) -> Any:
-        class Call(templates.AbstractTemplate):
-            key = types.BaseNamedTuple, name
-
-            def generic(self, arguments: tuple, keywords: dict) -> Any:
-                method = types.Dispatcher(_compiled(owner.instance_class, name))
-                given = owner, *map(types.unliteral, arguments)
-                return method.get_call_type(self.context, given, keywords).as_method()
-
-        known = (owner.instance_class, name) in _METHODS
-        return types.BoundFunction(Call, owner) if known else None
+        return method_type(owner, name)
 
 
 @functools.cache

@@ -28,6 +28,7 @@ class Site:
     material: Material
     radial_elements: int
     radial_degree: int
+    radial_grading: float | None = None
 
     @property
     def depth(self) -> Array:

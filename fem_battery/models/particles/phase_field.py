@@ -112,10 +112,10 @@ class CahnHilliardParticles:
     """Its kernels take the unknowns as ``[particle, node]``, in which order A is banded."""
 
     def __init__(self, model: CahnHilliard, site: Site, elements: int) -> None:
-        self.mesh = radial_mesh(SHAPES[site.shape], elements, 1, graded=False)
+        self.mesh = radial_mesh(SHAPES[site.shape], elements, 1, grading=0)
         self.model, self.material, self.outflow = model, site.material, site.outflow
         self._links = np.outer(site.radius**-2, self.mesh.stiffness[:, 0, 0])
-        theta, self._diffusion = SolidTransport.of(site.material)
+        theta, self._diffusion, _ = SolidTransport.of(site.material)
         corners = knots(site.material.diffusivity)
         self._mobility = tabulate(
             lambda y: look_up(theta, y)[1] * y * (1 - y), TANGENT, 1 - TANGENT, knots=corners

@@ -1,6 +1,6 @@
 """Continuous finite elements along the radius of a unit slab, cylinder or sphere."""
 
-from functools import cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,10 +20,12 @@ class RadialMesh(NamedTuple):
     stiffness: NDArray[np.float64]
 
 
-@cache
-def radial_mesh(dimension: int, elements: int, degree: int, graded: bool = True) -> RadialMesh:
+@lru_cache(maxsize=64)
+def radial_mesh(
+    dimension: int, elements: int, degree: int, grading: float | None = None
+) -> RadialMesh:
     """Lobatto nodes, on elements that shrink towards the surface, where a load acts first."""
-    edges = _graded_edges(elements) if graded else np.linspace(0, 1, elements + 1)
+    edges = _graded_edges(elements, GRADING if grading is None else grading)
     inner = np.sort(legendre.Legendre.basis(degree).deriv().roots().real)
     nodes = np.concatenate([[-1], inner, [1]])
     points, weights = legendre.leggauss(degree + 2)
@@ -40,7 +42,8 @@ def radial_mesh(dimension: int, elements: int, degree: int, graded: bool = True)
     return RadialMesh(np.append(left + half * (1 + nodes[:-1]), 1.0), volumes, mass, stiffness)
 
 
-def _graded_edges(elements: int) -> NDArray[np.float64]:
+def _graded_edges(elements: int, grading: float) -> NDArray[np.float64]:
     """Sizes in geometric progression; the map is fixed, so more elements refine everywhere."""
-    depth = np.expm1(GRADING * np.linspace(1, 0, elements + 1)) / np.expm1(GRADING)
-    return 1 - depth
+    if not grading:
+        return np.linspace(0, 1, elements + 1)
+    return 1 - np.expm1(grading * np.linspace(1, 0, elements + 1)) / np.expm1(grading)

@@ -17,7 +17,7 @@ from fem_battery.physics.surface import (
     STATES,
     STOICHIOMETRY,
     TEMPERATURE,
-    Surface,
+    SurfacePoints,
 )
 from fem_battery.support.arrays import Array, Indices
 from fem_battery.support.jit import lean_kernel
@@ -46,7 +46,7 @@ class Contact(NamedTuple):
     nodes: Indices  # of each point
     areas: Array  # of each point, per volume of electrode
     filling: Array  # [state, point]: the share of the pores that a unit of the state fills
-    surface: Surface
+    surface: SurfacePoints
     change: Array  # in what the surface is given
     flux: Array  # the change in the intercalation current that the solid does not cause
 

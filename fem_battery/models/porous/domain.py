@@ -142,7 +142,7 @@ def through_thickness(cell: Cell, resolution: Resolution) -> Domain:
     return _interval(x, bounds, resolution.degree, cell.total_area)
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=32)
 def _interval(x: tuple[float, ...], bounds: tuple, degree: int, area: float) -> Domain:
     cells = np.column_stack([np.arange(len(x) - 1), np.arange(1, len(x))])
     geometry = ufl.Mesh(basix.ufl.element("P", "interval", 1, shape=(1,)))

@@ -7,7 +7,7 @@ anions. Its one unknown is the concentration u at its surface, the multiplier of
 import math
 from typing import NamedTuple
 
-from fem_battery.physics.surface import CURRENT, DROP, SALT, TEMPERATURE, Surface
+from fem_battery.physics.surface import CURRENT, DROP, SALT, TEMPERATURE, SurfacePoints
 from fem_battery.physics.transport import SaltTransport, junction_voltage
 from fem_battery.support.arrays import Array, Indices
 from fem_battery.support.jit import lean_kernel
@@ -17,7 +17,7 @@ from fem_battery.support.structs import with_methods
 @with_methods
 class Foil(NamedTuple):
     unknowns: Indices  # the numbers of q, j and u at the foil; none in a full cell
-    surface: Surface
+    surface: SurfacePoints
     electrolyte: SaltTransport
 
     @lean_kernel

@@ -29,8 +29,10 @@ from fem_battery.parameters.cell import Cell, LithiumMetal, Particles
 from fem_battery.parameters.grading import sample
 from fem_battery.physics.kinetics import Kinetics
 from fem_battery.results.solution import Profiles
+from fem_battery.stepping.compiled import CompiledDAE
 from fem_battery.stepping.dae import Output, Watched
 from fem_battery.support.arrays import Array, Indices
+from fem_battery.support.pointers import Packed
 from fem_battery.support.ranks import ranks_of
 
 
@@ -45,7 +47,9 @@ class MacroModel:
         kinetics: Kinetics,
         lumped: bool,
         solver: Callable[[Layout], FieldSolver] = lambda layout: layout.banded.twin(),
+        compile: bool = False,
     ) -> None:
+        self._may_compile = compile
         self.cell, self.domain, space = cell, domain, domain.space
         self.comm = comm = space.function_space.mesh.comm
         outside = Circuit.of(cell, lumped=lumped, rank=comm.rank)
@@ -92,8 +96,9 @@ class MacroModel:
         self.outputs: Mapping[str, Output] = self.observer.outputs()
         self.watched: Mapping[str, Watched] = self.observer.watched()
 
-    def initial_state(self) -> Array:
-        u, cell, layout = np.zeros(self.size), self.cell, self.layout
+    def initial_state(self, start: Cell | None = None) -> Array:
+        """``start`` is the cell at another state of charge."""
+        u, cell, layout = np.zeros(self.size), start or self.cell, self.layout
         potentials = {"negative": 0.0}
         for kind in self.kinds:
             stoichiometry = cell.initial_stoichiometry(kind.electrode, kind.material)
@@ -107,6 +112,15 @@ class MacroModel:
         u[layout.scalars[SOLID, layout.positive]] = u[layout.voltage]
         u[layout.temperature] = cell.temperature
         return u
+
+    @cached_property
+    def compiled(self) -> CompiledDAE | None:
+        """The equations for the compiled time loop, if it is wanted and they can all be compiled."""
+        equations = self.equations
+        parts = self.solver, *(kind.particles for kind in equations.kinds)
+        if not self._may_compile or not all(isinstance(each, tuple) for each in parts):
+            return None
+        return CompiledDAE.of(equations._replace(kinds=Packed(equations.kinds)))
 
     @cached_property
     def _pinned(self) -> PorousEquations:
@@ -132,7 +146,7 @@ class MacroModel:
         return identify(self.layout, self.kinds)
 
     def snapshot(self, u: Array) -> typing.Any:
-        return u.copy()
+        return u
 
     def profiles(self, time: Array, step: NDArray[np.int64], snapshots: list) -> Profiles:
         return self.observer.profiles(time, step, np.array(snapshots))
@@ -150,6 +164,7 @@ class MacroModel:
             material=particles.material,
             radial_elements=resolution.radial_elements,
             radial_degree=resolution.radial_degree,
+            radial_grading=resolution.radial_grading,
         )
         model, law = particles.model, kinetics.law(particles)
         population = model.discretise(site) if model else RadialParticles.of(site)

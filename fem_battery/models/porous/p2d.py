@@ -1,37 +1,117 @@
-"""The description of the P2D (DFN) model."""
+"""The description of the P2D (DFN) model, and its models of one cell on any mesh."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
 
 from fem_battery.microstructure.regions import with_microstructure
 from fem_battery.models.porous.domain import through_thickness
 from fem_battery.models.porous.model import MacroModel
+from fem_battery.models.porous.transfer import Transfer
 from fem_battery.models.request import Built, Request
 from fem_battery.models.size import check_unknowns
 from fem_battery.numerics.resolution import Resolution
+from fem_battery.numerics.splines import look_up
+from fem_battery.parameters.grading import sample
 from fem_battery.parameters.cell import Cell
+from fem_battery.support.arrays import Array
 
 MAX_UNKNOWNS = 10_000_000  # about 4 GB
+# Where the choice of a resolution starts.
+COARSEST = Resolution(elements=(1, 1, 1), degree=4, radial_elements=2)
+_REGIONS = "negative", "separator", "positive"
 
 
 class P2D:
     """It is too small to gain from MPI, so each rank solves all of it."""
 
     name = "p2d"
+    coarsest = COARSEST
+
+    def through_thickness(self, cell: Cell) -> Cell:
+        return cell
 
     def build(self, request: Request) -> Built:
         cell = with_microstructure(request.cell, **request.geometries, comm=request.comm)
-        unknowns = _particle_unknowns(cell, request.resolution)
-        remedy = "Lower the resolution, or use fewer layers or particles."
-        # Not against the free memory, on which the ranks could disagree without knowing it.
-        check_unknowns("the P2D model", unknowns, remedy, request.comm, limit=MAX_UNKNOWNS)
-        domain = through_thickness(cell, request.resolution)
-        dae = MacroModel(cell, domain, request.resolution, request.kinetics, request.lumped)
-        return Built(dae, cell)
+        return Built(Meshes(replace(request, cell=cell)).running(request.resolution), cell)
 
 
-def _particle_unknowns(cell: Cell, resolution: Resolution) -> int:
-    counts = {"negative": resolution.elements[0], "positive": resolution.elements[2]}
-    elements = sum(
-        max(counts[name], len(each.corners()) + 1) * len(each.particles)
-        for name, each in cell.electrodes.items()
-    )
-    radial = resolution.radial_elements * resolution.radial_degree + 1
-    return elements * (resolution.degree + 1) * radial
+class Meshes:
+    """The P2D models of a request's cell, each built when it is first wanted.
+
+    ``start`` is that cell in the state from which a run begins.
+    """
+
+    def __init__(self, request: Request) -> None:
+        self.request, self.start = request, request.cell
+        regions = request.cell.regions
+        self._least = [
+            len(regions[name].corners()) + 1 if name in regions else 1 for name in _REGIONS
+        ]
+        self._models: dict[tuple, MacroModel] = {}
+        self._transfers: dict[tuple, Transfer] = {}
+        self._states: dict[tuple, tuple[Cell, Array]] = {}
+
+    def model(self, resolution: Resolution, compiled: bool = True) -> MacroModel:
+        if (key := (*_mesh(resolution), compiled)) not in self._models:
+            request, remedy = (
+                self.request,
+                "Lower the resolution, or use fewer layers or particles.",
+            )
+            # Not against the free memory, on which the ranks could disagree without knowing it.
+            check_unknowns(
+                "the P2D model", self.size(resolution), remedy, request.comm, limit=MAX_UNKNOWNS
+            )
+            domain = through_thickness(request.cell, resolution)
+            physics = request.kinetics, request.lumped
+            self._models[key] = MacroModel(
+                request.cell, domain, resolution, *physics, compile=compiled
+            )
+        return self._models[key]
+
+    def running(self, resolution: Resolution) -> MacroModel:
+        """The one that the run itself steps."""
+        return self.model(resolution, self.request.compiled)
+
+    def initial_state(self, resolution: Resolution) -> Array:
+        cell, state = self._states.get(key := _mesh(resolution), (None, None))
+        if state is None or cell is not self.start:
+            state = self.model(resolution).initial_state(self.start)
+            self._states[key] = self.start, state
+        return state
+
+    def transfer(self, old: Resolution, new: Resolution) -> Transfer:
+        if (key := (_mesh(old), _mesh(new))) not in self._transfers:
+            self._transfers[key] = Transfer(self.model(old), self.model(new))
+        return self._transfers[key]
+
+    def moved(self, u: Array, old: Resolution, new: Resolution) -> Array:
+        return u.copy() if _mesh(old) == _mesh(new) else self.transfer(old, new).state(u)
+
+    def elements(self, resolution: Resolution) -> list[int]:
+        """In each region; at least one between each two corners of its properties."""
+        return list(map(max, resolution.elements, self._least))
+
+    def diffusion_depth(self, seconds: float) -> float:
+        """How far lithium gets into the slowest particles in this time, over their radius."""
+        cell, depths, y = self.start, [], np.linspace(0.05, 0.95, 7)
+        for each in (p for electrode in cell.electrodes.values() for p in electrode.particles):
+            material, radius = each.material, sample(each.radius, [0.5])[0]
+            diffusivity = np.median(look_up(material.kirchhoff_spline, y)[1])
+            diffusivity *= material.diffusivity_factor(cell.temperature)
+            depths.append(math.sqrt(diffusivity * seconds) / radius)
+        return min(depths)
+
+    def size(self, resolution: Resolution) -> int:
+        """About the number of the particles' unknowns."""
+        counts = dict(zip(_REGIONS, self.elements(resolution), strict=True))
+        kinds = sum(
+            counts[name] * len(e.particles) for name, e in self.request.cell.electrodes.items()
+        )
+        radial = resolution.radial_elements * resolution.radial_degree + 1
+        return kinds * (resolution.degree + 1) * radial
+
+
+def _mesh(resolution: Resolution) -> tuple:
+    return tuple(value for name, value in vars(resolution).items() if name != "tolerance")

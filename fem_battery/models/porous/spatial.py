@@ -17,6 +17,7 @@ from fem_battery.models.porous.distributed import DistributedModel
 from fem_battery.models.porous.domain import Domain, region_bounds, vertices
 from fem_battery.models.porous.maps import map_figures
 from fem_battery.models.porous.meshed_domain import FOILS, check_zone_volumes, meshed_domain
+from fem_battery.models.porous.p2d import COARSEST
 from fem_battery.models.porous.petsc_solver import PRESETS, PetscSolver
 from fem_battery.models.porous.zones import Zone
 from fem_battery.models.request import Built, Request
@@ -67,15 +68,41 @@ class P3D:
 
     @property
     def resolution(self) -> Resolution:
-        """The default. An element's cost goes as (degree + 1) to the power of the dimension."""
+        """The default for whatever is not chosen for an accuracy.
+
+        An element's cost goes as (degree + 1) to the power of the dimension.
+        """
         if self.geometry is None:
             return Resolution()
         return Resolution(degree=2) if self.axes == 2 else Resolution(degree=1, elements=(6, 2, 6))
 
+    @property
+    def coarsest(self) -> Resolution:
+        degree = self.resolution.degree
+        if self.geometry is None:
+            return COARSEST
+        return replace(COARSEST, degree=degree, elements=(2, 1, 2) if self.axes == 2 else (3, 1, 3))
+
+    def through_thickness(self, cell: Cell) -> Cell | None:
+        """The same layers over the same area; or None, if the mesh in x is the user's own."""
+        self._check_full(cell)
+        if not isinstance(pouch := self.geometry, Pouch):
+            return None if pouch else cell
+        return cell if pouch.patch else _resized(cell, math.prod(pouch.size(cell.area)))
+
+    def finer_in_plane(self) -> "P3D":
+        if not isinstance(self.geometry, Pouch):
+            raise InputError("in_plane_error needs a pouch, whose elements it doubles.")
+        counts = [2 * n for n in typing.cast(Sequence[int], self.geometry.elements)]
+        return replace(self, geometry=replace(self.geometry, elements=counts))
+
+    def _check_full(self, cell: Cell) -> None:
+        if "negative" not in cell.regions:
+            raise InputError(f"{self.name} has no lithium foil; run a half cell with p2d.")
+
     def build(self, request: Request) -> Built:
         comm, resolution = request.comm, request.resolution
-        if "negative" not in request.cell.regions:
-            raise InputError(f"{self.name} has no lithium foil; run a half cell with p2d.")
+        self._check_full(request.cell)
         cell = with_microstructure(request.cell, **request.geometries, comm=comm)
         if isinstance(self.geometry, MeshFile):
             domain, area, notes = self._from_file(self.geometry, cell, resolution, comm)

@@ -11,9 +11,10 @@ from fem_battery.support.structs import table_type
 # Each scalar, and the flux whose divergence stands in its balance.
 SALT, IONIC, SOLID = range(3)
 
-# A node and a flux that meet; and one product of two fluxes at a node, in their mass matrix.
-LINK = table_type(node=np.uint32, flux=np.uint32)
-PRODUCT = table_type(**dict.fromkeys(("node", "test", "trial", "pair", "link"), np.uint32))
+# A link is a node and a flux that meet. Its products are those of that flux with each trial flux at
+# that node, in their mass matrix; they are listed link after link.
+LINK = table_type(**dict.fromkeys(("node", "flux", "first", "end"), np.uint32))
+PRODUCT = table_type(trial=np.uint32, pair=np.uint32)
 
 
 class Slopes(NamedTuple):
@@ -41,16 +42,21 @@ class Stencil:
 
     def __init__(self, space: MixedSpace, skew: bool) -> None:
         reference, self.space = space.reference, space
-        self.chosen = np.flatnonzero(skew | (reference.terms[3] == reference.terms[4]))
-        node, test, trial = reference.terms[:3, self.chosen]
-        self.pairs, pair = np.unique([test, trial], axis=1, return_inverse=True)
-        links = reference.links
+        links, chosen = (
+            reference.links,
+            np.flatnonzero(skew | (reference.terms[3] == reference.terms[4])),
+        )
         link = np.zeros(reference.divergence.shape, dtype=np.int64)
         link[*links] = np.arange(links.shape[1])
         # The lumping reaches from a node to the fluxes on its line, all of which it is linked to.
-        products = zip(node, test, trial, pair.ravel(), link[node, test], strict=True)
-        self.products = np.array(list(products), PRODUCT)
-        self.links = np.array(list(zip(*links, strict=True)), LINK)
+        linked = link[*reference.terms[:2, chosen]]
+        self.chosen = chosen[np.argsort(linked, kind="stable")]
+        self.pairs, pair = np.unique(reference.terms[1:3, self.chosen], axis=1, return_inverse=True)
+        self.products = np.array(
+            list(zip(reference.terms[2, self.chosen], pair.ravel(), strict=True)), PRODUCT
+        )
+        ends = np.cumsum(np.bincount(linked, minlength=links.shape[1]))
+        self.links = np.array(list(zip(*links, [0, *ends], ends, strict=False)), LINK)
         self.divergence = reference.divergence[*links] * space.signs.take(links[1], 1)
         sizes = [self.pairs.shape[1], self.links.size, self.links.size, space.weights.shape[1]]
         counts = map(len, (_FLUX_BY_FLUX, _FLUX_BY_SCALAR, _SCALAR_BY_FLUX, _SCALAR_BY_SCALAR))

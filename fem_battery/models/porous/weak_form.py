@@ -35,9 +35,10 @@ from fem_battery.support.structs import table_type, with_methods
 # The laws at one node, with their slopes in the amount of salt.
 _LAWS = ("theta", "psi", "rho", "t_minus")
 _NODE = table_type(**dict.fromkeys([*_LAWS, *(f"d_{n}" for n in _LAWS), "slowness", "warm"], float))
+_FLUX = table_type(q=float, j=float, j_s=float)
 
 
-class Unknowns(NamedTuple):
+class MixedFields(NamedTuple):
     """The fields of a state; or of a residual, each field's own equation."""
 
     salt: Array
@@ -63,6 +64,7 @@ class WeakForm(NamedTuple):
     storage: Array  # F c_0 eps_0 times that
     electrolyte: SaltTransport
     laws: NDArray  # at the nodes of the cell in hand
+    fluxes: NDArray  # of that cell
 
     @classmethod
     def of(
@@ -82,12 +84,13 @@ class WeakForm(NamedTuple):
             (transport.charge * porosity * space.weights).ravel(),
             transport,
             np.zeros(space.weights.shape[1], _NODE),
+            np.zeros(space.dofs.shape[1], _FLUX),
         )
 
-    def fields(self, x: Array) -> Unknowns:
+    def fields(self, x: Array) -> MixedFields:
         n, m = self.volumes.size, self.flux_size
         q = x[3 * n :]
-        return Unknowns(
+        return MixedFields(
             x[:n], x[n : 2 * n], x[2 * n : 3 * n], q[:m], q[m : 2 * m], q[2 * m : 3 * m]
         )
 
@@ -102,23 +105,29 @@ class WeakForm(NamedTuple):
             charge[n] = -electrons[n]
         for cell in range(len(self.dofs)):
             first, dofs = self._find_laws(cell, nodal, temperature), self.dofs[cell]
+            pores, solid = self.pore_masses[cell], self.solid_masses[cell]
+            for k in range(dofs.size):
+                flux, v = self.fluxes[k], np.uintp(dofs[k])
+                flux.q, flux.j, flux.j_s = q[v], j[v], j_s[v]
             for k in range(self.links.size):
                 link, div = self.links[k], self.divergence[cell, k]
-                n, v, at = first + link.node, np.uintp(dofs[link.flux]), self.laws[link.node]
-                salt[n] += div * q[v]
-                charge[n] += div * j[v]
-                electrons[n] += div * j_s[v]
-                diffusion[v] -= div * at.theta
-                ohm[v] -= div * (phi[n] - at.psi)
-                solid_ohm[v] -= div * phi_s[n]
-            for k in range(self.products.size):
-                product, pore = self.products[k], self.pore_masses[cell, k]
-                v, w = np.uintp(dofs[product.test]), np.uintp(dofs[product.trial])
-                at = self.laws[product.node]
-                fall_of_theta = pore * at.slowness * (q[w] + at.t_minus * j[w])
-                diffusion[v] += fall_of_theta
-                ohm[v] += pore * at.rho * j[w] + at.warm * fall_of_theta
-                solid_ohm[v] += self.solid_masses[cell, k] * j_s[w]
+                n, v = first + link.node, np.uintp(dofs[link.flux])
+                at, test = self.laws[link.node], self.fluxes[link.flux]
+                q_v = j_v = j_s_v = 0.0  # this node's part of (B^-1 q, v), and so on
+                for m in range(link.first, link.end):
+                    trial = self.fluxes[self.products[m].trial]
+                    q_v, j_v, j_s_v = (
+                        q_v + pores[m] * trial.q,
+                        j_v + pores[m] * trial.j,
+                        j_s_v + solid[m] * trial.j_s,
+                    )
+                fall_of_theta = at.slowness * (q_v + at.t_minus * j_v)
+                salt[n] += div * test.q
+                charge[n] += div * test.j
+                electrons[n] += div * test.j_s
+                diffusion[v] += fall_of_theta - div * at.theta
+                ohm[v] += at.rho * j_v + at.warm * fall_of_theta - div * (phi[n] - at.psi)
+                solid_ohm[v] += j_s_v - div * phi_s[n]
 
     @lean_kernel
     def linearise(
@@ -136,35 +145,38 @@ class WeakForm(NamedTuple):
             block.fill(0.0)
         for cell in range(len(self.dofs)):
             self._find_laws(cell, nodal, temperature)
+            pores, dofs = self.pore_masses[cell], self.dofs[cell]
             for k in range(self.links.size):
-                div, at = self.divergence[cell, k], self.laws[self.links[k].node]
-                slopes.diffusion_by_salt[cell, k] = -div * at.d_theta
-                slopes.ohm_by_salt[cell, k] = div * at.d_psi
-            for k in range(self.products.size):
-                product, pore = self.products[k], self.pore_masses[cell, k]
-                at, current = self.laws[product.node], j[self.dofs[cell, product.trial]]
-                slopes.diffusion_by_q[cell, product.pair] += pore * at.slowness
-                slopes.diffusion_by_j[cell, product.pair] += pore * at.slowness * at.t_minus
-                slopes.ohm_by_j[cell, product.pair] += pore * at.rho
-                by_salt = pore * at.slowness * at.d_t_minus * current
-                slopes.diffusion_by_salt[cell, product.link] += by_salt
-                slopes.ohm_by_salt[cell, product.link] += pore * at.d_rho * current
+                link, div = self.links[k], self.divergence[cell, k]
+                at, j_v = self.laws[link.node], 0.0
+                slowness, t_minus, rho = at.slowness, at.t_minus, at.rho
+                for m in range(link.first, link.end):
+                    pair, pore = self.products[m].pair, pores[m]
+                    j_v += pore * j[np.uintp(dofs[self.products[m].trial])]
+                    slopes.diffusion_by_q[cell, pair] += pore * slowness
+                    slopes.diffusion_by_j[cell, pair] += pore * slowness * t_minus
+                    slopes.ohm_by_j[cell, pair] += pore * rho
+                slopes.diffusion_by_salt[cell, k] = slowness * at.d_t_minus * j_v - div * at.d_theta
+                slopes.ohm_by_salt[cell, k] = at.d_rho * j_v + div * at.d_psi
 
     def _find_laws(self, cell: int, nodal: Nodal, temperature: float) -> np.uintp:
         """Fill ``laws``, with psi in volts, and return the number of the cell's first node."""
         electrolyte, first = self.electrolyte, cell * self.laws.size
-        volts = junction_voltage(temperature)
+        volts, last, colder, slowness = junction_voltage(temperature), 0.0, 1.0, 1.0
         for n in range(self.laws.size):
             at, u, here = self.laws[n], nodal.salt[first + n], nodal.temperature[first + n]
             theta, d_theta = electrolyte.theta(u)
             psi, d_psi = electrolyte.psi(u)
             rho, d_rho = electrolyte.resistivity(u)
             t_plus, d_t_plus = electrolyte.transference(u)
-            colder, du = 1 / electrolyte.conduction.factor(here), 1 / nodal.open_share[first + n]
+            if here != last:
+                last, slowness = here, 1 / electrolyte.diffusion.factor(here)
+                colder = 1 / electrolyte.conduction.factor(here)
+            du = 1 / nodal.open_share[first + n]
             at.theta, at.d_theta = theta, d_theta * du
             at.psi, at.d_psi = volts * psi, volts * d_psi * du
             at.rho, at.d_rho = colder * rho, colder * d_rho * du
             at.t_minus, at.d_t_minus = 1 - t_plus, -d_t_plus * du
-            at.slowness = 1 / electrolyte.diffusion.factor(here)
+            at.slowness = slowness
             at.warm = junction_voltage(here - temperature) * d_psi / d_theta
         return np.uintp(first)

@@ -111,7 +111,7 @@ def _radial(
 ) -> tuple[Network, Array]:
     """One radial particle at each x, with the given reacting area, and the radii of its nodes."""
     dimension, degree = SHAPES[particles.shape], resolution.radial_degree
-    mesh = radial_mesh(dimension, resolution.radial_elements, degree)
+    mesh = radial_mesh(dimension, resolution.radial_elements, degree, resolution.radial_grading)
     nodes = degree * np.arange(len(mesh.mass))[:, None] + np.arange(degree + 1)
     radius = sample(particles.radius, position)
     volumes = areas * radius / dimension

@@ -151,7 +151,7 @@ class SymmetricModel:
             out[self.fluxes[1, self._ends]] = 0.01 * volts / (density + exchange)
 
     def snapshot(self, u: Array) -> Array:
-        return u.copy()
+        return u
 
     def profiles(self, time: Array, step: NDArray[np.int64], snapshots: list) -> Profiles:
         """At the Gauss points and the two electrodes."""

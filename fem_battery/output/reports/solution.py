@@ -1,5 +1,6 @@
 """The report of one run: a page for the browser, and a few lines for the terminal."""
 
+import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -79,6 +80,7 @@ def _step_rows(solution: Results) -> list[tuple[str, ...]]:
 def _headlines(solution: Results) -> list[tuple[str, str]]:
     if not solution.time.size:
         return []
+    error = solution.voltage_error
     return [
         ("Final voltage", f"{solution.voltage[-1]:.4f} V at {solution.time[-1]:.6g} s"),
         (
@@ -86,6 +88,7 @@ def _headlines(solution: Results) -> list[tuple[str, str]]:
             f"{solution.min_electrolyte_concentration:.4g} mol/m3",
         ),
         ("Lithium drift", f"{solution.lithium_drift:.1e} of the total"),
+        ("Estimated error", "not known" if math.isnan(error) else f"{1e3 * error:.2g} mV RMS"),
     ]
 
 

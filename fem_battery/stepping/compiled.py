@@ -1,0 +1,54 @@
+"""A DAE that the compiled time loop calls through its address, whatever its type."""
+
+from typing import Any, NamedTuple
+
+from numba import types
+
+from fem_battery.support.arrays import Array, Indices
+from fem_battery.support.pointers import Packed, address_table, call
+from fem_battery.support.structs import with_methods
+
+_RESIDUAL, _LINEARISE, _SOLVE, _DAMPING, _WEIGH = range(5)
+
+
+@with_methods
+class CompiledDAE(NamedTuple):
+    """Its methods are those of ``DAE``, and only kernels can call them."""
+
+    addresses: Indices  # of the entry, and of the equations
+
+    @classmethod
+    def of(cls, equations: Any) -> "CompiledDAE":
+        """``equations`` is a named tuple with the methods of ``DAE``, all fit to be compiled."""
+        packed, number, vector = Packed([equations]), types.float64, types.float64[::1]
+        entry = packed.entry(_serve, types.intp, number, number, vector, vector, vector)
+        return cls(address_table([[entry, packed.address]], packed)[0])
+
+    def residual(self, t: float, u: Array, rate: Array, out: Array) -> None:
+        call(self.addresses[0], (self.addresses[1], _RESIDUAL, t, 0.0, u, rate, out))
+
+    def linearise(self, t: float, u: Array, shift: float) -> None:
+        call(self.addresses[0], (self.addresses[1], _LINEARISE, t, shift, u, u, u))
+
+    def solve(self, rhs: Array) -> None:
+        call(self.addresses[0], (self.addresses[1], _SOLVE, 0.0, 0.0, rhs, rhs, rhs))
+
+    def damping(self, u: Array, step: Array) -> float:
+        return call(self.addresses[0], (self.addresses[1], _DAMPING, 0.0, 0.0, u, step, step))
+
+    def weigh(self, u: Array, out: Array) -> None:
+        call(self.addresses[0], (self.addresses[1], _WEIGH, 0.0, 0.0, u, out, out))
+
+
+def _serve(dae: Any, task: int, t: float, shift: float, u: Array, v: Array, out: Array) -> float:
+    if task == _RESIDUAL:
+        dae.residual(t, u, v, out)
+    elif task == _LINEARISE:
+        dae.linearise(t, u, shift)
+    elif task == _SOLVE:
+        dae.solve(out)
+    elif task == _WEIGH:
+        dae.weigh(u, out)
+    else:
+        return dae.damping(u, v)
+    return 0.0

@@ -1,0 +1,79 @@
+"""Run a stretch of a protocol with no record but its voltage, and compare two such runs."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_battery.stepping import march
+from fem_battery.stepping.dae import CellModel
+from fem_battery.stepping.driver import CHARGE, FAILURES, exhausted
+from fem_battery.stepping.events import Plan
+from fem_battery.stepping.history import value_of
+from fem_battery.stepping.log import VOLTAGE
+from fem_battery.stepping.march import March
+from fem_battery.support.arrays import Array
+from fem_battery.support.jit import lean_kernel
+
+_GAUSS = np.array(np.polynomial.legendre.leggauss(3)).T / 2  # about the middle of a unit interval
+
+
+class Course(NamedTuple):
+    """One step's voltage, as the log's spans and polynomials, and the charge that it passed."""
+
+    spans: NDArray
+    polynomials: Array
+    charge: float
+
+
+def try_out(
+    model: CellModel,
+    u: Array,
+    tolerance: float,
+    plans: Sequence[Plan],
+    on_pause: Callable[[], None],
+) -> list[Course]:
+    """From the state ``u``. There is a course for each plan before the first that fails."""
+    loop, courses = March.of(model, u, tolerance), []
+    log, column = loop.log, list(model.outputs).index(CHARGE)
+    log.state.next_frame = np.inf
+    for plan in plans:
+        plan = plan._replace(limits=plan.limits.copy())
+        loop.open_step(plan, 0)
+        spans, polynomials, before = [], [], loop.measure().item(column)
+        outcome = march.PAUSED
+        while outcome in (march.PAUSED, march.LOG_FULL):
+            outcome = loop.go_on(plan)
+            count, log.state.spans = log.state.spans, 0
+            spans.append(log.spans[:count].copy())
+            polynomials.append(log.polynomials[:count, :, : VOLTAGE + 1].copy())
+            on_pause()
+        if outcome in FAILURES and not exhausted(model, loop.stepper.u):
+            break
+        loop.close_step()
+        joined = spans[0] if len(spans) == 1 else np.concatenate(spans).astype(spans[0].dtype)
+        courses.append(
+            Course(joined, np.concatenate(polynomials), loop.measure().item(column) - before)
+        )
+    return courses
+
+
+@lean_kernel
+def squared_gap(a: Course, b: Course) -> tuple[float, float]:
+    """The integral of the squared difference in voltage while both last, and how long that is."""
+    i, k, integral, duration = 0, 0, 0.0, 0.0
+    while i < a.spans.size and k < b.spans.size:
+        ours, theirs = a.spans[i], b.spans[k]
+        first, last = max(ours.first, theirs.first), min(ours.last, theirs.last)
+        for point in range(len(_GAUSS) if last > first else 0):
+            t = (first + last) / 2 + _GAUSS[point, 0] * (last - first)
+            gap = value_of(a.polynomials[i], VOLTAGE, (t - ours.origin) / ours.h)
+            gap -= value_of(b.polynomials[k], VOLTAGE, (t - theirs.origin) / theirs.h)
+            integral += _GAUSS[point, 1] * (last - first) * gap**2
+        duration += max(last - first, 0.0)
+        if ours.last <= theirs.last:
+            i += 1
+        else:
+            k += 1
+    return integral, duration
