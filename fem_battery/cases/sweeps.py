@@ -4,6 +4,7 @@ import copy
 import inspect
 import itertools
 import math
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from fem_battery.studies.case import Case, Point
 from fem_battery.studies.simulate import simulate
 from fem_battery.studies.sweeps import run_members
 from fem_battery.support.errors import InputError, suggest
-from fem_battery.text.reading import Fields
+from fem_battery.text.reading import Fields, check_flag, check_kind
 
 MAX_MEMBERS = 10_000
 
@@ -30,6 +31,9 @@ def sweep(
     *,
     options: Mapping[str, Any] | None = None,
     progress: bool = False,
+    workers: int | None = None,
+    folder: str | Path | None = None,
+    resume: bool = False,
 ) -> Sweep:
     """Call ``simulate`` on ``cell``, ``steps`` and ``options``, for every combination in ``vary``.
 
@@ -37,7 +41,15 @@ def sweep(
     file's key for part of the cell, such as "cell.positive.thickness". A member that fails is
     recorded, and the rest go on. ``progress`` shows a bar. Under MPI, call this on every rank; each
     gets the whole result.
+
+    With one rank, P2D members are shared among at most ``workers`` processes: by default one for
+    each core that this process may use, and with 1 none. A short sweep starts none.
+
+    With a ``folder``, the members are saved there as they finish, and ``resume`` goes on from them.
+    SIGINT or SIGTERM then raises a SolverError, whose ``solution`` is the sweep so far.
     """
+    check_kind("folder", folder, str | os.PathLike | None, "the path of a folder")
+    resume = check_flag("resume", resume)
     arguments = {"cell": load_cell(cell), "steps": steps, **(options or {})}
     known = [
         name for name in inspect.signature(simulate).parameters if name not in ("progress", "comm")
@@ -57,7 +69,13 @@ def sweep(
         return Case(cell=changed, steps=protocol, options=given)
 
     points = combinations(vary, "sweep")
-    return run_members([(point, case(point)) for point in points], progress=progress)
+    return run_members(
+        [(point, case(point)) for point in points],
+        progress=progress,
+        workers=workers,
+        folder=None if folder is None else Path(folder),
+        resume=resume,
+    )
 
 
 def combinations(vary: Mapping[str, Iterable[Any]], where: str) -> list[Point]:

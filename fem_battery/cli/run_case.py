@@ -18,7 +18,6 @@ from fem_battery.options.runs import OPTIONS, REGIONS
 from fem_battery.output.files import save_solution
 from fem_battery.output.folder import check_writable, set_aside
 from fem_battery.output.reports.solution import describe
-from fem_battery.output.sweep import SweepFolder
 from fem_battery.parameters.bpx.writer import write_bpx
 from fem_battery.protocol.phrases import parse_step
 from fem_battery.studies.case import Case
@@ -42,12 +41,14 @@ def run_case(arguments: argparse.Namespace) -> None:
         sources |= {region: case.options.get(region) for region in REGIONS}
         if not case.members:
             case = case.homogenised({})
-    if arguments.resume and (case.members or (case.curves and not case.steps)):
-        raise InputError("--resume is for a single run; sweeps and validations keep no checkpoint.")
+    if arguments.resume and not case.members and case.curves and not case.steps:
+        raise InputError("--resume is for a run or a sweep; validations keep no checkpoint.")
+    if arguments.workers is not None and not case.members:
+        raise InputError("--workers is for a case with a [sweep]; a single run uses one process.")
     if arguments.export_bpx is not None:
         _export(case, arguments.export_bpx)
     if folder is not None and case.members:
-        _run_sweep(case, folder)
+        _run_sweep(case, arguments)
     elif folder is not None:
         _run_one(case, arguments, sources, cautions)
 
@@ -94,12 +95,14 @@ def _run_one(case: Case, flags: argparse.Namespace, sources: dict, cautions: lis
         raise type(failure)(f"{failure} The results so far are in {folder}.")
 
 
-def _run_sweep(case: Case, folder: Path) -> None:
-    comm, output = MPI.COMM_WORLD, SweepFolder(folder)
+def _run_sweep(case: Case, flags: argparse.Namespace) -> None:
+    comm, folder = MPI.COMM_WORLD, flags.output
     sweep = run_members(
         case.members,
         progress=True,
-        after_round=lambda so_far: on_root(comm, lambda: output.update(so_far)),
+        workers=flags.workers,
+        folder=folder,
+        resume=flags.resume,
     )
     on_root(comm, lambda: print(f"{sweep}\n\nResults: {folder / 'report.html'}"))
     if failed := [(n, each.error) for n, each in enumerate(sweep.members, 1) if each.error]:

@@ -39,8 +39,11 @@ def add_parser(commands: Any) -> None:
     add_flags(group, {name: option.flag for name, option in OPTIONS.items()})
 
     add = parser.add_argument_group("checkpoints, kept in DIR/checkpoint").add_argument
-    add("--resume", action="store_true", help="go on from the last one, on any number of ranks")
+    add("--resume", action="store_true", help="go on from the last one, or with a sweep's members")
     add("--checkpoint-interval", type=float, default=300, metavar="S", help="of wall time (300)")
+
+    add = parser.add_argument_group("sweeps").add_argument
+    add("--workers", type=int, metavar="N", help="the most processes to use (one for each core)")
 
     add = parser.add_argument_group("geometries").add_argument
     for region in REGIONS:

@@ -1,7 +1,7 @@
 """The results of a parameter sweep: a table, a picture and each member's solution."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -52,7 +52,7 @@ class Sweep:
         measured = any(each.solution and each.solution.measurements for each in self.members)
         rows = []
         for number, (values, solution, error) in enumerate(self.members, 1):
-            row = {"Member": number, **{key: _label(value) for key, value in values.items()}}
+            row = {"Member": number, **{key: label_of(value) for key, value in values.items()}}
             row |= dict(zip(_RESULTS, _results(solution), strict=True))
             if measured:
                 errors = [each.errors for each in solution.measurements] if solution else []
@@ -73,7 +73,7 @@ class Sweep:
         if all((each.current > 0).all() for _, each in solved):
             unit, label, column = 1, "Discharge capacity [A h]", "Discharge capacity [A.h]"
         curves = [
-            (", ".join(_brief(_label(v)) for v in values.values()), s[column] / unit, s.voltage)
+            (", ".join(_brief(label_of(v)) for v in values.values()), s[column] / unit, s.voltage)
             for values, s in solved
         ]
         return plots.plot_curves(curves, label)
@@ -110,20 +110,41 @@ class SweepFolder:
         self.path, self._begun = path, False
         self._saved: set[int] = set()
 
-    def update(self, sweep: Sweep) -> None:
-        rows, digits = sweep.table(), len(str(len(sweep.members)))
+    def go_on(self, saved: Iterable[int]) -> None:
+        """Add to the sweep that is there, which has the members with these numbers."""
+        self._begun, self._saved = True, set(saved)
+
+    def update(
+        self,
+        sweep: Sweep,
+        *,
+        written: Mapping[int, Path] | None = None,
+        files: Mapping[str, str] | None = None,
+    ) -> None:
+        """Members that are already ``written`` are moved in. ``files`` are more texts to keep."""
+        rows = sweep.table()
         members = [row | {"Error": m.error} for row, m in zip(rows, sweep.members, strict=True)]
         with staged(self.path, adding=self._begun) as stage:
             for number, (_, solution, _) in enumerate(sweep.members, 1):
                 if solution and number not in self._saved:
-                    place = stage / f"members/{number:0{digits}d}"
-                    save_solution(solution, place, report=False, fields=False)
+                    place = stage / member_folder(number, len(rows))
+                    if written and number in written:
+                        place.parent.mkdir(exist_ok=True)
+                        written[number].rename(place)
+                    else:
+                        save_solution(solution, place, report=False, fields=False)
                     self._saved.add(number)
+            for name, text in (files or {}).items():
+                (stage / name).write_text(text, encoding="utf-8")
             write_csv(stage / TABLE, map(_inert, rows[0]), (map(_inert, r.values()) for r in rows))
             page.write_page(stage / REPORT, sweep.title, sweep._parts())
             summary = {"format": SWEEP_FORMAT, "format_version": FORMAT_VERSION, "members": members}
             write_summary(stage, summary | {"versions": library_versions()})
         self._begun = True
+
+
+def member_folder(number: int, count: int) -> str:
+    return f"members/{number:0{len(str(count))}d}"
 
 
 def _results(solution: Solution | None) -> list[float]:
@@ -140,10 +161,10 @@ def _results(solution: Solution | None) -> list[float]:
     return [float(value) for value in values]
 
 
-def _label(value: Any) -> Any:
+def label_of(value: Any) -> Any:
     """A swept value as a number or a piece of text."""
     if isinstance(value, list | tuple):
-        return "; ".join(_brief(_label(each)) for each in value)
+        return "; ".join(_brief(label_of(each)) for each in value)
     if not isinstance(value, Path):
         value = getattr(value, "text", None) or getattr(value, "name", None) or value
     value = plain(value)

@@ -19,7 +19,7 @@ class SolverError(RuntimeError):
 
 
 class Interrupted(SolverError):
-    """A signal stopped a run that keeps checkpoints."""
+    """A signal stopped a run that keeps checkpoints, or a sweep that keeps a folder."""
 
 
 class ModelWarning(UserWarning):
