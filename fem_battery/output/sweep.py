@@ -1,6 +1,7 @@
 """The results of a parameter sweep: a table, a picture and each member's solution."""
 
 import math
+import weakref
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -31,6 +32,8 @@ _RESULTS = (
     "Least electrolyte [mol/m3]",
 )
 _CURVES_DRAWN, _ROWS_SHOWN = 64, 200
+# A running sweep makes its table again and again.
+_KNOWN = weakref.WeakKeyDictionary[Solution, list[float]]()
 
 
 class Member(NamedTuple):
@@ -85,8 +88,8 @@ class Sweep:
     def __str__(self) -> str:
         return aligned(self._shown())
 
-    def _shown(self) -> list[list[str]]:
-        rows = self.table()
+    def _shown(self, most: int | None = None) -> list[list[str]]:
+        rows = self.table()[:most]
         return [list(rows[0]), *([_brief(value) for value in row.values()] for row in rows)]
 
     def _parts(self) -> Iterator[page.Html]:
@@ -98,8 +101,8 @@ class Sweep:
             yield page.note(f"Member {number} failed: {error}")
         drawn = min(len(self.members), _CURVES_DRAWN)
         yield self._chart().html(f"Members 1 to {drawn}, by {', '.join(self.members[0].values)}.")
-        header, *rows = self._shown()
-        yield page.table(header, rows[:_ROWS_SHOWN])
+        header, *rows = self._shown(_ROWS_SHOWN)
+        yield page.table(header, rows)
         yield page.paragraph(f"{TABLE} has every row at full precision.")
 
 
@@ -150,6 +153,8 @@ def member_folder(number: int, count: int) -> str:
 def _results(solution: Solution | None) -> list[float]:
     if not solution or not solution.time.size:
         return [math.nan] * len(_RESULTS)
+    if solution in _KNOWN:
+        return _KNOWN[solution]
     values = (
         solution.time[-1],
         sum(step.charge for step in solution.steps),
@@ -158,7 +163,7 @@ def _results(solution: Solution | None) -> list[float]:
         solution["Temperature [K]"].max(),
         solution.min_electrolyte_concentration,
     )
-    return [float(value) for value in values]
+    return _KNOWN.setdefault(solution, [float(value) for value in values])
 
 
 def label_of(value: Any) -> Any:

@@ -96,7 +96,7 @@ class _Results:
     def keeping(self) -> Iterator[Path | None]:
         """Yield the place where members may be saved as they finish."""
         try:
-            yield self._store and on_root(MPI.COMM_WORLD, self._store.open)
+            yield on_root(MPI.COMM_WORLD, self._store.open) if self._store else None
         finally:
             if self._store and MPI.COMM_WORLD.rank == 0:
                 self._store.close()

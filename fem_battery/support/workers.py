@@ -82,11 +82,8 @@ class Workers:
         self._processes: list[subprocess.Popen] = []
         self._feeders: list[threading.Thread] = []
         self._watcher = threading.Thread(target=self._watch, daemon=True)
-        self._closed, self._starting, self._news = (
-            threading.Event(),
-            threading.Lock(),
-            threading.Event(),
-        )
+        self._closed, self._news = threading.Event(), threading.Event()
+        self._starting = threading.Lock()
         self._trouble = ""
 
     def __enter__(self) -> "Workers":
