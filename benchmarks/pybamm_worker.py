@@ -1,10 +1,11 @@
 """Solve cases with PyBaMM, in its own environment. Each line in is a request, and out an answer.
 
-A request has a ``case`` (see ``build``), its ``settings``, and how many ``repeats`` to time. The
-answer has the voltage at the case's times, and the CPU seconds of each repeat solve. The 2+1D model
-needs scikit-fem.
+The first line out names the release. A request has a ``case``, its ``settings`` (see ``build``),
+and how many ``repeats`` to time. The answer has the voltage at the case's times, and the CPU
+seconds of each repeat solve. The 2+1D model needs scikit-fem.
 """
 
+import contextlib
 import json
 import os
 import sys
@@ -16,6 +17,10 @@ warnings.simplefilter("ignore")
 
 import numpy as np  # noqa: E402
 import pybamm  # noqa: E402
+from pybamm.parameters import lithium_ion_parameters as laws  # noqa: E402
+
+KEPT = 4  # built models
+COLUMNS = {"voltage": "Voltage [V]", "temperature": "Volume-averaged cell temperature [K]"}
 
 
 def parameters(case):
@@ -61,87 +66,166 @@ def model_of(case, settings):
     }
     if "edges" in settings:
         options |= {"current collector": "potential pair", "dimensionality": 2}
-    return pybamm.lithium_ion.DFN(options)
+    # PyBaMM adds this heat unless told not to; our lumped model has none.
+    return pybamm.lithium_ion.DFN({"heat of mixing": "false", **options})
 
 
-def build(case, settings, values=None, experiment=None):
-    """``settings``: points in x, r and the plane, the radial stretch, and the solver's options."""
-    model = model_of(case, settings)
+def graded(side, stretch):
+    return pybamm.MeshGenerator(pybamm.Exponential1DSubMesh, {"side": side, "stretch": stretch})
+
+
+def discretisation(model, settings):
+    """The keywords of ``Simulation`` that give the points, the meshes and the methods."""
     points = dict(zip(("x_n", "x_s", "x_p"), settings["x"], strict=True))
     points |= dict(zip(("r_n", "r_p"), settings["r"], strict=True))
     points |= {f"{r}_{phase}": points[r] for r in ("r_n", "r_p") for phase in ("prim", "sec")}
     points |= settings.get("plane", {})
-    meshes = dict(model.default_submesh_types)
+    meshes, methods = dict(model.default_submesh_types), dict(model.default_spatial_methods)
     if edges := settings.get("edges"):
         points |= {axis: len(each) for axis, each in edges.items()}
         given = {f"{axis}_edges": np.array(each) for axis, each in edges.items()}
         meshes["current collector"] = pybamm.MeshGenerator(pybamm.UserSupplied2DSubMesh, given)
-    if stretch := settings.get("stretch"):
-        graded = pybamm.MeshGenerator(
-            pybamm.Exponential1DSubMesh, {"side": "right", "stretch": stretch}
-        )
-        meshes |= {name: graded for name in meshes if name.endswith("particle")}
+    if stretch := settings.get("x_stretch"):
+        meshes["negative electrode"] = graded("right", stretch)
+        meshes["positive electrode"] = graded("left", stretch)
+    if not settings.get("spectral"):
+        stretch = settings.get("stretch")
+        for name in [name for name in meshes if name.endswith("particle")]:
+            meshes[name] = graded("right", stretch) if stretch else pybamm.Uniform1DSubMesh
+            methods[name] = pybamm.FiniteVolume()
+    points = {**model.default_var_pts, **points}
+    return {"var_pts": points, "submesh_types": meshes, "spatial_methods": methods}
+
+
+def build(case, settings, values, experiment=None):
+    """A simulation with these ``settings``, of which the first three are needed.
+
+    x, r          points in the three layers, and in the two particles
+    tolerance     the relative one
+    absolute      the absolute tolerance, as a fraction of that
+    spectral      one polynomial in each particle, and not finite volumes
+    stretch       grades those volumes towards the surface
+    x_stretch     grades the electrodes towards the separator
+    plane, edges  the mesh along the current collectors
+    compile       compile the model to C, which takes some seconds and is cached
+    rust          evaluate it by the Rust backend, and not by CasADi
+    solver        more options of IDAKLU
+    events        False drops the checks that would end the run
+    barrier       False drops the barrier that PyBaMM adds at the ends of each OCP
+    """
+    model = model_of(case, settings)
+    if settings.get("rust"):
+        model.convert_to_format = "rust"
+    if not settings.get("events", True):
+        model.events = []
     solver = pybamm.IDAKLUSolver(
         rtol=settings["tolerance"],
-        atol=settings["tolerance"] / 100,
-        output_variables=["Voltage [V]"],
-        options={"compile": settings.get("compile", False)},
+        atol=settings["tolerance"] * settings.get("absolute", 0.01),
+        output_variables=[COLUMNS[name] for name in case.get("columns", ["voltage"])],
+        options={"compile": settings.get("compile", False), **settings.get("solver", {})},
     )
     return pybamm.Simulation(
         model,
-        parameter_values=parameters(case) if values is None else values,
-        var_pts={**model.default_var_pts, **points},
-        submesh_types=meshes,
+        parameter_values=values,
         solver=solver,
         experiment=experiment,
+        **discretisation(model, settings),
     )
 
 
-def solve(simulation, case):
-    times = np.array(case["times"])
+@contextlib.contextmanager
+def safeguards(*, barrier=True, smoothing=True):
+    """Models made here may lack the OCP's barrier, or the smoothing of the exchange current.
+
+    Read the parameters first, since the search for the starting state needs the barrier.
+    """
+    before = laws.U_asymptotes, pybamm.settings.tolerances["reg_power"]
+    if not barrier:
+        laws.U_asymptotes = lambda y: 0 * y
+    if not smoothing:
+        pybamm.settings.tolerances["reg_power"] = 1e-6
+    try:
+        yield
+    finally:
+        laws.U_asymptotes, pybamm.settings.tolerances["reg_power"] = before
+
+
+def load_solver(case, settings):
+    """A function that solves the built model for the case's load, and gives its columns."""
+    values, times = parameters(case), np.array(case["times"])
+    with safeguards(barrier=settings.get("barrier", True)):
+        simulation = build(case, settings, values)
+        simulation.build()
+    model, solver = simulation.built_model, simulation.solver
     # Left to find a profile's corners by itself, the solver takes many times as long.
     stops = times if isinstance(case["current"], list) else times[[0, -1]]
-    return simulation.solve(stops, t_interp=times)["Voltage [V]"](times)
+
+    def solve():
+        solution = solver.solve(model, t_eval=stops, t_interp=times)
+        columns = {
+            name: solution[COLUMNS[name]](times) for name in case.get("columns", ["voltage"])
+        }
+        counts, unknowns = solution.solver_statistics, int(model.len_rhs_and_alg)
+        # A measure of cost that a busy machine leaves alone. A Jacobian and its factors cost about
+        # as much as five iterations.
+        calls = (
+            counts.number_of_nonlinear_solver_iterations + 5 * counts.number_of_linear_solver_setups
+        )
+        return {**columns, "unknowns": unknowns, "work": unknowns * int(calls)}
+
+    return solve
+
+
+def cycle_solver(case):
+    """A function that runs the case's ``cycles`` as an Experiment, with every default."""
+    simulation = pybamm.Simulation(
+        pybamm.lithium_ion.DFN(),
+        parameter_values=pybamm.ParameterValues.create_from_bpx(case["bpx"]),
+        experiment=pybamm.Experiment([tuple(case["cycle"])] * case["cycles"]),
+    )
+
+    def solve():
+        solution = simulation.solve()
+        return {"voltage": solution["Voltage [V]"].entries, "duration": float(solution.t[-1])}
+
+    return solve
 
 
 def recharge_time(case, settings):
     """How long the second of the case's ``steps`` lasts, with or without PyBaMM's safeguards."""
-    from pybamm.parameters import lithium_ion_parameters as laws
-
-    values = parameters(case)  # first, since the search for the starting state needs the barrier
-    barrier, smoothing = laws.U_asymptotes, pybamm.settings.tolerances["reg_power"]
-    if not case["safeguards"]:
-        laws.U_asymptotes, pybamm.settings.tolerances["reg_power"] = lambda y: 0 * y, 1e-6
-    try:
+    values = parameters(case)
+    with safeguards(barrier=case["safeguards"], smoothing=case["safeguards"]):
         time = build(case, settings, values, pybamm.Experiment(case["steps"])).solve().cycles[1].t
-    finally:
-        laws.U_asymptotes, pybamm.settings.tolerances["reg_power"] = barrier, smoothing
     return time[-1] - time[0]
 
 
+def answer(request, built):
+    case, settings = request["case"], request["settings"]
+    if "steps" in case:
+        return {"seconds": recharge_time(case, settings)}
+    if (key := json.dumps([case, settings])) not in built:
+        if len(built) >= KEPT:
+            del built[next(iter(built))]
+        solve = cycle_solver(case) if "cycle" in case else load_solver(case, settings)
+        built[key] = solve, solve()  # the first solve also sets the solver up
+    (solve, found), seconds = built[key], []
+    for _ in range(request["repeats"]):
+        start = time.process_time()
+        solve()
+        seconds.append(time.process_time() - start)
+    return {**found, "seconds": seconds}
+
+
 def main():
+    print(json.dumps({"release": pybamm.__version__}), flush=True)
     built = {}
     for line in sys.stdin:
-        request = json.loads(line)
-        case, settings = request["case"], request["settings"]
-        if "steps" in case:
-            print(json.dumps({"seconds": recharge_time(case, settings)}), flush=True)
-            continue
         try:
-            if (key := json.dumps([case, settings])) not in built:
-                simulation = build(case, settings)
-                built = dict(list(built.items())[-2:])
-                built[key] = simulation, solve(simulation, case)
-            (simulation, voltage), seconds = built[key], []
-            for _ in range(request["repeats"]):
-                start = time.process_time()
-                solve(simulation, case)
-                seconds.append(time.process_time() - start)
-            unknowns = int(simulation.built_model.len_rhs_and_alg)
-            answer = {"voltage": voltage.tolist(), "seconds": seconds, "unknowns": unknowns}
+            found = answer(json.loads(line), built)
         except pybamm.SolverError as error:
-            built, answer = {}, {"failure": str(error)}
-        print(json.dumps(answer), flush=True)
+            found = {"failure": str(error)}
+        print(json.dumps(found, default=np.ndarray.tolist), flush=True)
+    os._exit(0)  # freeing the models takes seconds, which would fall on the next benchmark
 
 
 if __name__ == "__main__":
