@@ -15,6 +15,7 @@ import argparse
 import json
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -133,14 +134,17 @@ class Curve:
         return np.interp(self.times, solution.time, solution.voltage)
 
     def ours(self, settings, repeats):
+        """With no ``repeats``, the cost is a count of the solver's work, and not a time."""
         try:
-            solution, seconds = timed(self.solver(resolution_of(settings)), repeats)
+            solution, seconds = timed(self.solver(resolution_of(settings)), repeats or 1)
         except fb.SolverError:
             return Trial(settings, np.nan * self.voltage, np.inf)
-        return Trial(settings, self.sampled(solution) - self.voltage, min(seconds))
+        counts = solution.statistics
+        work = counts["unknowns"] * (counts["newton_iterations"] + 2 * counts["jacobians"])
+        cost = min(seconds) if repeats else work
+        return Trial(settings, self.sampled(solution) - self.voltage, cost)
 
     def theirs(self, settings, repeats):
-        """With no ``repeats``, the cost is a count of the solver's work, and not a time."""
         answer = self.peer.solve(self.case, worker_settings(settings), repeats)
         if "failure" in answer:
             return Trial(settings, np.nan * self.voltage, np.inf)
@@ -153,12 +157,8 @@ def finalists(curve, side, stored):
     ladders = LADDERS[side]
     start = dict(zip(ladders, STARTS[side], strict=True))
     start |= {name: value for each in stored[:1] for name, value in each.items() if name in ladders}
-
-    def attempt(settings):
-        if side == OURS:
-            return curve.ours(settings, 1 if curve.long else 3)
-        return curve.theirs(settings, 0)
-
+    # Times are too noisy to steer by, so they only choose among the finalists.
+    attempt = partial(curve.ours if side == OURS else curve.theirs, repeats=0)
     trials = search(attempt, ladders, start, rounds=2 if curve.long else 8)
     best = [trial.settings for trial in trials if trial.error <= TARGET]
     if not best:
