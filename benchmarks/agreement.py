@@ -29,7 +29,9 @@ def converged(peer, case, key="voltage"):
 
 def compare(name, peer, case, cell):
     step = f"Discharge at {case['current']} A for {case['times'][-1]} s"
-    ours = fb.simulate(cell, step, period=case["times"][1], min_voltage=1, max_voltage=5)
+    ours = fb.simulate(
+        cell, step, period=case["times"][1], min_voltage=1, max_voltage=5, accuracy=2e-5
+    )
     error = 1e3 * (ours.voltage - converged(peer, case))
     print(f"{name}: {np.sqrt(np.mean(error**2)):.3f} mV RMS, {np.abs(error).max():.3f} mV at worst")
 
@@ -47,7 +49,7 @@ def main(python, folder):
     compare("NMC against lithium, 1C", peer, case, half)
 
     steps = ["Discharge at 0.13 A for 4000 seconds", "Charge at 0.13 A until 4.2 V"]
-    ours = fb.simulate("kokam", steps).steps[1].duration
+    ours = fb.simulate("kokam", steps, accuracy=2e-5).steps[1].duration
     print(f"Kokam's slow recharge: {ours:.1f} s")
     for safeguards in (True, False):
         case = peer_case(fb.load_cell("kokam"), folder, "kokam", [], 0.13)

@@ -40,7 +40,7 @@ def cells(seeds, bases, arguments):
     for seed in seeds:
         random = np.random.default_rng(seed)
         cell, step = (
-            random_cases.random_cell(random, bases, not arguments.harder),
+            random_cases.random_cell(random, bases),
             random_cases.random_discharge(random),
         )
         solution, seconds, warned = timed(cell, step)
@@ -58,15 +58,11 @@ def cells(seeds, bases, arguments):
             )
         )
         if voltage > 0.25e-3 or capacity > 1e-3 or warned:
-            print(
-                f"seed {seed}: {1e3 * voltage:.3f} mV, estimated {1e3 * solution.voltage_error:.3f}; "
-                f"capacity {capacity:.3%}; warned: {warned}",
-                flush=True,
-            )
+            found = f"{1e3 * voltage:.3f} mV, estimated {1e3 * solution.voltage_error:.3f}"
+            print(f"seed {seed}: {found}; capacity {capacity:.3%}; warned: {warned}", flush=True)
     voltage, capacity, estimate, seconds, unknowns, warned = np.transpose(rows)
-    print(
-        f"Within 0.25 mV and 0.1%: {np.sum((voltage <= 0.25e-3) & (capacity <= 1e-3))} of {len(rows)}"
-    )
+    within = np.sum((voltage <= 0.25e-3) & (capacity <= 1e-3))
+    print(f"Within 0.25 mV and 0.1%: {within} of {len(rows)}")
     print(f"Over three times the estimate plus 0.1 mV: {np.sum(voltage > 3 * estimate + 1e-4)}")
     print(f"Warned: {warned.sum():.0f}")
     columns = {
@@ -95,7 +91,7 @@ def protocols(seeds, bases, arguments):
     drifts, times, ends, warnings_given, failures = [], [], collections.Counter(), 0, 0
     for seed in seeds:
         random = np.random.default_rng(seed)
-        cell = random_cases.random_cell(random, bases, not arguments.harder)
+        cell = random_cases.random_cell(random, bases)
         cell = fb.Cell(**vars(cell) | {"soc": random.uniform()})
         try:
             solution, seconds, warned = timed(
@@ -124,7 +120,6 @@ def main():
     parser.add_argument("study", choices=["cells", "protocols"])
     parser.add_argument("count", type=int)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--harder", action="store_true", help="let 1C follow the thickness")
     parser.add_argument("--accuracy", type=float, help="the protocols' aim, in V")
     parser.add_argument("-o", "--output", type=Path, help="a folder for the picture")
     arguments = parser.parse_args()

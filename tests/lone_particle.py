@@ -10,7 +10,7 @@ from fem_battery.models.particles.radial import RadialParticles
 from fem_battery.models.porous.contact import Nodal
 from fem_battery.models.porous.coupling import Coupling
 from fem_battery.physics.kinetics import Kinetics
-from fem_battery.stepping.bdf import BDF
+from fem_battery.stepping.bdf import BDF, RESTARTED, STEPPED
 
 
 class Alone:
@@ -58,10 +58,10 @@ class Alone:
         return 1.0
 
     def history(self, start, seconds, tolerance=1e-5):
-        stepper = BDF(self, start, tolerance)
+        stepper = BDF.of(self, start, tolerance)
         assert stepper.start(0.0)
         states = [start]
-        while stepper.t < seconds:
-            stepper.advance(seconds)
+        while stepper.state.t < seconds:
+            assert stepper.advance(seconds) in (STEPPED, RESTARTED)
             states.append(stepper.u.copy())
         return np.array(states)

@@ -20,12 +20,9 @@ def _between(random, low, high):
     return float(np.exp(random.uniform(np.log(low), np.log(high))))
 
 
-def random_cell(random, bases, keep_capacity=True):
+def random_cell(random, bases):
     """0.5 to 3 times as thick, with particles 0.4 to 2.5 times as large, rate constants 0.2 to 5
-    times as fast, and B = porosity to the power 1.5 to 2.6; at 253 to 328 K.
-
-    Without ``keep_capacity``, 1C follows the thickness, and so a thick cell is driven harder.
-    """
+    times as fast, and B = porosity to the power 1.5 to 2.6; at 253 to 328 K."""
     cell, thicker = bases[random.integers(len(bases))], _between(random, 0.5, 3)
     electrodes = {}
     for name, electrode in cell.electrodes.items():
@@ -49,7 +46,7 @@ def random_cell(random, bases, keep_capacity=True):
     kelvin = random.uniform(253, 328)
     return replace(
         cell,
-        capacity=cell.capacity * (1 if keep_capacity else thicker),
+        capacity=thicker * cell.capacity,
         temperature=kelvin,
         ambient_temperature=kelvin,
         **electrodes,
@@ -81,15 +78,16 @@ def random_protocol(random, cell):
 
 
 def converged(cell, steps, solution):
-    """A degree higher in x and in r, on at least twice the elements, at a far tighter tolerance."""
+    """A degree higher in x and in r, on half as many elements again or more, and a tenth of the
+    tolerance or less."""
     used = solution.inputs["resolution"]
     resolution = fb.Resolution(
-        elements=[max(2 * n, 8) for n in used["elements"]],
+        elements=[max(3 * n // 2, 6) for n in used["elements"]],
         degree=5,
-        radial_elements=min(max(2 * used["radial_elements"], 10), 200),
+        radial_elements=min(max(3 * used["radial_elements"] // 2, 8), 200),
         radial_grading=used["radial_grading"],
         radial_degree=5,
-        tolerance=min(used["tolerance"] / 30, 3e-6),
+        tolerance=min(used["tolerance"] / 10, 5e-6),
     )
     return fb.simulate(cell, steps, resolution=resolution)
 

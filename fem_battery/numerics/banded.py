@@ -4,7 +4,7 @@ It is Gaussian elimination with partial pivoting. Only the rows at an element's 
 next element, so most of the band is empty, and each row is followed only as far as it goes.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -56,14 +56,14 @@ class BandedSolver(NamedTuple):
         lower, upper = (int((each - every).max(initial=1)) - 1 for each in (below, right))
         stride = 2 * lower + upper  # with room for the fill from pivoting
         by_row = np.argsort(rows, kind="stable")
-        kept, slots = (
+        entries, slots = (
             each[by_row].astype(np.uintp) for each in (kept, rows * stride + columns + lower)
         )
         starts, below = (
             np.searchsorted(rows[by_row], np.arange(order.size + 1)),
             np.maximum.accumulate(below),
         )
-        return cls._on(Band(order, kept, starts, slots, right, below, stride, lower))
+        return cls._on(Band(order, entries, starts, slots, right, below, stride, lower))
 
     def twin(self) -> "BandedSolver":
         """Another solver of the same pattern, which saves working the pattern out again."""
@@ -73,8 +73,9 @@ class BandedSolver(NamedTuple):
     def _on(cls, band: Band) -> "BandedSolver":
         n = band.order.size
         most = int((band.below - np.arange(n)).sum())
-        lists = np.zeros(most), np.zeros(most, np.uint32), *np.zeros((3, n), np.int64)
-        return cls(band, np.zeros(n * (band.stride + 1)), *lists, *np.zeros((2, n)))
+        pivots, ends, right = np.zeros((3, n), np.int64)
+        matrix, lower = np.zeros(n * (band.stride + 1)), (np.zeros(most), np.zeros(most, np.uint32))
+        return cls(band, matrix, *lower, ends, pivots, right, np.zeros(n), np.zeros(n))
 
     @lean_kernel
     def factor(self, entries: Array) -> None:
@@ -83,7 +84,8 @@ class BandedSolver(NamedTuple):
         for k in range(self.x.size):
             corner = self.matrix[k * (band.stride + 1) + band.offset :]
             # List the rows that have this column, and choose the pivot among them.
-            first, best, greatest = used, np.uintp(0), abs(corner[0])
+            first, greatest = used, abs(corner[0])
+            best: Any = np.uintp(0)
             for i in range(np.uintp(1), np.uintp(band.below[k] - k)):
                 size, self.targets[used] = abs(corner[i * stride]), i
                 used += np.uintp(size != 0)

@@ -1,7 +1,8 @@
 """The results of a parameter sweep: a table, a picture and each member's solution."""
 
 import math
-from collections.abc import Iterator, Mapping
+import weakref
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -31,6 +32,8 @@ _RESULTS = (
     "Least electrolyte [mol/m3]",
 )
 _CURVES_DRAWN, _ROWS_SHOWN = 64, 200
+# A running sweep makes its table again and again.
+_KNOWN = weakref.WeakKeyDictionary[Solution, list[float]]()
 
 
 class Member(NamedTuple):
@@ -52,7 +55,7 @@ class Sweep:
         measured = any(each.solution and each.solution.measurements for each in self.members)
         rows = []
         for number, (values, solution, error) in enumerate(self.members, 1):
-            row = {"Member": number, **{key: _label(value) for key, value in values.items()}}
+            row = {"Member": number, **{key: label_of(value) for key, value in values.items()}}
             row |= dict(zip(_RESULTS, _results(solution), strict=True))
             if measured:
                 errors = [each.errors for each in solution.measurements] if solution else []
@@ -73,7 +76,7 @@ class Sweep:
         if all((each.current > 0).all() for _, each in solved):
             unit, label, column = 1, "Discharge capacity [A h]", "Discharge capacity [A.h]"
         curves = [
-            (", ".join(_brief(_label(v)) for v in values.values()), s[column] / unit, s.voltage)
+            (", ".join(_brief(label_of(v)) for v in values.values()), s[column] / unit, s.voltage)
             for values, s in solved
         ]
         return plots.plot_curves(curves, label)
@@ -85,8 +88,8 @@ class Sweep:
     def __str__(self) -> str:
         return aligned(self._shown())
 
-    def _shown(self) -> list[list[str]]:
-        rows = self.table()
+    def _shown(self, most: int | None = None) -> list[list[str]]:
+        rows = self.table()[:most]
         return [list(rows[0]), *([_brief(value) for value in row.values()] for row in rows)]
 
     def _parts(self) -> Iterator[page.Html]:
@@ -98,8 +101,8 @@ class Sweep:
             yield page.note(f"Member {number} failed: {error}")
         drawn = min(len(self.members), _CURVES_DRAWN)
         yield self._chart().html(f"Members 1 to {drawn}, by {', '.join(self.members[0].values)}.")
-        header, *rows = self._shown()
-        yield page.table(header, rows[:_ROWS_SHOWN])
+        header, *rows = self._shown(_ROWS_SHOWN)
+        yield page.table(header, rows)
         yield page.paragraph(f"{TABLE} has every row at full precision.")
 
 
@@ -110,15 +113,32 @@ class SweepFolder:
         self.path, self._begun = path, False
         self._saved: set[int] = set()
 
-    def update(self, sweep: Sweep) -> None:
-        rows, digits = sweep.table(), len(str(len(sweep.members)))
+    def go_on(self, saved: Iterable[int]) -> None:
+        """Add to the sweep that is there, which has the members with these numbers."""
+        self._begun, self._saved = True, set(saved)
+
+    def update(
+        self,
+        sweep: Sweep,
+        *,
+        written: Mapping[int, Path] | None = None,
+        files: Mapping[str, str] | None = None,
+    ) -> None:
+        """Members that are already ``written`` are moved in. ``files`` are more texts to keep."""
+        rows = sweep.table()
         members = [row | {"Error": m.error} for row, m in zip(rows, sweep.members, strict=True)]
         with staged(self.path, adding=self._begun) as stage:
             for number, (_, solution, _) in enumerate(sweep.members, 1):
                 if solution and number not in self._saved:
-                    place = stage / f"members/{number:0{digits}d}"
-                    save_solution(solution, place, report=False, fields=False)
+                    place = stage / member_folder(number, len(rows))
+                    if written and number in written:
+                        place.parent.mkdir(exist_ok=True)
+                        written[number].rename(place)
+                    else:
+                        save_solution(solution, place, report=False, fields=False)
                     self._saved.add(number)
+            for name, text in (files or {}).items():
+                (stage / name).write_text(text, encoding="utf-8")
             write_csv(stage / TABLE, map(_inert, rows[0]), (map(_inert, r.values()) for r in rows))
             page.write_page(stage / REPORT, sweep.title, sweep._parts())
             summary = {"format": SWEEP_FORMAT, "format_version": FORMAT_VERSION, "members": members}
@@ -126,9 +146,15 @@ class SweepFolder:
         self._begun = True
 
 
+def member_folder(number: int, count: int) -> str:
+    return f"members/{number:0{len(str(count))}d}"
+
+
 def _results(solution: Solution | None) -> list[float]:
     if not solution or not solution.time.size:
         return [math.nan] * len(_RESULTS)
+    if solution in _KNOWN:
+        return _KNOWN[solution]
     values = (
         solution.time[-1],
         sum(step.charge for step in solution.steps),
@@ -137,13 +163,13 @@ def _results(solution: Solution | None) -> list[float]:
         solution["Temperature [K]"].max(),
         solution.min_electrolyte_concentration,
     )
-    return [float(value) for value in values]
+    return _KNOWN.setdefault(solution, [float(value) for value in values])
 
 
-def _label(value: Any) -> Any:
+def label_of(value: Any) -> Any:
     """A swept value as a number or a piece of text."""
     if isinstance(value, list | tuple):
-        return "; ".join(_brief(_label(each)) for each in value)
+        return "; ".join(_brief(label_of(each)) for each in value)
     if not isinstance(value, Path):
         value = getattr(value, "text", None) or getattr(value, "name", None) or value
     value = plain(value)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -115,7 +115,7 @@ class Results:
 
     series: Mapping[str, Array]
     steps: tuple[StepResult, ...]
-    profiles: Profiles | None = cast(Any, Deferred())
+    profiles: Profiles | None = Deferred()  # type: ignore[assignment]  # noqa: RUF009
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     measurements: tuple[Measurement, ...] = ()
     notes: tuple[str, ...] = ()

@@ -30,6 +30,7 @@ INSTANT = 1e-14  # s
 # What ``advance`` did. After a restart, which takes F to be constant in t, it has taken no step.
 STEPPED, RESTARTED, ERROR_TOO_LARGE, NEWTON_FAILED = range(4)
 
+VECTORS = MAX_ORDER + 4  # in its memory
 _REMEMBERED = "t", "h", "order", "steps", "rejections", "wanted", "equal_steps"
 _NEWTONS = "contraction", "iterations", "jacobians"
 

@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 
 from fem_battery.output.files import save_solution
 from fem_battery.output.solution import Solution, load_solution
+from fem_battery.stepping.bdf import VECTORS
 from fem_battery.stepping.dae import FieldKeeper, Resumable
 from fem_battery.stepping.history import MAX_ORDER
 from fem_battery.support.arrays import Array
@@ -115,6 +116,8 @@ def read_checkpoint(folder: Path, serial: int, model: Resumable) -> Checkpoint:
         try:
             position = _read_position(place / "position.json")
             vectors = _collect(place, position["ranks"], ids, "ids", "vectors")
+            if len(vectors) not in (VECTORS, VECTORS + 2):
+                raise ValueError(f"it has {len(vectors)} vectors")
             probed = np.load(place / "probed.npy", allow_pickle=False)
             if isinstance(model, FieldKeeper) and (place / _FRAME_TIMES).exists():
                 names = model.frames().names
@@ -139,10 +142,12 @@ def _read_position(path: Path) -> dict[str, Any]:
     numbers["shift"] = None if stepper.get("shift") is None else stepper.number("shift", above=0)
     return {
         "stepper": numbers,
-        "vectors": fields.integer("vectors", least=MAX_ORDER + 4, most=MAX_ORDER + 4),
+        "vectors": fields.integer("vectors", least=VECTORS, most=VECTORS + 2),
         "ranks": fields.integer("ranks", least=1),
         "piece": fields.integer("piece", least=0),
         "begun": fields.flag("begun", True),
+        "response_shift": fields.number("response_shift", 0.0, least=0),
+        "response_uses": fields.integer("response_uses", 0, least=0),
         "charge_before": fields.number("charge_before"),
         "outputs": fields.numbers("outputs"),
         "limits": [(bool(a), float(b), int(c)) for a, b, c in fields.get("limits")],

@@ -1,6 +1,5 @@
 """Take a cell model through a protocol."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -30,13 +29,12 @@ FAILURES = {
     march.NEWTON_FAILED: "Newton's method failed with a time step of {h:.1e} s",
     march.STALLED: "the time step stayed near {h:.1e} s",
 }
-_EXHAUSTED = 1e-4  # of a surface's lithium or vacancies
 
 
 class Driver:
     """Runs one protocol. ``progress`` is told how many steps are done, with fractions.
 
-    ``on_pause`` is called between time steps, a fraction of a second apart or after each one.
+    ``on_pause`` is called between time steps, as ``March.go_on`` pauses with this ``stride``.
     ``look_ahead`` is called when the run comes to ``horizon``, and returns the next. Either may ask
     for a ``checkpoint``, and the second may ``move_to`` another mesh.
     """
@@ -56,6 +54,7 @@ class Driver:
         self.on_pause: Callable[[Driver], None] = lambda driver: None
         self.look_ahead: Callable[[Driver], Place] | None = None
         self.horizon: Place = (0, 0)
+        self.stride = 0
         self.recorder = Recorder(period, profile_period)
         self._attach(model, model.initial_state() if state is None else state, tolerance)
         self.results: list[StepResult] = []
@@ -80,11 +79,14 @@ class Driver:
     def place(self) -> Place:
         return len(self.results), self.march.state.piece
 
+    def pause(self) -> None:
+        self.progress(len(self.results) + self._share_done())
+        self.on_pause(self)
+
     def checkpoint(self) -> Checkpoint:
-        solution, (numbers, vectors) = self.solution(), self.march.stepper.memory()
-        position = {"stepper": numbers, "vectors": len(vectors), "piece": self.march.state.piece}
+        solution, (position, vectors) = self.solution(), self.march.memory()
+        position |= {"vectors": len(vectors), "outputs": self.march.measure().tolist()}
         position |= {"charge_before": self._charge_before, "limits": self.plan.limits.tolist()}
-        position |= {"begun": self.march.state.begun, "outputs": self.march.measure().tolist()}
         return Checkpoint(position, vectors, self.recorder.probed, solution)
 
     def restore(self, checkpoint: Checkpoint) -> None:
@@ -191,11 +193,10 @@ class Driver:
                     self.horizon = self.look_ahead(self)
                 step, piece = self.horizon
                 self.march.state.horizon = piece if step == len(self.results) else -1
-            outcome = self.march.go_on(self.plan)
+            outcome = self.march.go_on(self.plan, self.stride)
             self.recorder.collect()
             if outcome == march.PAUSED:
-                self.progress(len(self.results) + self._share_done())
-                self.on_pause(self)
+                self.pause()
             elif outcome not in (march.LOG_FULL, march.AT_HORIZON):
                 return outcome
 
@@ -211,7 +212,7 @@ class Driver:
         clock, load = self.march.stepper.state, self.march.load
         name = f"Step {self.recorder.step} ({step.text!r})"
         if outcome in FAILURES:
-            if not (found := exhausted(self.model, self.march.stepper.u)):
+            if not (found := self.march.exhausted(self.model)):
                 words = {"value": load.value, "unit": UNITS[load.unit], "h": clock.h}
                 raise SolverError(FAILURES[outcome].format(**words))
             electrode, level = found
@@ -236,30 +237,11 @@ class Driver:
         if position["piece"] >= self.plan.pieces.size:
             raise InputError("cannot resume: the checkpoint is past the end of its step.")
         self.plan = self.plan._replace(limits=np.array(position["limits"], LIMIT))
-        self.march.open_step(self.plan, position["piece"])
-        self.march.stepper.recall(position["stepper"], checkpoint.vectors)
-        self.march.state.begun, self._charge_before = position["begun"], position["charge_before"]
-        self.march.state.last = t = self.march.stepper.state.t
+        self.march.recall(position, checkpoint.vectors)
+        self._charge_before = position["charge_before"]
         self.recorder.probed = checkpoint.probed
-        if checkpoint.solution.time.size:
-            self.recorder.continue_from(checkpoint.solution)
-        self.recorder.skip_to(t)
+        self.recorder.continue_from(checkpoint.solution)
+        self.recorder.skip_to(self.march.stepper.state.t)
 
     def _charge(self) -> float:
         return self.march.measure().item(self._charge_column)
-
-
-def exhausted(model: CellModel, u: Array) -> tuple[str, str] | None:
-    """An electrode whose every surface is "empty" or "full", which no time step can cure."""
-    for electrode in ("negative", "positive"):
-        surfaces = [
-            u[each.indices]
-            for name, each in model.watched.items()
-            if name.lower().startswith(electrode) and name.endswith("surface stoichiometry")
-        ]
-        own = np.concatenate([np.zeros(0), *surfaces])
-        ends = model.comm.allgather((own.min(initial=math.inf), own.max(initial=-math.inf)))
-        least, most = min(each[0] for each in ends), max(each[1] for each in ends)
-        if surfaces and (most < _EXHAUSTED or least > 1 - _EXHAUSTED):
-            return electrode, "empty" if most < _EXHAUSTED else "full"
-    return None

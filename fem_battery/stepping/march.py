@@ -3,7 +3,7 @@
 Like the stepper, it is compiled for a DAE that is, and run by Python for any other.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from fem_battery.stepping.bdf import BDF
 from fem_battery.stepping.dae import CellModel
 from fem_battery.stepping.events import ENDS, NO_END, TIME, Plan
 from fem_battery.stepping.history import GAMMA
-from fem_battery.stepping.load import VOLTS, Load, load_equation
+from fem_battery.stepping.load import VOLTS, Load, load_equation, load_target
 from fem_battery.stepping.log import CURRENT, VOLTAGE, Log
 from fem_battery.stepping.newton import PlainLoop
 from fem_battery.support.arrays import Array
@@ -26,8 +26,12 @@ LOG_FULL, PAUSED, AT_HORIZON, NO_STATE, ERROR_TOO_LARGE, NEWTON_FAILED, STALLED 
 )
 # A step has stalled when this many time steps in a row move it on by less than a millisecond.
 _STALLED = 20_000
+# A time step under this share of the time so far, or of a second, is on a vertical fall.
+_COLLAPSED = 1e-9
+_EXHAUSTED = 1e-4  # of a surface's lithium or vacancies
 # The compiled loop pauses, for progress and for signals, after this many unknowns times steps.
 WORK = 1_000_000
+_REMEMBERED = "piece", "begun", "response_shift", "response_uses"
 
 
 @record
@@ -53,7 +57,7 @@ class March(NamedTuple):
     load: Load
     load_row: int  # -1 on the ranks that do not own the load's equation
     state: MarchState
-    spare: Array  # the state before a jump, or at the end that a time step has met
+    spare: Array  # the state at the end that a time step has met, or else the last sound one
     linear: Array  # the response to a ramp
     quadratic: Array
 
@@ -83,17 +87,57 @@ class March(NamedTuple):
         state.response_shift = 0.0
         self.stepper.state.t = state.first = state.last = plan.pieces["first"].item(piece)
 
-    def go_on(self, plan: Plan) -> int:
-        """``follow``, compiled if it can be. Its pauses are then a fraction of a second apart."""
+    def go_on(self, plan: Plan, stride: int = 0) -> int:
+        """``follow``, compiled if it can be. It pauses after ``stride`` time steps.
+
+        By default that is one for Python's loop, and a fraction of a second's for the compiled one.
+        """
         compiled = self.compiled
         if self.state.budget <= 0:
-            self.state.budget = WORK // self.spare.size + 1 if compiled else 1
+            self.state.budget = stride or (WORK // self.spare.size + 1 if compiled else 1)
         return _follow(self, plan) if compiled else self.follow(plan)
+
+    def memory(self) -> tuple[dict[str, Any], Array]:
+        """The place in the step, and all that decides the next time steps."""
+        numbers, vectors = self.stepper.memory()
+        position = {name: getattr(self.state, name) for name in _REMEMBERED} | {"stepper": numbers}
+        return position, np.vstack([vectors, self.linear, self.quadratic])
+
+    def recall(self, position: dict[str, Any], vectors: Array) -> None:
+        """The inverse of ``memory``. Without the last two vectors, they are found again."""
+        self.stepper.recall(position["stepper"], vectors[: bdf.VECTORS])
+        for name in _REMEMBERED:
+            setattr(self.state, name, position[name])
+        self.state.last, self.spare[:] = self.stepper.state.t, self.stepper.u
+        if len(vectors) > bdf.VECTORS:
+            self.linear[:], self.quadratic[:] = vectors[bdf.VECTORS :]
+        else:
+            self.state.response_shift = 0.0
 
     def close_step(self) -> None:
         """Go back to where the last time step met an end."""
         if self.state.last < self.stepper.state.t:
             self.stepper.state.t, self.stepper.u[:] = self.state.last, self.spare
+
+    def exhausted(self, model: CellModel) -> tuple[str, str] | None:
+        """After a failure, the electrode that is "empty" or "full" if that was the cause.
+
+        The state is then put back some microseconds, to where rounding had not yet taken over the
+        surfaces, so that the next step can start from it.
+        """
+        load, t = self.load, self.stepper.state.t
+        current = self.measure().item(CURRENT) if load.unit == VOLTS else load_target(load, t)
+        for electrode, giving in (("negative", current > 0), ("positive", current < 0)):
+            surfaces = [
+                self.stepper.u[each.indices]
+                for name, each in model.watched.items()
+                if name.lower().startswith(electrode) and name.endswith("surface stoichiometry")
+            ]
+            left = max([0, *((each if giving else 1 - each).max(initial=0) for each in surfaces)])
+            if surfaces and current and self.log.ranks.greatest(left) < _EXHAUSTED:
+                self.stepper.u[:] = self.spare
+                return electrode, "empty" if giving else "full"
+        return None
 
     def measure(self) -> Array:
         """The outputs of the present state."""
@@ -147,6 +191,8 @@ class March(NamedTuple):
         log.keep(first, last, clock.t, clock.h, self.spare if end else stepper.u)
         if end:
             return end
+        if clock.h > _COLLAPSED * max(clock.t, 1.0):
+            copy(stepper.u, self.spare)
         state.budget -= 1
         state.slow_steps += 1
         if clock.t > state.milestone + 1e-3:

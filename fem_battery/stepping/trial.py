@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from fem_battery.stepping import march
 from fem_battery.stepping.dae import CellModel
-from fem_battery.stepping.driver import CHARGE, FAILURES, exhausted
+from fem_battery.stepping.driver import CHARGE, FAILURES
 from fem_battery.stepping.events import Plan
 from fem_battery.stepping.history import value_of
 from fem_battery.stepping.log import VOLTAGE
@@ -49,7 +49,7 @@ def try_out(
             spans.append(log.spans[:count].copy())
             polynomials.append(log.polynomials[:count, :, : VOLTAGE + 1].copy())
             on_pause()
-        if outcome in FAILURES and not exhausted(model, loop.stepper.u):
+        if outcome in FAILURES and not loop.exhausted(model):
             break
         loop.close_step()
         joined = spans[0] if len(spans) == 1 else np.concatenate(spans).astype(spans[0].dtype)

@@ -45,7 +45,7 @@ _SOURCES = _TIME, _RADIUS, _NEGATIVE, _POSITIVE = range(4)
 
 
 class Gap(NamedTuple):
-    """Between two trials of a stretch. ``excess`` is the worst step's error over what is allowed."""
+    """Between two trials of a stretch. ``excess`` is the worst step's error over its limit."""
 
     excess: float
     integral: float  # of the squared error in the voltage
@@ -68,7 +68,7 @@ class ErrorControl:
         self.aim, self.most, self._length = aim, most, min(cycle, STEPS)
         self._integral = self._duration = 0.0
         self._known: dict[tuple, tuple[Array, Gap]] = {}
-        self._worst = 0.0  # of the excesses
+        self._worst, self._unchecked = 0.0, False  # the greatest excess; whether a trial failed
 
     @property
     def voltage_error(self) -> float:
@@ -84,9 +84,11 @@ class ErrorControl:
             )
         elif self._worst > 1:
             words = (
-                f"A step's estimated error, in its voltage or its charge, is {self._worst:.2g} times "
-                f"what {aim} allows. Over the whole run it is {1e3 * error:.2g} mV RMS."
+                f"A step's estimated error, in its voltage or its charge, is {self._worst:.2g} "
+                f"times what {aim} allows. Over the whole run it is {1e3 * error:.2g} mV RMS."
             )
+        elif self._unchecked:
+            return "The estimated error leaves out some steps, in which a finer trial failed."
         else:
             return None
         return f"{words} A finer resolution would lower it."
@@ -149,9 +151,8 @@ class ErrorControl:
         def gap(coarse: Resolution, fine: Resolution) -> Gap:
             for each in (coarse, fine):
                 if each not in trials:
-                    pause = functools.partial(driver.on_pause, driver)
                     trials[each] = try_out(
-                        self.meshes.model(each), state(each), each.tolerance, plans, pause
+                        self.meshes.model(each), state(each), each.tolerance, plans, driver.pause
                     )
             return self._gap(trials[coarse], trials[fine], driver.ratings.capacity)
 
@@ -209,8 +210,10 @@ class ErrorControl:
 
     def _gap(self, coarse: list[Course], fine: list[Course], capacity: float) -> Gap:
         pairs = list(zip(coarse, fine, strict=False))
-        # Where only one of them fails, nothing is known.
-        excess, total, lasted = 1e6 if len(coarse) != len(fine) else 0.0, 0.0, 0.0
+        # A failure that only the coarser has is its error. If only the finer fails, refining would
+        # lead the run into that failure, and so the steps that are left go unchecked.
+        excess, total, lasted = 1e6 if len(coarse) < len(fine) else 0.0, 0.0, 0.0
+        self._unchecked |= len(fine) < len(coarse)
         charge = max([1e-4 * capacity, *(abs(each.charge) for each in fine)])
         for ours, theirs in pairs:
             integral, duration = squared_gap(ours, theirs)

@@ -28,7 +28,7 @@ from fem_battery.stepping.checkpoint import (
 from fem_battery.stepping.dae import Resumable
 from fem_battery.stepping.driver import Driver
 from fem_battery.support.errors import InputError, Interrupted, warn
-from fem_battery.text.reading import Fields
+from fem_battery.text.reading import Fields, naming
 
 # What comes from a geometry is solved again on resuming, and differs a little between rank counts.
 _HOMOGENISED, _ITS_TOLERANCE = "geometry", 1e-4
@@ -70,6 +70,8 @@ class Checkpoints:
             driver.restore(read_checkpoint(self.folder, self._serial, model))
         self.comm.barrier()  # ranks that each solve the whole model must not race ahead
         driver.on_pause = self.consider
+        if self.interval < 1e-3:  # as often as can be
+            driver.stride = 1
         try:
             yield
         finally:
@@ -150,7 +152,8 @@ def stored_resolution(folder: Path) -> Resolution | None:
         return None
     stored = {name: fields.get(f"{_RESOLUTION}.{name}", None) for name in vars(Resolution())}
     stored["elements"] = [fields.get(f"{_RESOLUTION}.elements.{i}") for i in (1, 2, 3)]
-    return fields.build(Resolution, **stored)
+    with naming(fields.where):
+        return Resolution(**stored)
 
 
 def mark_finished(folder: Path) -> None:

@@ -1,6 +1,7 @@
 """From a cell and ``simulate``'s options to a solution: the model, its resolution, and the run."""
 
 import contextlib
+import functools
 import math
 import os
 import time
@@ -26,8 +27,8 @@ from fem_battery.parameters.load import load_cell
 from fem_battery.physics.kinetics import Kinetics
 from fem_battery.protocol.phrases import parse_steps
 from fem_battery.protocol.steps import Samples, Step
-from fem_battery.results.differences import voltage_gap
 from fem_battery.results.deferred import Estimate
+from fem_battery.results.differences import voltage_gap
 from fem_battery.stepping import snes
 from fem_battery.stepping.driver import Driver
 from fem_battery.stepping.events import Ratings
@@ -41,6 +42,10 @@ from fem_battery.support.progress import progress_bar
 from fem_battery.text.reading import check_kind, check_number, check_whole
 
 MAX_STEPS = 1_000_000
+# Of the particles' unknowns: how many the default accuracy may refine to, and how many a given
+# resolution may have for its error to be estimated, since the finer trial has four times as many.
+MOST_UNKNOWNS, _TRIABLE = 30_000, 250_000
+_STEPS = Step | Iterable
 _COMPILING = "Compiling the model's kernels. This takes about a minute, and is done only once."
 # The options that a built model does not depend on.
 _FREE = {"repeat", "soc", "min_voltage", "max_voltage", "period", "profile_period", "accuracy"}
@@ -53,27 +58,28 @@ class Runner:
     def __init__(self, cell: Cell | str | Path, options: dict[str, Any]) -> None:
         # The model may also be a description, so choose_model checks it.
         self.options = options | check_options({n: v for n, v in options.items() if n != "model"})
+        folder = options["checkpoint"]
         check_number("checkpoint_interval", options["checkpoint_interval"], least=0)
         check_kind("resolution", options["resolution"], Resolution | None, "a Resolution")
-        check_kind(
-            "checkpoint", options["checkpoint"], str | os.PathLike | None, "the path of a folder"
-        )
-        if options["resume"] and options["checkpoint"] is None:
+        check_kind("checkpoint", folder, str | os.PathLike | None, "the path of a folder")
+        if options["resume"] and folder is None:
             raise InputError("resume needs the checkpoint folder.")
-        self.model, self.comm = choose_model(options["model"]), options["comm"]
-        self.loaded = load_cell(cell)
+        self.model: Any = choose_model(options["model"])
+        self.comm, self.loaded = options["comm"], load_cell(cell)
         self.given = starting_cell(self.loaded, options)
         self.aim = self.options["accuracy"] or DEFAULT_ACCURACY
-        if options["in_plane_error"] and not hasattr(self.model, "finer_in_plane"):
+        finer = getattr(self.model, "finer_in_plane", None) if options["in_plane_error"] else None
+        if options["in_plane_error"] and not finer:
             raise InputError(f"in_plane_error is for p3d and p4d, and not for {self.model.name}.")
+        self.finer_in_plane = finer() if finer else None
 
     def changed(self, cell: Any, options: dict[str, Any], names: Iterable[str]) -> "Runner":
+        """With another cell or other options. It shares the built models, if they still hold."""
         other = Runner(self.loaded if cell is None else cell, options)
         if cell is None and _FREE.issuperset(names) and isinstance(self.model, P2D):
-            other.request = replace(
-                self.request, cell=replace(other.given, **self.request.cell.regions)
-            )
-            other.meshes = self.meshes
+            regions: dict[str, Any] = self.request.cell.regions
+            other.request = replace(self.request, cell=replace(other.given, **regions))
+            other.meshes = self.meshes and self.meshes.starting_from(other.request.cell)
         return other
 
     @cached_property
@@ -96,19 +102,20 @@ class Runner:
     @cached_property
     def meshes(self) -> Meshes | None:
         """The P2D models that estimate this model's error, if they can."""
-        through = getattr(self.model, "through_thickness", lambda cell: None)(self.request.cell)
-        if through is None or any(
-            p.model for e in through.electrodes.values() for p in e.particles
+        cell = getattr(self.model, "through_thickness", lambda cell: None)(self.request.cell)
+        if cell is None or any(
+            p.model for each in cell.electrodes.values() for p in each.particles
         ):
             return None
-        return Meshes(replace(self.request, cell=through))
+        return Meshes(replace(self.request, cell=cell))
 
     def run(self, steps: Any) -> Solution:
-        started, options = time.perf_counter(), self.options
-        check_kind("steps", steps, Step | Iterable, "a phrase, or a list of phrases")
+        started, period = time.perf_counter(), self.options["period"]
+        check_kind("steps", steps, _STEPS, "a phrase, or a list of phrases")
         cycle = parse_steps(steps)
-        repeat = check_whole("repeat", options["repeat"], least=1, most=MAX_STEPS // len(cycle))
-        period = options["period"]
+        repeat = check_whole(
+            "repeat", self.options["repeat"], least=1, most=MAX_STEPS // len(cycle)
+        )
         if (
             period
             and repeat * sum(_likely_duration(s, self.given) for s in cycle) > MAX_ROWS * period
@@ -119,85 +126,87 @@ class Runner:
             )
         quiet = self.comm.rank or "meshes" in vars(self)  # as after an earlier run
         with contextlib.nullcontext() if quiet else announcing(_COMPILING):
-            return self._run(cycle, repeat, started)
+            return _Run(self, cycle, repeat, started).solve()
 
-    def _run(self, cycle: Sequence[Step], repeat: int, started: float) -> Solution:
-        options, protocol, meshes = self.options, list(cycle) * repeat, self.meshes
-        in_place = meshes is not None and isinstance(self.model, P2D)
-        resolution, control = self._choose(protocol, len(cycle))
-        adapting = control if in_place and resolution is None else None
-        built = None if in_place else self.model.build(replace(self.request, resolution=resolution))
-        cell = built.cell if built else self.request.cell
-        inputs = self._inputs(cell, cycle, repeat)
-        keeper = self._keeper(cell, cycle, inputs, resolution)
-        horizon = (0, 0)
+
+class _Run:
+    """P2D is refined as it goes. Any other model has one resolution, which P2D may choose first."""
+
+    def __init__(self, runner: Runner, cycle: Sequence[Step], repeat: int, started: float) -> None:
+        self.runner, self.options, self.meshes = runner, runner.options, runner.meshes
+        self.cycle, self.protocol, self.started = cycle, list(cycle) * repeat, started
+        is_p2d = self.meshes is not None and isinstance(runner.model, P2D)
+        self.resolution, self.control = self._choose(is_p2d)
+        self.adapting = self.control if is_p2d else None
+        self.built = None if is_p2d else runner.model.build(self._request())
+        self.cell = self.built.cell if self.built else runner.request.cell
+        numbers = "soc", "temperature", "capacity", "min_voltage", "max_voltage"
+        chosen = "kinetics", "nernstian", "thermal", "period", "accuracy"
+        self.inputs: dict[str, Any] = {
+            "cell": self.cell.name,
+            "steps": [step.text for step in cycle],
+            "repeat": repeat,
+            "model": runner.model.name,
+            **{name: float(getattr(self.cell, name)) for name in numbers},
+            **{name: self.options[name] for name in chosen},
+        }
+
+    def solve(self) -> Solution:
+        options, adapting, horizon = self.options, self.adapting, (0, 0)
+        keeper = None if options["checkpoint"] is None else self._checkpoints()
         if adapting and keeper:
             keeper.remembered = adapting.memory
-            horizon = adapting.recall(stored) if (stored := keeper.control()) else horizon
-
-        def finished(solution: Solution) -> Solution:
-            used = adapting.resolution if adapting else resolution
-            estimate, misses = self._estimate(solution, control, used, protocol, len(cycle))
-            cautions = give_cautions(solution, cell, protocol)
-            solution = Solution(  # as ``replace`` would, without making the profiles
-                **vars(solution)
-                | {
-                    "notes": (
-                        *describe_changes(self.given, cell),
-                        *solution.notes,
-                        *cautions,
-                        *misses,
-                    ),
-                    "inputs": inputs | {"resolution": dict(vars(used))},
-                    "statistics": {**solution.statistics, "seconds": time.perf_counter() - started},
-                    "estimate": estimate,
-                }
-            )
-            return built.finish(solution) if built else solution
-
-        show = options["progress"] and self.comm.rank == 0
-        with progress_bar("Simulating", len(protocol), show=show) as report:
+            if stored := keeper.control():
+                horizon, self.resolution = adapting.recall(stored), adapting.resolution
+        show = options["progress"] and self.runner.comm.rank == 0
+        with progress_bar("Simulating", len(self.protocol), show=show) as report:
             periods = {name: options[name] for name in ("period", "profile_period")}
-            first = adapting.resolution if adapting else resolution
-            driver = self._driver(built, first, progress=report, **periods)
+            driver = self._driver(self.built, self.resolution, progress=report, **periods)
             driver.look_ahead, driver.horizon = adapting, horizon
             with keeper.keeping(driver) if keeper else contextlib.nullcontext():
                 try:
-                    solution = driver.run(protocol)
+                    solution = driver.run(self.protocol)
                 except SolverError as error:
-                    raise type(error)(str(error), finished(error.solution)) from None
-        return finished(solution)
+                    raise type(error)(str(error), self._finished(error.solution)) from None
+        return self._finished(solution)
 
-    def _choose(self, protocol: list[Step], cycle: int) -> tuple[Any, ErrorControl | None]:
-        """The run's one resolution, or None if it is to be refined as it goes; and what chose it."""
-        options, resolution = self.options, self.options["resolution"]
-        if resolution is None and options["resume"]:
-            resolution = on_root(self.comm, lambda: stored_resolution(Path(options["checkpoint"])))
-        if self.meshes is None and options["accuracy"]:
+    def _choose(self, is_p2d: bool) -> tuple[Resolution, ErrorControl | None]:
+        """The resolution to begin with, and the control that chose it, if one did."""
+        runner, options, meshes = self.runner, self.options, self.meshes
+        given = options["resolution"]
+        if given is None and options["resume"]:
+            given = on_root(runner.comm, lambda: stored_resolution(Path(options["checkpoint"])))
+        if meshes is None and options["accuracy"]:
             raise InputError(
                 "accuracy needs an estimate of the error, which there is for P2D, P3D and P4D with "
                 "radial particles on meshes of their own. Give a resolution instead."
             )
-        if resolution is not None or self.meshes is None:
-            return resolution or self.request.resolution, None
-        first = replace(self.model.coarsest, tolerance=min(2 * self.aim, 2e-3))  # type: ignore[attr-defined]
-        if isinstance(self.model, P2D):
-            most = round(30_000 * math.sqrt(DEFAULT_ACCURACY / self.aim))
-            return None, ErrorControl(
-                self.meshes, protocol, cycle, first, self.aim, min(most, 300_000)
-            )
+        if given or meshes is None:
+            return given or runner.request.resolution, None
+        first = replace(runner.model.coarsest, tolerance=min(2 * runner.aim, 2e-3))
+        if is_p2d:
+            most = MOST_UNKNOWNS * min(math.sqrt(DEFAULT_ACCURACY / runner.aim), 10)
+            return first, self._control(first, most)
         # A mesh in 2D or 3D has many such columns, so each is kept within reach of the usual one.
-        most = (8 if options["accuracy"] else 2) * self.meshes.size(self.request.resolution)
-        control = self._rehearse(ErrorControl(self.meshes, protocol, cycle, first, self.aim, most))
-        return self.comm.bcast(control.resolution), control
+        most = (8 if options["accuracy"] else 2) * meshes.size(runner.request.resolution)
+        control = self._rehearsed(self._control(first, most))
+        return runner.comm.bcast(control.resolution), control
 
-    def _rehearse(self, control: ErrorControl) -> ErrorControl:
+    def _control(self, resolution: Resolution, most: float) -> ErrorControl:
+        assert self.meshes is not None
+        plan = self.protocol, len(self.cycle)
+        return ErrorControl(self.meshes, *plan, resolution, self.runner.aim, round(most))
+
+    def _rehearsed(self, control: ErrorControl) -> ErrorControl:
         """Take P2D through the protocol, only for the control to judge it."""
         driver = self._driver(None, control.resolution, period=1e30)
         driver.look_ahead = control
         with contextlib.suppress(SolverError):
-            driver.run(control.protocol)
+            driver.run(self.protocol)
         return control
+
+    def _request(self) -> Request:
+        return replace(self.runner.request, resolution=self.resolution)
 
     def _driver(self, built: Built | None, resolution: Resolution, **more: Any) -> Driver:
         """Of the model that was built, or else of P2D."""
@@ -205,65 +214,62 @@ class Runner:
             cell, model, state = built.cell, built.dae, None
         else:
             assert self.meshes is not None
-            cell = self.meshes.start = self.model.through_thickness(self.request.cell)  # type: ignore[attr-defined]
-            model, state = self.meshes.running(resolution), self.meshes.initial_state(resolution)
+            cell, model = self.meshes.start, self.meshes.running(resolution)
+            state = self.meshes.initial_state(resolution)
         ratings = Ratings(cell.capacity, cell.min_voltage, cell.max_voltage)
         return Driver(model, ratings, tolerance=resolution.tolerance, state=state, **more)
 
-    def _estimate(
-        self, solution: Solution, control: Any, used: Resolution, protocol: list[Step], cycle: int
-    ) -> tuple[Estimate, list[str]]:
-        """And a caution, if it misses the aim. For a given resolution, it is put off if it can be."""
-        options, meshes, misses = self.options, self.meshes, []
-        whole = len(solution.steps) == len(protocol) and solution.steps[-1].ended_by != "failure"
-
-        def find() -> float:
-            judge = control
-            if judge is None and meshes is not None and whole and meshes.size(used) <= 250_000:
-                judge = self._rehearse(ErrorControl(meshes, protocol, cycle, used, self.aim, 0))
-            error = judge.voltage_error if judge else math.nan
-            if options["in_plane_error"] and whole:
-                error = math.hypot(error, self._in_plane_error(solution, used, protocol))
-            if miss := (judge and judge.missed(error)):
-                warn(miss)
-                misses.append(miss)
-            return error
-
-        now = control or options["accuracy"] or options["in_plane_error"]
-        return Estimate(find() if now else find), misses
-
-    def _in_plane_error(self, solution: Solution, used: Resolution, protocol: list[Step]) -> float:
-        built = self.model.finer_in_plane().build(replace(self.request, resolution=used))  # type: ignore[attr-defined]
-        finer = self._driver(built, used, period=self.options["period"]).run(protocol)
-        _, durations, gap = voltage_gap(solution, finer)
-        return SAFETY * math.sqrt(np.average(gap**2, weights=durations)) if gap.size else 0.0
-
-    def _inputs(self, cell: Cell, cycle: Sequence[Step], repeat: int) -> dict[str, Any]:
-        numbers = "soc", "temperature", "capacity", "min_voltage", "max_voltage"
-        inputs = {"cell": cell.name, "steps": [step.text for step in cycle], "repeat": repeat}
-        inputs |= {"model": self.model.name} | {
-            name: float(getattr(cell, name)) for name in numbers
+    def _finished(self, solution: Solution) -> Solution:
+        if self.adapting:
+            self.resolution = self.adapting.resolution
+        notes = [*describe_changes(self.runner.given, self.cell), *solution.notes]
+        notes += give_cautions(solution, self.cell, self.protocol)
+        estimate = functools.partial(self._estimate, solution, notes)
+        # For a given resolution it takes further solves, which wait until it is asked for.
+        wanted = self.control or self.options["accuracy"] or self.options["in_plane_error"]
+        changes: dict[str, Any] = {"estimate": Estimate(estimate() if wanted else estimate)}
+        changes["notes"] = tuple(notes)
+        changes["inputs"] = self.inputs | {"resolution": dict(vars(self.resolution))}
+        changes["statistics"] = {
+            **solution.statistics,
+            "seconds": time.perf_counter() - self.started,
         }
-        chosen = "kinetics", "nernstian", "thermal", "period", "accuracy"
-        return inputs | {name: self.options[name] for name in chosen}
+        if self.built:
+            built, self.built = self.built, None  # what is put off must not keep a large model
+            return built.finish(replace(solution, **changes))
+        return Solution(**vars(solution) | changes)  # ``replace`` would make the profiles
 
-    def _keeper(
-        self, cell: Cell, cycle: Sequence[Step], inputs: dict, resolution: Resolution | None
-    ) -> Checkpoints | None:
-        options, given = self.options, self.given
-        if options["checkpoint"] is None:
-            return None
-        deciding = {name: value for name, value in inputs.items() if name not in ("cell", "steps")}
+    def _estimate(self, solution: Solution, notes: list[str]) -> float:
+        """It warns, and adds to the notes, if the error misses the aim."""
+        control, steps = self.control, solution.steps
+        whole = len(steps) == len(self.protocol) and steps[-1].ended_by != "failure"
+        if not control and whole and self.meshes and self.meshes.size(self.resolution) < _TRIABLE:
+            control = self._rehearsed(self._control(self.resolution, most=0))
+        error = control.voltage_error if control else math.nan
+        if whole and (finer := self.runner.finer_in_plane):
+            driver = self._driver(
+                finer.build(self._request()), self.resolution, period=self.options["period"]
+            )
+            _, durations, gap = voltage_gap(solution, driver.run(self.protocol))
+            in_plane = math.sqrt(np.average(gap**2, weights=durations)) if gap.size else 0.0
+            error = math.hypot(error, SAFETY * in_plane)
+        if control and (caution := control.missed(error)):
+            warn(caution)
+            notes.append(caution)
+        return error
+
+    def _checkpoints(self) -> Checkpoints:
+        options, given, model = self.options, self.runner.given, self.runner.model
+        deciding = {name: v for name, v in self.inputs.items() if name not in ("cell", "steps")}
         case = {
             "cell": given,
-            "geometry": {n: r for n, r in cell.regions.items() if r is not given.regions[n]},
-            "steps": [replace(step, text="") for step in cycle],
-            "model": self.model if is_dataclass(self.model) else None,
-            "options": deciding | {"resolution": resolution},
+            "geometry": {n: r for n, r in self.cell.regions.items() if r is not given.regions[n]},
+            "steps": [replace(step, text="") for step in self.cycle],
+            "model": model if is_dataclass(model) else None,
+            "options": deciding | {"resolution": None if self.adapting else self.resolution},
         }
-        keeper = Checkpoints(
-            Path(options["checkpoint"]), options["checkpoint_interval"], case, self.comm
-        )
+        folder, interval = Path(options["checkpoint"]), options["checkpoint_interval"]
+        keeper = Checkpoints(folder, interval, case, self.runner.comm)
         keeper.open(resume=options["resume"])
         return keeper
 

@@ -74,7 +74,7 @@ def simulate(
 
 
 class Simulation:
-    """A ``cell`` whose model is built once, to be run many times. ``options`` are ``simulate``'s."""
+    """A ``cell`` whose model is built once and run many times, with ``simulate``'s ``options``."""
 
     def __init__(self, cell: Cell | str | Path, **options: Any) -> None:
         self._runner = Runner(cell, _with_defaults(options, simulate.__kwdefaults__ or {}))

@@ -45,7 +45,9 @@ def follow_curves(cell: Cell, curves: Sequence[Curve], options: Mapping[str, Any
     outcomes = [run() for run in runs]
     # Their profiles are joined, so each must end on the mesh that the hardest one needed.
     used = [each.inputs["resolution"] for each, _ in outcomes]
-    finest = {name: max(each[name] or 0 for each in used) or None for name in used[0]}
+    finest: dict[str, Any] = {
+        name: max(each[name] or 0 for each in used) or None for name in used[0]
+    }
     common = Resolution(**finest | {"tolerance": min(each["tolerance"] for each in used)})
     for i, each in enumerate(used):
         if each | {"tolerance": 0} != finest | {"tolerance": 0}:

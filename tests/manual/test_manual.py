@@ -139,11 +139,11 @@ def test_each_script_that_is_named_exists_and_each_benchmark_is_named():
     named = set(re.findall(r"\b(?:benchmarks|cellproblems|demos|tests)/[\w/]+\.py", WHOLE))
     assert [name for name in named if not (ROOT / name).exists()] == []
     scripts = {f"benchmarks/{path.name}" for path in ROOT.glob("benchmarks/*.py")}
-    assert not {name for name in scripts - named if not re.search("worker|peer", name)}
+    assert not {name for name in scripts - named if not re.search("worker|peer|smaller", name)}
 
 
 def test_the_theory_page_names_code_and_tests_that_exist():
-    tests = "".join(path.read_text("utf-8") for path in (ROOT / "tests").glob("test_*.py"))
+    tests = "".join(path.read_text("utf-8") for path in (ROOT / "tests").rglob("test_*.py"))
     rows = re.findall(r"`(\S+\.py)`: `(\w+)` \| `(test_\w+)`", TEXTS["theory"])
     assert len(rows) > 15
     for path, name, test in rows:

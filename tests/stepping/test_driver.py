@@ -5,7 +5,7 @@ import pytest
 
 import fem_battery as fb
 from fem_battery.protocol.steps import Limit, Samples, Step
-from fem_battery.stepping.bdf import BDF
+from fem_battery.stepping.bdf import BDF, RESTARTED
 
 
 def profile(time, values, *limits, unit="A"):
@@ -154,13 +154,15 @@ def test_a_step_far_shorter_than_the_period_still_has_a_row_at_its_end():
 
 
 def test_a_ramp_keeps_its_charge_when_the_stepper_has_to_start_again(monkeypatch):
-    advance = BDF.advance
+    advance, restarts = BDF.advance, []
 
     def troubled(stepper, stop):
-        if stepper.steps == 10:
-            stepper._restart()
-        advance(stepper, stop)
+        if stepper.state.steps == 10 and not restarts:
+            restarts.append(stepper.restart())
+            return RESTARTED
+        return advance(stepper, stop)
 
     monkeypatch.setattr(BDF, "advance", troubled)
-    solution = fb.simulate("kokam", profile([0, 1000], [0, 0.2]))
+    solution = fb.simulate("kokam", profile([0, 1000], [0, 0.2]), time_loop="snes")
+    assert restarts == [True]
     assert 3600 * solution.steps[0].charge == pytest.approx(100, rel=1e-10)  # rounding

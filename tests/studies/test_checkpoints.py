@@ -16,6 +16,7 @@ from vtk_files import read_vtu
 
 import fem_battery as fb
 from fem_battery.protocol.steps import Samples, Step
+from fem_battery.stepping import march
 from fem_battery.studies.checkpoints import Checkpoints
 
 SAMPLE = Path(__file__).parents[1] / "data" / "checkpoint_v1"
@@ -30,13 +31,15 @@ def run(folder=None, cell="kokam", steps=STEPS, **options):
 
 
 def stop_after(monkeypatch, time_steps, number=signal.SIGTERM):
-    consider = Checkpoints.consider
+    consider, sent = Checkpoints.consider, []
 
     def signalling(self, driver):
-        if driver.stepper.steps == time_steps:
-            signal.raise_signal(number)
-        consider(self, driver)
+        consider(self, driver)  # which starts to catch signals
+        if driver.march.stepper.state.steps == time_steps and not sent:
+            sent.append(signal.raise_signal(number))
+            consider(self, driver)
 
+    monkeypatch.setattr(march, "WORK", 0)  # a pause after every time step
     monkeypatch.setattr(Checkpoints, "consider", signalling)
 
 
@@ -70,7 +73,8 @@ def test_a_signal_saves_the_run_and_it_resumes_to_the_same_answer(tmp_path, monk
         ({"temperature": 300}, "temperature"),
         ({"steps": [*STEPS[:-1], "Hold at 4.1 V until C/6"]}, r"steps\.4\.limits"),
         ({"cell": replace(fb.load_cell("kokam"), resistance=1e-4)}, "cell.resistance"),
-        ({"resolution": fb.Resolution(degree=2)}, "degree"),
+        ({"resolution": fb.Resolution(degree=2)}, "resolution"),
+        ({"accuracy": 1e-3}, "accuracy"),
     ],
 )
 def test_a_changed_case_is_refused_by_name(tmp_path, change, name):

@@ -70,7 +70,10 @@ def test_nernstian_adds_the_voltage_of_a_concentration_cell():
     """The separator holds nearly all of the gradient, so each electrode has one concentration."""
     cell = replace(KOKAM, separator=replace(KOKAM.separator, transport=0.004))
     step = "Discharge at 0.3C for 600 s"
-    plain, shifted = (fb.simulate(cell, step, soc=0.7, nernstian=on) for on in (False, True))
+    plain, shifted = (
+        fb.simulate(cell, step, soc=0.7, resolution=fb.Resolution(), nernstian=on)
+        for on in (False, True)
+    )
     x, regions = shifted.profiles.x, shifted.profiles.regions
     middles = [np.mean(regions[name]) for name in ("negative", "positive")]
     negative, positive = np.interp(middles, x, shifted.profiles.electrolyte_concentration[-1])
@@ -190,6 +193,9 @@ assert run.fields.comm.size == 1
 
 # A value for each row of OPTIONS that is not its default.
 VALUES = {
+    "accuracy": 1e-3,
+    "in_plane_error": True,
+    "time_loop": "snes",
     "repeat": 2,
     "soc": 0.4,
     "temperature": 288.0,

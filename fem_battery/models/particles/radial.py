@@ -48,9 +48,17 @@ class RadialParticles(NamedTuple):
         )
         depth, count = mesh.r.size, site.radius.size
         band = np.zeros((math.ceil(count / LANES), depth, 2 * site.radial_degree + 1, LANES))
-        laws = np.zeros(count), *np.zeros((2, depth, count))
+        laws = np.zeros(count), np.zeros((depth, count)), np.zeros((depth, count))
         solid = SolidTransport.of(site.material)
-        return cls(mesh, solid, site.radius, site.outflow, *laws, band, np.zeros((depth, LANES)))
+        return cls(
+            mesh,
+            solid,
+            np.array(site.radius, float),
+            site.outflow,
+            *laws,
+            band,
+            np.zeros((depth, LANES)),
+        )
 
     def anatomy(self) -> Anatomy:
         return Anatomy.radial(self.mesh.volumes)

@@ -115,7 +115,7 @@ class MacroModel:
 
     @cached_property
     def compiled(self) -> CompiledDAE | None:
-        """The equations for the compiled time loop, if it is wanted and they can all be compiled."""
+        """The equations for the compiled time loop, if it is wanted and all can be compiled."""
         equations = self.equations
         parts = self.solver, *(kind.particles for kind in equations.kinds)
         if not self._may_compile or not all(isinstance(each, tuple) for each in parts):

@@ -1,5 +1,6 @@
 """The description of the P2D (DFN) model, and its models of one cell on any mesh."""
 
+import copy
 import math
 from dataclasses import replace
 
@@ -13,8 +14,8 @@ from fem_battery.models.request import Built, Request
 from fem_battery.models.size import check_unknowns
 from fem_battery.numerics.resolution import Resolution
 from fem_battery.numerics.splines import look_up
-from fem_battery.parameters.grading import sample
 from fem_battery.parameters.cell import Cell
+from fem_battery.parameters.grading import sample
 from fem_battery.support.arrays import Array
 
 MAX_UNKNOWNS = 10_000_000  # about 4 GB
@@ -51,7 +52,13 @@ class Meshes:
         ]
         self._models: dict[tuple, MacroModel] = {}
         self._transfers: dict[tuple, Transfer] = {}
-        self._states: dict[tuple, tuple[Cell, Array]] = {}
+        self._states: dict[tuple, Array] = {}
+
+    def starting_from(self, start: Cell) -> "Meshes":
+        """The same models, for the cell at another SOC or with other cut-offs."""
+        other = copy.copy(self)
+        other.start, other._states = start, {}
+        return other
 
     def model(self, resolution: Resolution, compiled: bool = True) -> MacroModel:
         if (key := (*_mesh(resolution), compiled)) not in self._models:
@@ -75,11 +82,9 @@ class Meshes:
         return self.model(resolution, self.request.compiled)
 
     def initial_state(self, resolution: Resolution) -> Array:
-        cell, state = self._states.get(key := _mesh(resolution), (None, None))
-        if state is None or cell is not self.start:
-            state = self.model(resolution).initial_state(self.start)
-            self._states[key] = self.start, state
-        return state
+        if (key := _mesh(resolution)) not in self._states:
+            self._states[key] = self.model(resolution).initial_state(self.start)
+        return self._states[key]
 
     def transfer(self, old: Resolution, new: Resolution) -> Transfer:
         if (key := (_mesh(old), _mesh(new))) not in self._transfers:

@@ -33,6 +33,7 @@ from fem_battery.text.reading import check_kind
 _PROFILES = 12
 _COARSER = 1.5
 _MOST_SHAPES = 8  # true shapes cost as much as the resolved model in a cell with more particles
+_ACCURACY = 1e-4  # V: that of the P2D runs, well below the differences that a verdict weighs
 
 
 def compare(
@@ -51,7 +52,8 @@ def compare(
     ``negative``, ``separator`` and ``positive`` are the regions' geometries, and ``model`` has the
     resolved run's settings. All the runs have the same active volume and reacting area. Where the
     particles have several sizes, one more run merges them, and where they are not round or not
-    isotropic, one has their true shape. ``comm`` and the other ``options`` go to ``simulate``.
+    isotropic, one has their true shape. ``comm`` and the other ``options`` go to ``simulate``;
+    an ``accuracy`` is for the P2D runs alone, and is 0.1 mV by default.
     """
     check_kind("model", model, Resolved | None, "a Resolved, or None")
     if options.get("checkpoint") is not None:
@@ -61,7 +63,15 @@ def compare(
     given = {"negative": negative, "separator": separator, "positive": positive}
     specimens = model.specimens(cell, {k: v for k, v in given.items() if v is not None}, comm)
     computed = model.homogenised(cell, specimens)
-    trial = simulate(computed, steps, comm=comm, **options)
+    aim = options.pop("accuracy", None) or (None if options.get("resolution") else _ACCURACY)
+
+    def solve(cell: Cell, **more: Any) -> Solution:
+        radial = not more and not any(
+            p.model for e in cell.electrodes.values() for p in e.particles
+        )
+        return simulate(cell, steps, comm=comm, accuracy=aim if radial else None, **more, **options)
+
+    trial = solve(computed)
     if not (trial.time[-1] > 0 and greatest_rate(trial) > 1e-9):
         raise InputError(
             f"no charge passes, so there is nothing to compare. {' '.join(trial.notes)}"
@@ -74,7 +84,7 @@ def compare(
     def run(name: str, cell: Cell, **more: Any) -> None:
         if options.get("progress") and comm.rank == 0:
             print(f"Running: {LABELS[name]}", file=sys.stderr, flush=True)
-        solutions[name] = simulate(cell, steps, comm=comm, **more, **options)
+        solutions[name] = solve(cell, **more)
 
     # The cheap runs that the verdict needs come first, and a later failure does not undo it.
     run("computed", computed)

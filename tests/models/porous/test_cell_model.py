@@ -12,7 +12,7 @@ from fem_battery.models.porous.domain import through_thickness
 from fem_battery.models.porous.model import MacroModel
 from fem_battery.parameters.constants import FARADAY, GAS_CONSTANT
 from fem_battery.physics.kinetics import Kinetics
-from fem_battery.stepping.bdf import BDF
+from fem_battery.stepping.bdf import BDF, STEPPED
 from fem_battery.stepping.load import UNITS
 
 KOKAM = fb.load_cell("kokam")
@@ -176,10 +176,10 @@ def test_the_jacobian_is_the_residuals_derivative(cell, unit, value):
         cell, through_thickness(cell, resolution), resolution, Kinetics(nernstian=True), False
     )
     model.load.unit, model.load.value = UNITS.index(unit), value
-    stepper = BDF(model, model.initial_state(), 1e-4)
+    stepper = BDF.of(model, model.initial_state(), 1e-4)
     assert stepper.start(0)
-    while stepper.t < 20:
-        stepper.advance(20.0)
+    while stepper.state.t < 20:
+        assert stepper.advance(20.0) == STEPPED
     u, shift = stepper.u, 0.3
     change = 1e-6 * (np.abs(u) + 0.1) * np.random.default_rng(0).normal(size=u.size)
     change[: model.layout.size] *= model.layout.free

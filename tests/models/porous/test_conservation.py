@@ -11,7 +11,8 @@ from fem_battery.models.porous.domain import through_thickness
 from fem_battery.models.porous.model import MacroModel
 from fem_battery.parameters.constants import FARADAY
 from fem_battery.physics.kinetics import Kinetics
-from fem_battery.stepping.bdf import BDF, GAMMA
+from fem_battery.stepping.bdf import BDF, STEPPED
+from fem_battery.stepping.history import GAMMA
 
 COARSE = fb.Resolution(elements=(1, 1, 1), degree=2, radial_elements=3, tolerance=1e-3)
 CYCLE = ["Discharge at 2C", "Rest for 1 minute", "Charge at 1C", "Hold at 4.2 V until C/2"]
@@ -30,7 +31,7 @@ def test_each_element_gains_the_lithium_that_flows_through_its_faces(cell):
     domain = through_thickness(cell, resolution)
     model = MacroModel(cell, domain, resolution, Kinetics(), lumped=False)
     model.load.value = 1.0
-    stepper = BDF(model, model.initial_state(), resolution.tolerance)
+    stepper = BDF.of(model, model.initial_state(), resolution.tolerance)
     stepper.start(0)
     space, layout = domain.space, model.layout
     per_cell = space.weights.shape[1]
@@ -38,10 +39,10 @@ def test_each_element_gains_the_lithium_that_flows_through_its_faces(cell):
     ends = np.take_along_axis(
         space.dofs, np.argsort(space.flux_points[space.dofs, 0])[:, [0, -1]], axis=1
     )
-    while stepper.t < 60:
-        stepper.advance(60.0)
-        k, u = stepper.degree, stepper.u
-        rate = np.diff(GAMMA[: k + 1]) @ stepper.differences[1 : k + 1] / stepper.h
+    while stepper.state.t < 60:
+        assert stepper.advance(60.0) == STEPPED
+        k, u = stepper.state.degree, stepper.u
+        rate = np.diff(GAMMA[: k + 1]) @ stepper.differences[1 : k + 1] / stepper.state.h
         gain = model.observer.salt * rate[layout.scalars[0]]
         for kind in model.kinds:
             held = kind.sites * (kind.anatomy.volumes @ kind.solid(rate))

@@ -17,7 +17,8 @@ from fem_battery.models.porous.model import MacroModel
 from fem_battery.parameters.cell import SHAPES
 from fem_battery.parameters.constants import FARADAY, GAS_CONSTANT
 from fem_battery.physics.kinetics import Kinetics
-from fem_battery.stepping.bdf import BDF
+from fem_battery.stepping.bdf import BDF, STEPPED
+from fem_battery.stepping.newton import Newton
 
 T, C_0, RATE, OCP, ALPHAS = 310.0, 1200.0, 2e-5, 0.02, (0.4, 0.7)
 THERMAL = GAS_CONSTANT * T / FARADAY
@@ -235,22 +236,30 @@ class ManufacturedDAE:
 
 
 @pytest.mark.parametrize("k", [1, 2, 3, 4, 5])
-def test_bdf_converges_at_its_order_in_t(k):
+def test_bdf_converges_at_its_order_in_t(k, monkeypatch):
+    # Fixed steps: Newton's method runs to the end, and every step is accepted as it is.
+    solve = Newton.solve
+
+    def solve_exactly(newton, t, shift, exact):
+        newton.weights.fill(1e13)
+        solved = solve(newton, t, shift, 20)
+        newton.weights.fill(0)
+        return solved
+
+    monkeypatch.setattr(Newton, "solve", solve_exactly)
+    monkeypatch.setattr(BDF, "_plan", lambda stepper, error: None)
+
     def error(steps):
         dae, h = ManufacturedDAE(), 2 / steps
-        stepper = BDF(dae, dae.exact(0), tolerance=1e-13)
+        stepper = BDF.of(dae, dae.exact(0), tolerance=1e-13)
         past = np.array([dae.exact(-i * h) for i in range(k, -1, -1)])
         stepper.differences[: k + 1] = [np.diff(past, j, axis=0)[-1] for j in range(k + 1)]
-        stepper.order, stepper.h, stepper._wanted = k, h, h
-        # Fixed steps: Newton's method runs to the end, and every step is accepted as it is.
-        stepper._correct = lambda t, shift: (
-            1.0 - stepper.newton.solve(t, stepper._predicted, stepper._rate, shift, exact=20)
-        )
-        stepper._plan = lambda error: None
+        stepper.state.order, stepper.state.h, stepper.state.wanted = k, h, h
         errors = []
         for _ in range(steps):
             stepper.advance(2.0)
-            errors.append(np.abs(stepper.u - dae.exact(stepper.t)).max())
+            errors.append(np.abs(stepper.u - dae.exact(stepper.state.t)).max())
+        assert stepper.state.t == 2 and not stepper.state.rejections
         return max(errors)
 
     assert order([error(80), error(160)]) == pytest.approx(k, abs=0.5)
@@ -259,14 +268,14 @@ def test_bdf_converges_at_its_order_in_t(k):
 @pytest.mark.parametrize("tolerance", [1e-4, 1e-6, 1e-8])
 def test_adaptive_steps_and_their_interpolant_follow_the_tolerance(tolerance):
     dae = ManufacturedDAE()
-    stepper = BDF(dae, dae.exact(0) * [1, -3], tolerance)  # z starts wrong
+    stepper = BDF.of(dae, dae.exact(0) * [1, -3], tolerance)  # z starts wrong
     assert stepper.start(0)
-    errors, orders = [], set()
-    while stepper.t < 6:
-        stepper.advance(6.0)
-        between = stepper.t - 0.4 * stepper.h
-        errors.append(np.abs(stepper.interpolate(between) - dae.exact(between)).max())
-        orders.add(stepper.degree)
+    errors, orders, state, u = [], set(), stepper.state, np.zeros(2)
+    while state.t < 6:
+        assert stepper.advance(6.0) == STEPPED
+        stepper.interpolate(between := state.t - 0.4 * state.h, u)
+        errors.append(np.abs(u - dae.exact(between)).max())
+        orders.add(state.degree)
     # Each of some hundred steps may add the tolerance, and the problem amplifies them a little.
     assert tolerance / 10 < max(errors) < 200 * tolerance
     assert 5 in orders

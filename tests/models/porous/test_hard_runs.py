@@ -6,6 +6,8 @@ from dataclasses import replace
 import pytest
 
 import fem_battery as fb
+from fem_battery.cli.main import main
+from fem_battery.models.porous.model import MacroModel
 from fem_battery.models.porous.petsc_solver import PetscSolver
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_battery.ModelWarning")
@@ -26,7 +28,7 @@ def test_real_cells_finish_a_cycle_at_any_rate_and_temperature(data, name, tempe
     cell = fb.load_cell(data / "bpx" / f"{name}.json")
     steps = [f"Discharge at {rate}", "Rest for 30 minutes", f"Charge at {rate}"]
     steps.append(f"Hold at {cell.max_voltage} V until C/20")
-    solution = fb.simulate(cell, steps, temperature=temperature)
+    solution = fb.simulate(cell, steps, temperature=temperature, resolution=fb.Resolution())
     assert [step.ended_by for step in solution.steps[:2]] == ["lower cut-off", "time"]
     assert solution.steps[2].ended_by in ("upper cut-off", "skipped")
     assert solution.steps[3].ended_by in ("current", "skipped")
@@ -82,7 +84,11 @@ def test_bounded_kinetics_leaves_exactly_empty_and_exactly_full(soc, verb, start
 )
 def test_a_run_goes_on_through_electrolyte_depletion_to_its_cut_off(options):
     solution = fb.simulate(
-        "kokam", ["Discharge at 15C until 2 V", "Rest for 1 h"], min_voltage=1, **options
+        "kokam",
+        ["Discharge at 15C until 2 V", "Rest for 1 h"],
+        min_voltage=1,
+        resolution=fb.Resolution(),
+        **options,
     )
     concentration, time = solution.profiles.electrolyte_concentration, solution.profiles.time
     depleted = time[concentration.min(axis=1) < 1]
@@ -92,16 +98,43 @@ def test_a_run_goes_on_through_electrolyte_depletion_to_its_cut_off(options):
     assert_physical(solution)
 
 
-def test_a_failure_says_when_and_why_and_keeps_the_results(cli, tmp_path):
-    """With no cut-off to stop it, the cell runs out of lithium."""
-    step = "Discharge at 2C for 2 hours"
-    done = cli("simulate", "kokam", "--step", step, "--min-voltage=-1e6", "-o", tmp_path)
-    assert done.returncode == 1
-    assert "The solver failed at" in done.stderr and "Traceback" not in done.stderr
-    assert "Negative surface stoichiometry is 0 throughout" in done.stderr
+def test_a_failure_says_when_and_why_and_keeps_the_results(monkeypatch, tmp_path, capsys):
+    def spoilt(self, t, u, rate, out):
+        residual(self, t, u, rate, out)
+        out += float("nan") if t > 100 else 0
+
+    residual = MacroModel.residual
+    monkeypatch.setattr(MacroModel, "residual", spoilt)
+    step = "Discharge at 2C"
+    assert main(["simulate", "kokam", "--step", step, "--time-loop=snes", "-o", str(tmp_path)]) == 1
+    said = capsys.readouterr().err
+    assert "The solver failed at 100 s" in said and "Newton's method failed" in said
     solution = fb.load_solution(tmp_path)
     assert solution.steps[0].ended_by == "failure"
-    assert 1500 < solution.time[-1] < 2200
+    assert solution.time[-1] == pytest.approx(100)
+
+
+@pytest.mark.parametrize("time_loop", ["compiled", "snes"])
+@pytest.mark.parametrize(("verb", "level"), [("Discharge", "empty"), ("Charge", "full")])
+def test_an_electrode_that_runs_out_before_the_cut_off_ends_the_step_and_says_so(
+    verb, level, time_loop
+):
+    back = "Charge" if verb == "Discharge" else "Discharge"
+    steps = [
+        f"{verb} at 2C for 2 hours",
+        f"{verb} at 3C",
+        "Rest for 1 h",
+        f"{back} at 1C for 600 s",
+    ]
+    options = {"min_voltage": -1e6, "max_voltage": 1e6, "resolution": fb.Resolution()}
+    solution = fb.simulate("kokam", steps, time_loop=time_loop, **options)
+    ended_by = f"negative electrode {level}"
+    assert [step.ended_by for step in solution.steps] == [ended_by, ended_by, "time", "time"]
+    assert f"negative electrode's particles are {level}" in solution.notes[0]
+    assert solution.steps[1].duration < 1e-3
+    surface = solution.profiles.particles[0].stoichiometry[solution.profiles.step == 1][-1, :, -1]
+    assert surface == pytest.approx(level == "full", abs=1e-4)
+    assert solution.lithium_drift < 1e-10
 
 
 @pytest.mark.parametrize("solver", ["direct", "columns"])

@@ -39,7 +39,8 @@ def test_homogenised_layers_give_the_p2d_model_under_every_kind_of_load(cell):
     electrolyte = replace(cell.electrolyte, transference_number="0.2 + 1e-4 * x")
     cell = replace(cell, thermal=thermal, electrolyte=electrolyte, resistance=1e-3)
     steps = ["Discharge at 4C for 1 minute", "Discharge at 1 W for 20 s", "Hold at 4 V for 20 s"]
-    ours, theirs = (fb.simulate(cell, steps, model=m, thermal="lumped") for m in (Lines(), "p2d"))
+    options = {"thermal": "lumped", "resolution": fb.Resolution()}
+    ours, theirs = (fb.simulate(cell, steps, model=m, **options) for m in (Lines(), "p2d"))
     # Two discretisations in x, each with time steps good to about 0.02 mV.
     assert difference(ours, theirs).voltage_max_error < 1e-4
     assert ours.series.keys() == theirs.series.keys()
