@@ -133,7 +133,7 @@ def test_an_electrode_that_runs_out_before_the_cut_off_ends_the_step_and_says_so
     assert f"negative electrode's particles are {level}" in solution.notes[0]
     assert solution.steps[1].duration < 1e-3
     surface = solution.profiles.particles[0].stoichiometry[solution.profiles.step == 1][-1, :, -1]
-    assert surface == pytest.approx(level == "full", abs=1e-4)
+    assert surface == pytest.approx(float(level == "full"), abs=1e-4)
     assert solution.lithium_drift < 1e-10
 
 
