@@ -5,7 +5,7 @@ import platform
 import sys
 import zipfile
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ import numpy as np
 from fem_battery.output import paraview
 from fem_battery.output.folder import REPORT, SOLUTION_FORMAT, read_summary, staged, write_summary
 from fem_battery.output.reports.solution import write_report
-from fem_battery.results.deferred import Estimate
+from fem_battery.results.estimate import Estimate
 from fem_battery.results.solution import (
     Measurement,
     ParticleProfiles,
@@ -44,6 +44,8 @@ _LIBRARIES = ("dolfinx", "petsc4py", "mpi4py", "numpy", "scipy", "numba", "gmsh"
 def save_solution(
     solution: Results, folder: Path, *, report: bool = True, fields: bool = True
 ) -> None:
+    if (caution := solution.estimate.finding[1]) and caution not in solution.notes:
+        solution = replace(solution, notes=(*solution.notes, caution))
     with staged(folder) as stage:
         _write_columns(stage / SERIES, solution.series)
         if solution.measurements:
@@ -99,7 +101,7 @@ def read_results(folder: Path) -> Results:
             notes=tuple(map(str, summary.get("notes"))),
             inputs=dict(summary.get("inputs")),
             statistics=dict(summary.get("statistics")),
-            estimate=Estimate(_number(summary.get("voltage_error", None))),
+            estimate=Estimate((_number(summary.get("voltage_error", None)), None)),
         )
     except (OSError, EOFError, LookupError, TypeError, ValueError, zipfile.BadZipFile) as error:
         raise InputError(f"{folder}: the saved results are incomplete: {error}") from None

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery.results.deferred import Deferred, Estimate
+from fem_battery.results.estimate import Estimate
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import suggest
 
@@ -115,7 +115,7 @@ class Results:
 
     series: Mapping[str, Array]
     steps: tuple[StepResult, ...]
-    profiles: Profiles | None = Deferred()  # type: ignore[assignment]  # noqa: RUF009
+    profiles: Profiles | None = None
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     measurements: tuple[Measurement, ...] = ()
     notes: tuple[str, ...] = ()
@@ -127,9 +127,6 @@ class Results:
 
     def __repr__(self) -> str:
         return f"<Solution: {len(self.steps)} steps, {self.time.size} rows of {list(self.series)}>"
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"profiles": self.profiles}
 
     def __getitem__(self, column: str) -> Array:
         if column not in self.series:
@@ -151,7 +148,7 @@ class Results:
     @property
     def voltage_error(self) -> float:
         """An estimate of the voltage's RMS error from the discretisation, in V; NaN if none."""
-        return float(self.estimate)
+        return self.estimate.finding[0]
 
     @property
     def lithium_drift(self) -> float:

@@ -1,7 +1,7 @@
 """One step of a protocol as the time loop sees it: the load's straight pieces, and its ends."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,6 +33,10 @@ class Ratings:
     capacity: float
     min_voltage: float
     max_voltage: float
+
+    @classmethod
+    def of(cls, cell: Any) -> "Ratings":
+        return cls(cell.capacity, cell.min_voltage, cell.max_voltage)
 
     def factor(self, unit: str) -> float:
         """What turns a C-rate into amperes, and leaves any other load as it is."""

@@ -4,7 +4,6 @@ Rows are interpolated from the log's polynomials, so the output interval cannot 
 steps. Times passed to the recorder count from the start of the protocol's present step.
 """
 
-import functools
 import math
 from typing import Any
 
@@ -108,10 +107,12 @@ class Recorder:
         watched = zip(self.model.watched.items(), least.tolist(), most.tolist(), strict=True)
         return {name: (each.scale * low, each.scale * high) for (name, each), low, high in watched}
 
-    def profiles(self) -> Any:
-        """They may be put off, as a function that makes them, for a model on one rank."""
-        make = functools.partial(_profiles, self.model, self._earlier, list(self._snapshots))
-        return make if self.march.compiled else make()
+    def profiles(self) -> Profiles | None:
+        if not self._snapshots:
+            return self._earlier
+        time, step, snapshots = zip(*self._snapshots, strict=True)
+        profiles = self.model.profiles(np.array(time), np.array(step), list(snapshots))
+        return join_profiles([self._earlier, profiles]) if self._earlier and profiles else profiles
 
     def _snapshot(self, t: float, u: Array) -> None:
         self._snapshots.append((self.start + t, self.step, self.model.snapshot(u.copy())))
@@ -147,11 +148,3 @@ class Recorder:
         if self._probes.size:
             first = np.searchsorted(self._probes, spans["first"][0])
             probe(spans, log.polynomials, self._probes[first:], self.probed[first:])
-
-
-def _profiles(model: CellModel, earlier: Profiles | None, snapshots: list) -> Profiles | None:
-    if not snapshots:
-        return earlier
-    time, step, taken = zip(*snapshots, strict=True)
-    profiles = model.profiles(np.array(time), np.array(step), list(taken))
-    return join_profiles([earlier, profiles]) if earlier and profiles else profiles

@@ -22,13 +22,15 @@ from fem_battery.models.porous.p2d import Meshes
 from fem_battery.numerics.resolution import Resolution
 from fem_battery.protocol.steps import Step
 from fem_battery.stepping.driver import Driver, Place
-from fem_battery.stepping.events import Plan
+from fem_battery.stepping.events import Plan, Ratings
 from fem_battery.stepping.trial import Course, squared_gap, try_out
 from fem_battery.support.arrays import Array
+from fem_battery.support.errors import SolverError
 from fem_battery.text.reading import Fields
 
 DEFAULT_ACCURACY = 0.25e-3  # V RMS
-# The aim for each step's charge, relative, goes with that for the voltage: 0.1% by default.
+# The aim for each step's charge goes with that for the voltage. By default it is 0.1% of the
+# greatest charge that a step of the stretch passes.
 CHARGE_PER_VOLT = 4.0
 # The finer trial is taken to have at most a third of the error.
 SAFETY = 1.5
@@ -50,6 +52,7 @@ class Gap(NamedTuple):
     excess: float
     integral: float  # of the squared error in the voltage
     duration: float
+    steps: int  # that both finished
 
 
 class ErrorControl:
@@ -72,8 +75,22 @@ class ErrorControl:
 
     @property
     def voltage_error(self) -> float:
-        """RMS, over the stretches that have been tried."""
-        return math.sqrt(self._integral / self._duration) if self._duration else 0.0
+        """RMS, over the steps that could be compared."""
+        if not self._duration:
+            return math.nan if self._unchecked else 0.0
+        return math.sqrt(self._integral / self._duration)
+
+    def rehearse(self) -> "ErrorControl":
+        """Take P2D through the protocol, only to judge it."""
+        meshes, first = self.meshes, self.resolution
+        given: dict[str, Any] = {"tolerance": first.tolerance, "state": meshes.initial_state(first)}
+        driver = Driver(meshes.running(first), Ratings.of(meshes.start), period=1e30, **given)
+        driver.look_ahead = self
+        try:
+            driver.run(self.protocol)
+        except SolverError:
+            self._unchecked = True
+        return self
 
     def missed(self, error: float) -> str | None:
         """A caution, if the run with this error in all, or any step of it, misses the aim."""
@@ -88,7 +105,7 @@ class ErrorControl:
                 f"times what {aim} allows. Over the whole run it is {1e3 * error:.2g} mV RMS."
             )
         elif self._unchecked:
-            return "The estimated error leaves out some steps, in which a finer trial failed."
+            return "The estimated error leaves out some steps, in which a trial failed."
         else:
             return None
         return f"{words} A finer resolution would lower it."
@@ -116,6 +133,7 @@ class ErrorControl:
 
     def memory(self, driver: Driver) -> dict[str, Any]:
         sums = {"integral": self._integral, "duration": self._duration, "worst": self._worst}
+        sums["unchecked"] = self._unchecked
         return {"resolution": asdict(self.resolution), "horizon": driver.horizon, **sums}
 
     def recall(self, fields: Fields) -> Place:
@@ -124,6 +142,7 @@ class ErrorControl:
         self.resolution = table.build(Resolution, **table.given(vars(self.resolution)))
         sums = (fields.number(name, least=0) for name in ("integral", "duration", "worst"))
         self._integral, self._duration, self._worst = sums
+        self._unchecked = fields.flag("unchecked", False)
         step, piece = fields.numbers("horizon", 2, least=0)
         return int(step), int(piece)
 
@@ -165,7 +184,10 @@ class ErrorControl:
             if now != first:
                 squares = sum(part.excess**2 for part in parts.values())
                 integral = sum(part.integral for part in parts.values())
-                found = Gap(math.sqrt(squares), integral, max(p.duration for p in parts.values()))
+                duration = max(part.duration for part in parts.values())
+                found = Gap(
+                    math.sqrt(squares), integral, duration, min(p.steps for p in parts.values())
+                )
             excesses.append(found.excess)
             if found.excess <= 1 or found.excess > 0.7 * excesses[-4]:
                 break
@@ -173,6 +195,10 @@ class ErrorControl:
             if better == now:
                 break
             now = better
+        self._unchecked |= found.steps < len(plans)
+        # The trials have replaced the Jacobian that the stepper's model held.
+        stepper = driver.march.stepper
+        stepper.state.recalled = bool(stepper.newton.state.shift)
         if now != first:
             resample = self.meshes.transfer(first, now).profiles
             driver.move_to(self.meshes.running(now), state(now), now.tolerance, resample)
@@ -210,10 +236,9 @@ class ErrorControl:
 
     def _gap(self, coarse: list[Course], fine: list[Course], capacity: float) -> Gap:
         pairs = list(zip(coarse, fine, strict=False))
-        # A failure that only the coarser has is its error. If only the finer fails, refining would
-        # lead the run into that failure, and so the steps that are left go unchecked.
+        # A failure that only the coarser has is its error. If the finer fails, refining would
+        # only lead the run into that failure.
         excess, total, lasted = 1e6 if len(coarse) < len(fine) else 0.0, 0.0, 0.0
-        self._unchecked |= len(fine) < len(coarse)
         charge = max([1e-4 * capacity, *(abs(each.charge) for each in fine)])
         for ours, theirs in pairs:
             integral, duration = squared_gap(ours, theirs)
@@ -221,7 +246,7 @@ class ErrorControl:
             passed = abs(ours.charge - theirs.charge) / (CHARGE_PER_VOLT * charge)
             excess = max(excess, SAFETY * max(voltage, passed) / self.aim)
             total, lasted = total + SAFETY**2 * integral, lasted + duration
-        return Gap(excess, total, lasted)
+        return Gap(excess, total, lasted, len(pairs))
 
 
 def _briefest(plans: list[Plan], courses: list[Course]) -> float:

@@ -1,7 +1,6 @@
 """From a cell and ``simulate``'s options to a solution: the model, its resolution, and the run."""
 
 import contextlib
-import functools
 import math
 import os
 import time
@@ -27,8 +26,8 @@ from fem_battery.parameters.load import load_cell
 from fem_battery.physics.kinetics import Kinetics
 from fem_battery.protocol.phrases import parse_steps
 from fem_battery.protocol.steps import Samples, Step
-from fem_battery.results.deferred import Estimate
 from fem_battery.results.differences import voltage_gap
+from fem_battery.results.estimate import Estimate, Finding
 from fem_battery.stepping import snes
 from fem_battery.stepping.driver import Driver
 from fem_battery.stepping.events import Ratings
@@ -71,7 +70,7 @@ class Runner:
         finer = getattr(self.model, "finer_in_plane", None) if options["in_plane_error"] else None
         if options["in_plane_error"] and not finer:
             raise InputError(f"in_plane_error is for p3d and p4d, and not for {self.model.name}.")
-        self.finer_in_plane = finer() if finer else None
+        self.finer_in_plane: Any = finer() if finer else None
 
     def changed(self, cell: Any, options: dict[str, Any], names: Iterable[str]) -> "Runner":
         """With another cell or other options. It shares the built models, if they still hold."""
@@ -189,21 +188,13 @@ class _Run:
             return first, self._control(first, most)
         # A mesh in 2D or 3D has many such columns, so each is kept within reach of the usual one.
         most = (8 if options["accuracy"] else 2) * meshes.size(runner.request.resolution)
-        control = self._rehearsed(self._control(first, most))
+        control = self._control(first, most).rehearse()
         return runner.comm.bcast(control.resolution), control
 
     def _control(self, resolution: Resolution, most: float) -> ErrorControl:
         assert self.meshes is not None
         plan = self.protocol, len(self.cycle)
         return ErrorControl(self.meshes, *plan, resolution, self.runner.aim, round(most))
-
-    def _rehearsed(self, control: ErrorControl) -> ErrorControl:
-        """Take P2D through the protocol, only for the control to judge it."""
-        driver = self._driver(None, control.resolution, period=1e30)
-        driver.look_ahead = control
-        with contextlib.suppress(SolverError):
-            driver.run(self.protocol)
-        return control
 
     def _request(self) -> Request:
         return replace(self.runner.request, resolution=self.resolution)
@@ -216,47 +207,55 @@ class _Run:
             assert self.meshes is not None
             cell, model = self.meshes.start, self.meshes.running(resolution)
             state = self.meshes.initial_state(resolution)
-        ratings = Ratings(cell.capacity, cell.min_voltage, cell.max_voltage)
-        return Driver(model, ratings, tolerance=resolution.tolerance, state=state, **more)
+        return Driver(model, Ratings.of(cell), tolerance=resolution.tolerance, state=state, **more)
 
     def _finished(self, solution: Solution) -> Solution:
         if self.adapting:
             self.resolution = self.adapting.resolution
         notes = [*describe_changes(self.runner.given, self.cell), *solution.notes]
         notes += give_cautions(solution, self.cell, self.protocol)
-        estimate = functools.partial(self._estimate, solution, notes)
+        estimate = self._estimate(solution)
         # For a given resolution it takes further solves, which wait until it is asked for.
         wanted = self.control or self.options["accuracy"] or self.options["in_plane_error"]
-        changes: dict[str, Any] = {"estimate": Estimate(estimate() if wanted else estimate)}
-        changes["notes"] = tuple(notes)
-        changes["inputs"] = self.inputs | {"resolution": dict(vars(self.resolution))}
-        changes["statistics"] = {
-            **solution.statistics,
-            "seconds": time.perf_counter() - self.started,
-        }
-        if self.built:
-            built, self.built = self.built, None  # what is put off must not keep a large model
-            return built.finish(replace(solution, **changes))
-        return Solution(**vars(solution) | changes)  # ``replace`` would make the profiles
-
-    def _estimate(self, solution: Solution, notes: list[str]) -> float:
-        """It warns, and adds to the notes, if the error misses the aim."""
-        control, steps = self.control, solution.steps
-        whole = len(steps) == len(self.protocol) and steps[-1].ended_by != "failure"
-        if not control and whole and self.meshes and self.meshes.size(self.resolution) < _TRIABLE:
-            control = self._rehearsed(self._control(self.resolution, most=0))
-        error = control.voltage_error if control else math.nan
-        if whole and (finer := self.runner.finer_in_plane):
-            driver = self._driver(
-                finer.build(self._request()), self.resolution, period=self.options["period"]
-            )
-            _, durations, gap = voltage_gap(solution, driver.run(self.protocol))
-            in_plane = math.sqrt(np.average(gap**2, weights=durations)) if gap.size else 0.0
-            error = math.hypot(error, SAFETY * in_plane)
-        if control and (caution := control.missed(error)):
-            warn(caution)
+        if wanted and (caution := estimate.finding[1]):
             notes.append(caution)
-        return error
+        solution = replace(
+            solution,
+            notes=tuple(notes),
+            inputs=self.inputs | {"resolution": dict(vars(self.resolution))},
+            statistics={**solution.statistics, "seconds": time.perf_counter() - self.started},
+            estimate=estimate,
+        )
+        return self.built.finish(solution) if self.built else solution
+
+    def _estimate(self, solution: Solution) -> Estimate:
+        """What is put off keeps no model, since each mesh holds some of MPI's few communicators."""
+        steps, meshes, in_plane = solution.steps, self.meshes, 0.0
+        whole = len(steps) == len(self.protocol) and steps[-1].ended_by != "failure"
+        if whole and self.runner.finer_in_plane:
+            in_plane = self._in_plane_error(solution)
+        if self.control:
+            return Estimate(_finding(self.control, in_plane))
+        if not whole or meshes is None or meshes.size(self.resolution) > _TRIABLE:
+            return Estimate()
+        request, start = meshes.request, meshes.start
+        plan = self.protocol, len(self.cycle), self.resolution, self.runner.aim
+
+        def find() -> Finding:
+            control = ErrorControl(Meshes(request).starting_from(start), *plan, most=0)
+            return _finding(control.rehearse(), in_plane)
+
+        return Estimate(find)
+
+    def _in_plane_error(self, solution: Solution) -> float:
+        try:
+            built = self.runner.finer_in_plane.build(self._request())
+            finer = self._driver(built, self.resolution, period=self.options["period"])
+            _, durations, gap = voltage_gap(solution, finer.run(self.protocol))
+        except (InputError, SolverError) as error:
+            warn(f"The error in the plane is not known, since the finer run failed: {error}")
+            return math.nan
+        return SAFETY * math.sqrt(np.average(gap**2, weights=durations)) if gap.size else 0.0
 
     def _checkpoints(self) -> Checkpoints:
         options, given, model = self.options, self.runner.given, self.runner.model
@@ -272,6 +271,13 @@ class _Run:
         keeper = Checkpoints(folder, interval, case, self.runner.comm)
         keeper.open(resume=options["resume"])
         return keeper
+
+
+def _finding(control: ErrorControl, in_plane: float) -> Finding:
+    error = math.hypot(control.voltage_error, in_plane)
+    if caution := control.missed(error):
+        warn(caution)
+    return error, caution
 
 
 def starting_cell(cell: Cell, options: Mapping[str, Any]) -> Cell:

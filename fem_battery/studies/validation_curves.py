@@ -14,7 +14,7 @@ from fem_battery.parameters.bpx.reader import Curve
 from fem_battery.parameters.cell import Cell
 from fem_battery.protocol.load_files import rises_with_load
 from fem_battery.protocol.steps import Samples, Step
-from fem_battery.results.deferred import Estimate
+from fem_battery.results.estimate import Estimate
 from fem_battery.results.solution import join_profiles
 from fem_battery.studies.simulate import simulate
 from fem_battery.support.errors import InputError, SolverError, warn
@@ -48,6 +48,7 @@ def follow_curves(cell: Cell, curves: Sequence[Curve], options: Mapping[str, Any
     finest: dict[str, Any] = {
         name: max(each[name] or 0 for each in used) or None for name in used[0]
     }
+    finest["elements"] = tuple(map(max, zip(*(each["elements"] for each in used), strict=True)))
     common = Resolution(**finest | {"tolerance": min(each["tolerance"] for each in used)})
     for i, each in enumerate(used):
         if each | {"tolerance": 0} != finest | {"tolerance": 0}:
@@ -85,7 +86,7 @@ def _joined(solutions: list[Solution], note: str) -> Solution:
         notes=(note, *dict.fromkeys(text for each in parts for text in each.notes)),
         inputs={**first.inputs, "steps": [each.steps[0].text for each in parts]},
         statistics=work | {"unknowns": first.statistics["unknowns"]},
-        estimate=Estimate(lambda: _rms_error(parts)),
+        estimate=Estimate(lambda: (_rms_error(parts), None)),
     )
 
 

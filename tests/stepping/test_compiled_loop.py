@@ -100,7 +100,7 @@ def test_a_built_model_gives_what_simulate_does_however_it_was_run_before(option
         fresh = fb.simulate(steps=STEPS, **{"cell": KOKAM} | options | change)
         assert again.voltage.tolist() == fresh.voltage.tolist()
         assert again.voltage_error == fresh.voltage_error
-    # What was put off belongs to its own run, and not to the model's latest.
+    # Each solution is its own run's, and not the model's latest.
     assert first.profiles.reaction.tolist() == fresh.profiles.reaction.tolist()
     assert first.voltage_error == fresh.voltage_error
 

@@ -1,5 +1,6 @@
 """A run meets the accuracy that it aims for, knows its own error, and says when it misses."""
 
+import gc
 import json
 import shutil
 import signal
@@ -11,6 +12,7 @@ import pytest
 import random_cases
 
 import fem_battery as fb
+from fem_battery.models.porous.model import MacroModel
 from fem_battery.protocol.steps import Samples, Step
 from fem_battery.stepping import march
 from fem_battery.studies import accuracy
@@ -80,6 +82,7 @@ def test_a_given_resolution_is_kept_and_its_error_is_estimated_and_warned_of(tmp
     solution.save(tmp_path)
     assert json.loads((tmp_path / "summary.json").read_text())["voltage_error"] == estimate
     assert fb.load_solution(tmp_path).voltage_error == estimate
+    assert "misses the aim" in fb.load_solution(tmp_path).notes[-1]
     with pytest.warns(fb.ModelWarning, match="misses the aim of 0.1 mV"):
         aimed = fb.simulate(KOKAM, step, resolution=COARSE, accuracy=1e-4)
     assert "misses the aim" in aimed.notes[-1]
@@ -118,6 +121,31 @@ def test_a_long_profile_is_refined_part_of_the_way_through(monkeypatch):
     assert solution.time[np.diff(solution.time, append=np.inf) == 0].tolist() == [400]
     assert 3600 * solution.steps[0].charge == pytest.approx(np.trapezoid(current, time), rel=1e-10)
     assert error(solution, step) < 0.25e-3 and solution.measurements[0].time.size == time.size
+
+
+def test_trials_in_the_middle_of_a_profile_leave_its_charge_exact(monkeypatch):
+    monkeypatch.setattr(accuracy, "PIECES", 20)
+    time = np.append(np.arange(20.0), 20 + 0.3 * np.arange(30))
+    current = 0.02 + 0.01 * np.sin(time**2)
+    solution = fb.simulate(KOKAM, Step("profile", "A", Samples(time, current)))
+    assert np.diff(solution.time).min() > 0  # it was not refined, and so went on with its history
+    assert 3600 * solution.steps[0].charge == pytest.approx(np.trapezoid(current, time), rel=1e-11)
+
+
+def test_a_run_whose_trials_fail_does_not_claim_to_know_its_error(monkeypatch):
+    monkeypatch.setattr(accuracy, "try_out", lambda *_: [])
+    with pytest.warns(fb.ModelWarning, match="a trial failed"):
+        assert np.isnan(fb.simulate(KOKAM, "Discharge at 1C for 60 s").voltage_error)
+
+
+@pytest.mark.parametrize("resolution", [None, COARSE])
+def test_a_solution_keeps_no_model_since_a_few_hundred_meshes_would_exhaust_mpi(resolution):
+    def models():
+        gc.collect()
+        return sum(type(each) is MacroModel for each in gc.get_objects())
+
+    before, solution = models(), fb.simulate(KOKAM, "Rest for 1 s", resolution=resolution)
+    assert models() == before and solution.voltage_error < 1e-6
 
 
 def test_a_repeated_cycle_is_tried_only_while_it_changes(monkeypatch):
