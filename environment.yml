@@ -11,12 +11,15 @@ dependencies:
   - mpi4py>=4.1
   - c-compiler
   - python-gmsh>=4.13.1
+  - h5py>=3.12.1
   - imagecodecs>=2026.3.6
   - lazy-loader>=0.4
   - matplotlib-base>=3.10.7
+  - mrcfile>=1.5.3
   - numba>=0.61.2
   - numpy>=2.2
   - pillow>=10.4
+  - pynrrd>=1.1.1
   - scipy>=1.15
   - tifffile>=2026.3.3
   - tqdm>=4.66

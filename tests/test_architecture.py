@@ -87,9 +87,8 @@ def test_the_dependencies_are_exactly_what_is_imported():
     used -= {"fem_battery", *sys.stdlib_module_names}
     in_the_wheel = {"dolfinx_solver", "dolfinx", "basix", "ufl", "petsc4py"}
     # tifffile imports imagecodecs for LZW and JPEG.
-    assert declared - {"dolfinx_solver_real", "pillow", "imagecodecs"} == used - in_the_wheel - {
-        "PIL"
-    }
+    used = {{"PIL": "pillow", "nrrd": "pynrrd"}.get(name, name) for name in used}
+    assert declared - {"dolfinx_solver_real", "imagecodecs"} == used - in_the_wheel
 
 
 def test_help_loads_nothing_heavy(python):

@@ -13,7 +13,7 @@ import numpy as np
 from fem_battery.cases.electrolyte_table import starting_electrolyte
 from fem_battery.cases.particle_table import read_model
 from fem_battery.homogenisation.saved import is_saved, read_saved
-from fem_battery.microstructure.regions import transport_of
+from fem_battery.microstructure.regions import transport_figures, transport_of
 from fem_battery.parameters.bpx.reader import MAX_KINDS, read_law
 from fem_battery.parameters.cell import (
     SHAPES,
@@ -95,13 +95,17 @@ def _describe[T](kind: Callable[..., T], fields: Fields, base: Any, **given: Any
 
 
 def _region(name: str, fields: Fields, base: Any, folder: Path) -> Separator:
-    given: dict[str, Any] = {}
+    given: dict[str, Any] = {"notes": base.notes if base else ()}
     if "tortuosity" in list(fields):
         raise InputError(f"{fields.name('tortuosity')}: give transport, porosity / tortuosity.")
     if "porosity" in fields:
         given["porosity"] = _graded(fields, "porosity")
-    if "transport" in fields:
-        given["transport"] = _transport(fields, folder)
+    value = fields.get("transport", None)
+    from_file = isinstance(value, Mapping) and "file" in value
+    if from_file:
+        given["transport"] = base and base.transport
+    elif "transport" in fields:
+        given["transport"] = _transport(fields)
     elif "porosity" in fields and base and base.transport is not None:
         warn(
             f"{fields.name('porosity')} changes, but the base cell's transport (B) is kept. Give "
@@ -112,22 +116,52 @@ def _region(name: str, fields: Fields, base: Any, folder: Path) -> Separator:
     if name != "separator" and "particles" in fields:
         given["particles"] = _blend(fields, base.particles if base else (), folder)
     region = _describe(Separator if name == "separator" else Electrode, fields, base, **given)
+    if from_file:
+        region = _with_saved_transport(region, base, fields.table("transport"), folder)
     check_plausible(region, fields.where)
     return region
 
 
-def _transport(fields: Fields, folder: Path) -> Graded | None:
-    """B as a graded value, or from a saved ``homogenise`` result. None stands for Bruggeman's."""
+def _transport(fields: Fields) -> Graded | None:
+    """B as a graded value. None stands for Bruggeman's."""
     value = fields.get("transport")
     if isinstance(value, str) and value.strip().isalpha() and value.strip() != "x":
         fields.choice("transport", ["bruggeman"])
         return None
-    if not (path := _file(fields, "transport", folder)):
-        return _graded(fields, "transport")
-    with naming(fields.name("transport")):
+    return _graded(fields, "transport")
+
+
+def _with_saved_transport(
+    region: Separator, base: Separator | None, table: Fields, folder: Path
+) -> Separator:
+    """At another porosity than its own, a ``homogenise`` result keeps its B or its tortuosity."""
+    path, keep = folder / table.text("file"), table.choice("keep", ("B", "tortuosity"), None)
+    table.finish()
+    with naming(table.where):
         if not is_saved(path):
             raise InputError(f"{path} is not a result of `fem-battery homogenise ... -o FOLDER`.")
-        return transport_of(read_saved(path))
+        saved = read_saved(path)
+        transport = transport_of(saved)
+        if keep == "tortuosity":
+            each = np.asarray(transport) / saved.porosity
+            transport = _combined(
+                lambda porosity: np.multiply.outer(porosity, each), region.porosity
+            )
+        region = dataclasses.replace(region, transport=transport)
+    new, own = transport_figures(region), float(saved.tortuosity[0])
+    old = {key: f"{v:.4g} → " for key, v in transport_figures(base).items()} if base else {}
+    changes = ", ".join(f"{key} {old.get(key, '')}{new[key]:.4g}" for key in ("B_00", "tortuosity"))
+    note = (
+        f"Transport is from {path.name}: {changes}. That geometry has porosity "
+        f"{saved.porosity:.4g}, B_00 {saved.transport_tensor[0, 0]:.4g} and tortuosity {own:.4g}."
+    )
+    if keep is None and abs(new["tortuosity"] / own - 1) > 0.01:
+        warn(
+            f"{table.where}: B is from a geometry of porosity {saved.porosity:.3g}, but the "
+            f"region's is {new['porosity']:.3g}, so the tortuosity changes from {own:.3g} to "
+            f'{new["tortuosity"]:.3g}. Add keep = "tortuosity" to scale B, or keep = "B".'
+        )
+    return dataclasses.replace(region, notes=(*region.notes, note, *saved.notes))
 
 
 def _blend(electrode: Fields, base: tuple[Particles, ...], folder: Path) -> list[Particles]:

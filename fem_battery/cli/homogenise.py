@@ -1,6 +1,7 @@
 """``fem-battery homogenise``: a microstructure's porosity, reacting area and transport tensor."""
 
 import argparse
+import sys
 from pathlib import Path
 
 from fem_battery.cli.flags import add_image_options, add_mesh_options, given, image_options
@@ -15,7 +16,8 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
         "transport tensor B.",
     )
     add = parser.add_argument
-    add("geometry", metavar="GEOMETRY", help="a .toml, a gmsh .msh, an image or a saved result")
+    words = "a .toml, a gmsh .msh, an image or a saved result; several give one table"
+    add("geometry", metavar="GEOMETRY", nargs="+", help=words)
     add("--json", action="store_true", help="print the result as JSON")
     add("--bounds", action="store_true", help="also bound B from above and below")
     add("--gap", type=float, metavar="X", help="refine until the bounds are within this share of B")
@@ -34,12 +36,36 @@ def run(arguments: argparse.Namespace) -> None:
     options = image_options(arguments) | given(arguments, ("gap", "degree", "resolution", "output"))
     if arguments.no_fields:
         options["fields"] = False
-    properties = homogenise(arguments.geometry, bounds=arguments.bounds, **options)
+    options["bounds"] = arguments.bounds
+    if len(arguments.geometry) > 1:
+        _run_several(arguments, options)
+        return
+    properties = homogenise(arguments.geometry[0], **options)
     if MPI.COMM_WORLD.rank > 0:
         return
     if arguments.json:
-        print(properties.to_json(), end="")
+        print(properties.to_json(), end="", flush=True)
+        for note in properties.notes:
+            print(f"note: {note}", file=sys.stderr)
         return
     print(plain_summary(properties))
     if arguments.output:
         print(f"\nReport: {arguments.output / 'report.html'}")
+
+
+def _run_several(arguments: argparse.Namespace, options: dict) -> None:
+    from fem_battery.support.parallel import MPI
+
+    from fem_battery.microstructure.batch import TABLE, homogenise_each
+    from fem_battery.output.reports.batch import batch_notes, plain_table
+
+    results = homogenise_each(arguments.geometry, options, MPI.COMM_WORLD)
+    if MPI.COMM_WORLD.rank > 0:
+        return
+    if arguments.json:
+        print("[" + ",\n".join(each.to_json().strip() for each in results.values()) + "]")
+        print(batch_notes(results), file=sys.stderr)
+        return
+    print(f"{plain_table(results)}\n\n{batch_notes(results)}".strip())
+    if arguments.output:
+        print(f"\nTable: {arguments.output / TABLE}")

@@ -1,7 +1,9 @@
 """The record that every cell problem returns, and that a cell's region can be built from."""
 
 import json
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,12 +32,14 @@ class EffectiveProperties:
     """What a microstructure looks like from the scale of the electrode.
 
     ``porosity`` is the electrolyte's volume fraction, and ``connected_porosity`` the part on paths
-    through. ``transport_tensor`` is the transport efficiency B, with NaN where it was not solved.
+    through, or open to an image's faces across x.
+    ``transport_tensor`` is the transport efficiency B, with NaN where it was not solved.
     ``surface_area`` is the reacting area per volume, b_et in 1/m; None if the size is unknown.
     ``active_fraction`` is the volume fraction of active material, which excludes binder.
     ``particles`` together have that volume and that area. For any direction e, e . B e lies between
     the same product with ``lower_bound`` and with ``upper_bound``. ``notes`` say what was assumed.
-    ``electronic_conductivity`` is the solid network's effective tensor, in S/m.
+    ``electronic_conductivity`` is the solid network's effective tensor, in S/m. ``provenance``
+    records how the result was made: its source, the version, and the options as they were applied.
     """
 
     porosity: float
@@ -48,6 +52,7 @@ class EffectiveProperties:
     upper_bound: NDArray[np.float64] | None = None
     notes: tuple[str, ...] = ()
     electronic_conductivity: NDArray[np.float64] | None = None
+    provenance: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def tortuosity(self) -> NDArray[np.float64]:
@@ -64,7 +69,12 @@ class EffectiveProperties:
     def principal_axes(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """B's eigenvalues in rising order, and its unit eigenvectors as rows."""
         if np.isnan(self.transport_tensor).any():
-            raise InputError("Principal axes need all of B, but only one axis was solved.")
+            raise InputError("Principal axes need all of B, but not every axis was solved.")
+        if self.provenance.get("boundary") == "mirror":
+            raise InputError(
+                "Mirror boundaries make B diagonal whatever the structure, so they give no "
+                "principal axes. Solve the image with periodic boundaries."
+            )
         values, columns = np.linalg.eigh(self.transport_tensor)
         signs = np.sign(columns[abs(columns).argmax(axis=0), range(len(values))])
         return np.where(values > 1e-13, values, 0), (columns * signs).T

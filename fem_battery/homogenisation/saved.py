@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from fem_battery.homogenisation.properties import FORMAT_VERSION, EffectiveProperties, SizeClass
 from fem_battery.support.errors import InputError, warn
-from fem_battery.text.reading import Fields, check_number, read_json
+from fem_battery.text.reading import Fields, check_kind, check_number, read_json
 
 FILE_NAME = "properties.json"
 _ROUNDING = 1e-2  # of figures that were typed
@@ -47,6 +47,9 @@ def read_saved(path: Path) -> EffectiveProperties:
         upper_bound=_tensor(fields, "upper_bound", len(tensor)),
         electronic_conductivity=_tensor(fields, "electronic_conductivity", len(tensor)),
         notes=tuple(notes),
+        provenance=check_kind(
+            fields.name("provenance"), fields.get("provenance", {}), dict, "a table"
+        ),
     )
     stated = fields.get("tortuosity", None)
     fields.finish()

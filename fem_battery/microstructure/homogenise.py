@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,15 +11,17 @@ from fem_battery.support.parallel import MPI, on_root
 
 import numpy as np
 
+from fem_battery.geometry.images.files import HOW_TO_CONVERT
 from fem_battery.geometry.images.image import is_image
 from fem_battery.geometry.unit_cell.cell import UnitCell
 from fem_battery.homogenisation.properties import EffectiveProperties
 from fem_battery.homogenisation.saved import FILE_NAME, is_saved, read_saved
 from fem_battery.options.images import FLAGS, ImageOptions
-from fem_battery.output.folder import REPORT, result_in, staged
+from fem_battery.output.folder import REPORT, plain, result_in, staged
 from fem_battery.output.page import write_page
 from fem_battery.output.reports.properties import summary
 from fem_battery.support.errors import InputError, suggest, warn
+from fem_battery.support.version import VERSION
 from fem_battery.text.reading import check_number
 
 type Geometry = str | os.PathLike | UnitCell | np.ndarray | EffectiveProperties
@@ -100,8 +103,9 @@ def _kind(geometry: Geometry, path: Path | None) -> str:
     if path.suffix.lower() in (".toml", ".msh"):
         return "mesh"
     raise InputError(
-        f"{path}: expected a geometry .toml, a gmsh .msh, an image (.tif, .png, .npy, .raw or a "
-        f"folder of numbered slices) or a saved result (.json, or a folder with {FILE_NAME})."
+        f"{path}: expected a geometry .toml, a gmsh .msh, an image (.tif, .png, .npy, .npz, .raw, "
+        ".h5, .mat, .nrrd, .mrc or a folder of numbered slices) or a saved result (.json, or a "
+        f"folder with {FILE_NAME}). {HOW_TO_CONVERT}"
     )
 
 
@@ -137,10 +141,14 @@ def _of_mesh(
     from fem_battery.homogenisation.meshes.meshed import analyse
 
     analysis = analyse(geometry, comm=comm, **settings)
+    name = source.name if is_file else f"a {type(source).__name__}"
+    given = {key: settings[key] for key in ("degree", "resolution", "gap")}
+    made = {"source": str(source) if is_file else name, "version": VERSION, "boundary": "periodic"}
+    made |= {key: plain(value) for key, value in given.items() if value is not None}
+    analysis = replace(analysis, properties=replace(analysis.properties, provenance=made))
     if folder:
         from fem_battery.output.reports.mesh import write_outputs
 
-        name = source.name if is_file else f"a {type(source).__name__}"
         on_root(comm, lambda: write_outputs(folder, name, geometry, analysis))
     return analysis.properties
 

@@ -1,5 +1,7 @@
 """Replace a cell's regions by homogenised microstructures."""
 
+import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,13 +10,22 @@ from fem_battery.support.parallel import MPI
 
 import numpy as np
 
+from fem_battery.geometry.images.image import is_image
 from fem_battery.homogenisation.properties import EffectiveProperties, SizeClass
 from fem_battery.microstructure.homogenise import homogenise
+from fem_battery.options.images import FLAGS, ImageOptions
 from fem_battery.parameters.cell import SHAPES, Cell, Electrode, Particles, Separator
 from fem_battery.parameters.grading import Graded, Layers, quadrature, sample, through
 from fem_battery.parameters.load import load_cell
-from fem_battery.support.errors import InputError
+from fem_battery.support.errors import InputError, warn
 from fem_battery.text.reading import as_list, naming
+
+_NO_SOLID = "the geometry has no active material, so it cannot be an electrode."
+_NO_SIZE = (
+    "the geometry has no size, so its reacting area is unknown. For an image, give the voxel size "
+    "with --voxel-size (in Python, pass homogenise(image, voxel_size=...) as the geometry); or "
+    "take B alone from it, with transport = { file = ... } in a case file."
+)
 
 
 def with_microstructure(
@@ -28,20 +39,40 @@ def with_microstructure(
     """The ``cell`` with some regions' porosity, B, reacting area and particles from a geometry.
 
     ``negative``, ``separator`` and ``positive`` are each anything that ``homogenise`` takes or
-    returns, or a list of such for equal layers along x. Thickness, materials and stoichiometry
-    limits stay as they were. Every rank of ``comm`` calls this.
+    returns, or a list of such for equal layers along x. A geometry that has an electronic
+    conductivity gives that too. Thickness, materials and stoichiometry limits stay as they were.
+    Every rank of ``comm`` calls this.
     """
     cell = load_cell(cell)
     given = {"negative": negative, "separator": separator, "positive": positive}
+    listed = {name: as_list(each) for name, each in given.items() if each is not None}
+    check_geometries(cell, listed, {}, comm)
     regions: dict[str, Any] = {}
-    for name, geometry in given.items():
-        if geometry is None:
-            continue
-        check_takes_geometry(cell, name)
+    for name, geometries in listed.items():
         with naming(name):
-            layers = [homogenise(each, comm=comm) for each in as_list(geometry)]
+            layers = [homogenise(each, comm=comm) for each in geometries]
             regions[name] = _rebuilt(cell.regions[name], layers)
     return replace(cell, **regions)
+
+
+def check_geometries(
+    cell: Cell, layers: Mapping[str, list], image_options: Mapping[str, Any], comm: MPI.Intracomm
+) -> None:
+    """Refuse, before any is solved, the images whose headers show that they make no region."""
+    options = ImageOptions(**{key: image_options[key] for key in FLAGS if key in image_options})
+    for name, geometries in layers.items():
+        check_takes_geometry(cell, name)
+        for each in filter(is_image, geometries):
+            from fem_battery.homogenisation.voxels.image import prepare_image  # it is slow to load
+
+            with naming(name), warnings.catch_warnings(action="ignore"):  # the solve gives them
+                image, _, axes, _ = prepare_image(each, options, comm)
+                if 0 not in axes:
+                    raise InputError(f"axis is {axes[0]}, but a cell needs B along axis 0.")
+                _check_thick(image.shape)
+                if name in cell.electrodes and not image.voxel_size:
+                    empty = isinstance(each, np.ndarray) and not each.any()
+                    raise InputError(_NO_SOLID if empty else _NO_SIZE)
 
 
 def check_takes_geometry(cell: Cell, region: str) -> None:
@@ -50,7 +81,10 @@ def check_takes_geometry(cell: Cell, region: str) -> None:
 
 
 def describe_changes(before: Cell, after: Cell) -> list[str]:
-    """One sentence for each region that differs, with averages through its thickness."""
+    """One sentence for each region that differs, with averages through its thickness.
+
+    The regions' own notes follow.
+    """
     sentences = []
     for name, region in after.regions.items():
         if region is not before.regions[name]:
@@ -62,12 +96,22 @@ def describe_changes(before: Cell, after: Cell) -> list[str]:
             f"1C is still the nominal {after.capacity:g} A, and each electrode keeps its "
             "stoichiometry limits."
         )
+    sentences += [f"{name.capitalize()}: {n}" for name, r in after.regions.items() for n in r.notes]
     return sentences
+
+
+def transport_figures(region: Separator) -> dict[str, float]:
+    """The porosity, B_00 and tortuosity of the region as a whole."""
+    position, weights = quadrature(Layers([0] * 60))
+    porosity = float(weights @ sample(region.porosity, position))
+    transport = float(1 / (weights @ (1 / through(region.transport_at, position))))
+    return {"porosity": porosity, "B_00": transport, "tortuosity": porosity / transport}
 
 
 def transport_of(geometry: EffectiveProperties) -> Graded:
     """B in full; or B_00 alone, where the other directions were not solved."""
     tensor = geometry.transport_tensor
+    _check_thick(geometry.provenance.get("shape"))
     if not tensor[0, 0] > 1e-9:
         raise InputError(
             f"B_00 is {tensor[0, 0]:.3g}: the geometry is blocked along x, or that axis was not "
@@ -77,16 +121,46 @@ def transport_of(geometry: EffectiveProperties) -> Graded:
     return tensor if np.isfinite(tensor).all() else float(tensor[0, 0])
 
 
+def _check_thick(shape: Any) -> None:
+    if isinstance(shape, list | tuple) and len(shape) == 3 and shape[0] == 1:
+        raise InputError(
+            "the image is one voxel thick along x, so every pore runs straight through. Give a "
+            "3D image, or the section as a 2D one."
+        )
+
+
 def _rebuilt(region: Separator, layers: list[EffectiveProperties]) -> Separator:
     if not layers:
         raise InputError("the list of geometries is empty.")
     transport = _layered([transport_of(layer) for layer in layers])
     # Closed pores hold salt that nothing can reach.
     porosity = _layered([layer.connected_porosity for layer in layers])
-    if not isinstance(region, Electrode):
-        return replace(region, porosity=porosity, transport=transport)
-    particles = _particles(region, layers)
-    return replace(region, porosity=porosity, transport=transport, particles=particles)
+    notes = [
+        f"layer {i}: {note}" if len(layers) > 1 else note
+        for i, layer in enumerate(layers, 1)
+        for note in layer.notes
+    ]
+    changes: dict[str, Any] = {"porosity": porosity, "transport": transport}
+    if isinstance(region, Electrode):
+        changes["particles"] = _particles(region, layers)
+        changes["conductivity"] = _conductivity(region, layers, notes)
+    return replace(region, **changes, notes=notes)
+
+
+def _conductivity(
+    electrode: Electrode, layers: list[EffectiveProperties], notes: list[str]
+) -> Graded:
+    """The geometries', if each has a path of conductors along x; otherwise the electrode's own."""
+    tensors = [t for layer in layers if (t := layer.electronic_conductivity) is not None]
+    if len(tensors) == len(layers) and all(each[0, 0] > 0 for each in tensors):
+        return _layered([t if np.isfinite(t).all() else float(t[0, 0]) for t in tensors])
+    if tensors:
+        notes.append(
+            "The cell's own electronic conductivity is kept, since a geometry has no path of "
+            "conductors along x. Give each conducting phase its conductivity."
+        )
+        warn(notes[-1])
+    return electrode.conductivity
 
 
 def _particles(electrode: Electrode, layers: list[EffectiveProperties]) -> list[Particles]:
@@ -97,13 +171,10 @@ def _particles(electrode: Electrode, layers: list[EffectiveProperties]) -> list[
     ]
     shares = np.divide(volumes, sum(volumes))
     if any(not layer.active_fraction > 0 for layer in layers):
-        raise InputError("the geometry has no active material, so it cannot be an electrode.")
+        raise InputError(_NO_SOLID)
     if any(not layer.particles for layer in layers):
-        raise InputError(
-            "the geometry has no size, so its reacting area is unknown. For an image, give the "
-            "voxel size (in Python, pass homogenise(image, voxel_size=...) as the geometry); or "
-            "take B alone from it, with transport = { file = ... } in a case file."
-        )
+        sized = all(layer.surface_area is not None for layer in layers)
+        raise InputError("no active material meets the electrolyte." if sized else _NO_SIZE)
     # Populations of one material differ only in size, and the geometry now gives the sizes.
     by_material: dict[Any, tuple[Particles, float]] = {}
     for each, share in zip(electrode.particles, shares, strict=True):
@@ -137,13 +208,11 @@ def _layered(values: list) -> Graded:
 
 def _figures(region: Separator, cell: Cell) -> dict[str, float]:
     position, weights = quadrature(Layers([0] * 60))
-    figures: dict[str, Any] = {
-        "porosity": weights @ sample(region.porosity, position),
-        "B_00": 1 / (weights @ (1 / through(region.transport_at, position))),
-    }
+    figures: dict[str, Any] = transport_figures(region)
     if isinstance(region, Electrode):
         area = sum(weights @ region.surface_area_at(p, position) for p in region.particles)
         active = sum(weights @ region.active_fraction_at(p, position) for p in region.particles)
         figures["b_et [1/m]"], figures["active fraction"] = area, active
+        figures["conductivity [S/m]"] = 1 / (weights @ (1 / through(region.conductivity, position)))
         figures["capacity [A.h]"] = region.areal_capacity() * cell.total_area
     return figures

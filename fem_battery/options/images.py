@@ -17,6 +17,10 @@ def _option(words: str, metavar: Any = None, default: Any = None, **flag: Any) -
     return field(default=default, metadata={"help": words, "metavar": metavar, **flag})
 
 
+def _switch(words: str) -> Any:
+    return field(default=False, metadata={"help": words, "action": "store_true"})
+
+
 _labels = partial(_option, metavar="LABEL", type=int, action="append")
 _by_label = partial(_option, type=float, action="append")
 
@@ -25,7 +29,7 @@ _by_label = partial(_option, type=float, action="append")
 class ImageOptions:
     """The values are checked where they are used."""
 
-    pore: Labels = _labels("a label that is open pore (default 0); may be repeated", default=0)
+    pore: Labels | None = _labels("a label that is open pore (default 0); may be repeated")
     active: Labels | None = _labels(
         "a label that reacts, which makes the other solids inert (default: all react)"
     )
@@ -37,10 +41,19 @@ class ImageOptions:
     conductivity: Mapping[int, float] | None = _by_label(
         "a phase's electronic conductivity, to find the solid network's", ("LABEL", "S/M"), nargs=2
     )
+    mask: Labels | None = _labels("a label that is outside the sample; may be repeated")
+    threshold: float | Sequence[float] | None = _option(
+        "segment grey values: those up to the first T become label 0", "T", type=float, nargs="+"
+    )
     voxel_size: float | Sequence[float] | None = _option(
         "in metres: one number, or one an axis (default: the file's)", "M", type=float, nargs="+"
     )
     crop: Crop | None = _option("the voxels to keep, as Python slices", "A:B,C:D,E:F")
+    through: int | None = _option(
+        "the file's axis that runs through the electrode, which becomes axis 0", "AXIS", type=int
+    )
+    flip: bool = _switch("reverse the axis that runs through the electrode")
+    dataset: str | None = _option("the array to read from an HDF5, .mat or .npz file", "NAME")
     shape: Sequence[int] | None = _option("of a raw file, slowest first", "N", type=int, nargs="+")
     dtype: str | None = _option("of a raw file (default uint8)", "TYPE")
     boundary: str = _option(
@@ -48,7 +61,7 @@ class ImageOptions:
         default="mirror",
         choices=("mirror", "periodic"),
     )
-    axis: int | None = _option("solve along this array axis alone", "I", type=int)
+    axis: int | None = _option("solve along this axis alone", "I", type=int)
 
 
 FLAGS = {each.name: each.metadata for each in dataclasses.fields(ImageOptions)}

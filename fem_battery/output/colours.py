@@ -9,11 +9,12 @@ _SHADES = {
     "active": ("#7d8797", "#4a5363", "#a3abb8", "#262c36"),
     "porous": ("#58b09c", "#9ad4c6"),
     "inert": ("#e0a030", "#b86f1b", "#f0cc80"),
+    "outside": ("#ffffff",),
 }
 
 
 def role_colours(roles: Sequence[str]) -> list[str]:
-    """Each is "pore", "active", "porous" or "inert". Phases with one role differ in shade."""
+    """Each is "pore", "active", "porous", "inert" or "outside". Shades part those of one role."""
     return [_SHADES[r][roles[:i].count(r) % len(_SHADES[r])] for i, r in enumerate(roles)]
 
 

@@ -15,7 +15,9 @@ from fem_battery.geometry.stacks.stack import Stack
 from fem_battery.output.vtk import attributes
 
 
-def write_fields(path: Path, slab: Slab, unit: float, fields: Mapping[str, NDArray]) -> None:
+def write_fields(
+    path: Path, slab: Slab, unit: float, fields: Mapping[str, NDArray], comment: str = ""
+) -> None:
     """Write ``path``, a .pvti file, and its pieces. ``unit`` is the voxel's shortest side."""
     comm = slab.comm
     across = " ".join(f"0 {n}" for n in slab.shape[1:])
@@ -26,7 +28,7 @@ def write_fields(path: Path, slab: Slab, unit: float, fields: Mapping[str, NDArr
     offsets = np.cumsum([0, *(8 + values.nbytes for values in fields.values())])
     extent = extents[comm.rank]
     piece = [
-        _opening("ImageData"),
+        comment + _opening("ImageData"),
         f'<ImageData WholeExtent="{extent}" {grid}><Piece Extent="{extent}"><CellData>',
         *(
             f'<DataArray {array} format="appended" offset="{offset}"/>'
@@ -35,7 +37,7 @@ def write_fields(path: Path, slab: Slab, unit: float, fields: Mapping[str, NDArr
         '</CellData></Piece></ImageData>\n<AppendedData encoding="raw">_',
     ]
     index = [
-        _opening("PImageData"),
+        comment + _opening("PImageData"),
         f'<PImageData WholeExtent="0 {slab.shape[0]} {across}" GhostLevel="0" {grid}><PCellData>',
         *(f"<PDataArray {array}/>" for array in arrays),
         "</PCellData>",

@@ -18,6 +18,7 @@ HEAD = (
     'header_type="UInt64" compressor="vtkZLibDataCompressor"><UnstructuredGrid>\n'
 )
 TAIL = "</UnstructuredGrid></VTKFile>\n"
+CHI = "<!-- chi has the paper's sign: the flux along direction j is k grad(x_j - chi_j). -->\n"
 LINE, QUADRILATERAL = 3, 9
 LAGRANGE = {"triangle": 69, "quadrilateral": 70, "tetrahedron": 71, "hexahedron": 72}
 
@@ -42,8 +43,8 @@ class Grid:
         """With fields at the points, as ``[point]`` or ``[point, axis]``."""
         return f"{self._opening}<PointData>\n{_arrays(fields)}</PointData></Piece>\n"
 
-    def write(self, path: Path, fields: Mapping[str, NDArray]) -> None:
-        path.write_text(HEAD + self.piece(fields) + TAIL, encoding="utf-8")
+    def write(self, path: Path, fields: Mapping[str, NDArray], comment: str = "") -> None:
+        path.write_text(comment + HEAD + self.piece(fields) + TAIL, encoding="utf-8")
 
 
 def time_series(

@@ -28,12 +28,14 @@ def lagrange_grid(shape: str, points: NDArray, labels: Mapping[str, NDArray]) ->
     return Grid(points.reshape(-1, axes), cells, LAGRANGE[shape], whole)
 
 
-def write_vtu(path: Path, mesh: CellMesh, degree: int, fields: Mapping[str, NDArray]) -> None:
+def write_vtu(
+    path: Path, mesh: CellMesh, degree: int, fields: Mapping[str, NDArray], comment: str = ""
+) -> None:
     """``fields`` are [element, node] or [element, node, i], at the nodes of the given degree."""
     points = mesh.at(lagrange(mesh.dim, degree).points).astype(np.float32)
     grid = lagrange_grid(SIMPLEX[mesh.dim].name, points, {"phase": mesh.labels + 1})
     flat = {name: v.reshape(-1, *v.shape[2:]).astype(np.float32) for name, v in fields.items()}
-    grid.write(path, flat)
+    grid.write(path, flat, comment)
 
 
 def write_pieces(path: Path, piece: str, comm: MPI.Intracomm) -> None:

@@ -12,7 +12,7 @@ from fem_battery.parameters.electrolyte import Electrolyte
 from fem_battery.parameters.grading import Graded, as_graded, corners, quadrature, sample, through
 from fem_battery.parameters.material import Material
 from fem_battery.support.errors import InputError, warn
-from fem_battery.text.reading import check_choice, check_length, check_number, check_whole
+from fem_battery.text.reading import as_list, check_choice, check_length, check_number, check_whole
 
 # A radial particle's surface area times its radius, over its volume.
 SHAPES = {"slab": 1, "cylinder": 2, "sphere": 3}
@@ -54,13 +54,16 @@ class Separator:
     """A porous layer, ``thickness`` metres across, with electrolyte in the share ``porosity``.
 
     ``transport`` is the transport efficiency B, a number or a tensor; without it, porosity^1.5.
+    ``notes`` say where the values came from, and are repeated in results and in a BPX export.
     """
 
     thickness: float
     porosity: Graded
     transport: Graded | None = None
+    notes: Sequence[str] = field(default=(), compare=False, repr=False)
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "notes", tuple(map(str, as_list(self.notes))))
         check_number("thickness", self.thickness, above=0)
         object.__setattr__(self, "porosity", as_graded("porosity", self.porosity, above=0, most=1))
         if self.transport is not None:

@@ -5,10 +5,12 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from fem_battery.support.parallel import MPI
+
 from fem_battery.geometry.images.image import is_image
 from fem_battery.homogenisation.properties import EffectiveProperties
 from fem_battery.microstructure.homogenise import homogenise
-from fem_battery.microstructure.regions import with_microstructure
+from fem_battery.microstructure.regions import check_geometries, with_microstructure
 from fem_battery.models.choice import choose_model
 from fem_battery.options.runs import REGIONS, RESOLVED
 from fem_battery.output.solution import Solution
@@ -72,6 +74,7 @@ class Case:
         layers = {name: as_list(value) for name, value in given.items() if value is not None}
         if self.image_options and not any(is_image(g) for each in layers.values() for g in each):
             raise InputError(f"{', '.join(self.image_options)}: no geometry is an image.")
+        check_geometries(self.cell, layers, self.image_options, MPI.COMM_WORLD)
         return {name: [self._solved(g, known) for g in each] for name, each in layers.items()}
 
     def _solved(self, geometry: Any, known: dict[Any, EffectiveProperties]) -> EffectiveProperties:

@@ -200,10 +200,11 @@ def test_a_voxel_size_that_comes_from_the_file_is_reported(tmp_path):
     assert any("0.001 × 0.05 × 0.05 µm, as the file says" in note for note in notes)
 
 
-@pytest.mark.parametrize("thin", [LABELS[:1], LABELS[:, :1], LABELS[:, :, :1]])
-def test_a_stack_one_voxel_thick_keeps_its_axes(tmp_path, thin):
+@pytest.mark.parametrize("thin", [LABELS[:, :1], LABELS[:, :, :1]])
+def test_a_stack_one_voxel_wide_keeps_its_axes(tmp_path, thin):
     tiff(thin)(tmp_path / "thin.tif")
-    assert np.array_equal(read_image(tmp_path / "thin.tif")[0], thin)
+    with pytest.warns(ModelWarning, match="a section"):
+        assert np.array_equal(read_image(tmp_path / "thin.tif")[0], thin)
 
 
 @pytest.mark.parametrize("name", ["two.tif", "two.ome.tif"])

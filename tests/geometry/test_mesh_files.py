@@ -12,8 +12,9 @@ from fem_battery import InputError, Lattice, ModelWarning, Particle, UnitCell, h
 from fem_battery.geometry.files import read_geometry
 from fem_battery.geometry.meshing import mesher as meshing
 from fem_battery.geometry.meshing import sizing
+from fem_battery.geometry.meshing.isolation import gmsh_model
 from fem_battery.geometry.meshing.mesher import mesh_cell
-from fem_battery.geometry.meshing.msh import write_msh
+from fem_battery.geometry.meshing.msh import read_msh, write_msh
 
 DATA = Path(__file__).parents[1] / "data"
 SERIES = 0.537580  # B of a square array of cylinders at 0.3
@@ -180,3 +181,35 @@ def test_a_mesh_saved_again_by_an_editor_keeps_its_phases(tmp_path):
     text = (DATA / "cell_v1.msh").read_text().replace("\n", " \r\n")
     (tmp_path / "cell.msh").write_bytes(text.encode("utf-16"))
     assert read_geometry(tmp_path / "cell.msh").phases == read_geometry(DATA / "cell_v1.msh").phases
+
+
+SQUARE_IN_SQUARE = """h = 2e-6;
+Point(1) = {0, 0, 0, h}; Point(2) = {1e-5, 0, 0, h}; Point(3) = {1e-5, 1e-5, 0, h};
+Point(4) = {0, 1e-5, 0, h}; Point(5) = {3e-6, 3e-6, 0, h}; Point(6) = {7e-6, 3e-6, 0, h};
+Point(7) = {7e-6, 7e-6, 0, h}; Point(8) = {3e-6, 7e-6, 0, h};
+Line(1) = {1, 2}; Line(2) = {2, 3}; Line(3) = {4, 3}; Line(4) = {1, 4};
+Line(5) = {5, 6}; Line(6) = {6, 7}; Line(7) = {7, 8}; Line(8) = {8, 5};
+Curve Loop(1) = {1, 2, -3, -4}; Curve Loop(2) = {5, 6, 7, 8};
+Plane Surface(1) = {1, 2}; Plane Surface(2) = {2};
+Periodic Curve{3} = {1} Translate{0, 1e-5, 0}; Periodic Curve{2} = {4} Translate{1e-5, 0, 0};
+Physical Surface("pore") = {1};
+"""
+
+
+@pytest.mark.parametrize(("surface", "partitions"), [(-2, 0), (2, 3)])
+def test_a_reversed_surface_and_a_partitioned_mesh_with_ghosts_are_read(
+    tmp_path, surface, partitions
+):
+    (tmp_path / "a.geo").write_text(
+        f'{SQUARE_IN_SQUARE}Physical Surface("active") = {{{surface}}};\n'
+    )
+    with gmsh_model():
+        gmsh.merge(str(tmp_path / "a.geo"))
+        gmsh.model.mesh.generate(2)
+        if partitions:
+            gmsh.option.setNumber("Mesh.PartitionCreateGhostCells", 1)
+            gmsh.model.mesh.partition(partitions)
+        gmsh.write(str(tmp_path / "a.msh"))
+    mesh = read_msh(tmp_path / "a.msh")
+    fractions = dict(zip((p.name for p in mesh.phases), mesh.phase_fractions(), strict=True))
+    assert fractions == pytest.approx({"pore": 0.84, "active": 0.16})

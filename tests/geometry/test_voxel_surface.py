@@ -60,6 +60,7 @@ def test_the_walls_of_closed_pores_do_not_react(boundary):
     sealed = homogenise(image, voxel_size=MICRON, boundary=boundary)
     assert sealed.surface_area * MICRON == pytest.approx(2 * np.pi * 6 / 1200, rel=0.02)
     assert any("none can react" in note for note in sealed.notes)
+    image = np.roll(image, 15, axis=0)  # away from the faces that a separator would open
     image[:, 2:8] = False
     result = homogenise(image, voxel_size=MICRON, boundary=boundary)
     assert result.surface_area * MICRON == pytest.approx(2 / 40)  # the channel's walls alone

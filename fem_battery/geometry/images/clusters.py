@@ -12,12 +12,26 @@ from numpy.typing import NDArray
 from fem_battery.geometry.images.slab import Slab
 from fem_battery.support.jit import kernel
 
+_AT_AN_END = 3  # the bit of a cluster that touches a face across axis 0
+
+
+def reached_voxels(slab: Slab, conducts: NDArray[np.bool_], *, ends: bool) -> NDArray[np.bool_]:
+    """Those on a path through; with ``ends``, also those open to a face across axis 0.
+
+    A separator may lie at either of those faces. If there is no path through, none is reached.
+    """
+    bits = through_axes(slab, conducts)
+    paths = 2**_AT_AN_END - 1
+    crossed = slab.comm.allreduce(int(np.bitwise_or.reduce(bits, axis=None)) & paths)
+    return bits > 0 if ends and crossed else bits & paths > 0
+
 
 def through_axes(slab: Slab, conducts: NDArray[np.bool_]) -> NDArray[np.uint8]:
     """For each voxel, bit i says that its cluster carries a flux along axis i.
 
     With mirror boundaries the cluster must touch both faces. With periodic ones it must reach its
-    own copy in a cell that lies further along that axis.
+    own copy in a cell that lies further along that axis. Bit 3 says that the cluster touches a
+    mirror face across axis 0.
     """
     comm = slab.comm
     runs = np.zeros(conducts.shape, np.uint32)
@@ -132,5 +146,7 @@ def _spans(joins: list[tuple[int, int, int]], ends: list[tuple[int, int, int]]) 
                 axes |= {i for i in range(3) if cell[that][i] != reached[i]}
         touched = set().union(*(touches[cluster] for cluster in cell))
         axes |= {i for i in range(3) if {(i, 0), (i, 1)} <= touched}
+        if touched & {(0, 0), (0, 1)}:
+            axes.add(_AT_AN_END)
         spans |= dict.fromkeys(cell, sum(1 << i for i in axes))
     return spans

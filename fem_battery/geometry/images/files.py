@@ -12,12 +12,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_battery.geometry.images.stack import ImageStack, array_stack, decoding, grey, whole_stack
+from fem_battery.geometry.images.volumes import VOLUMES, WITH_DATASETS, open_volume
 from fem_battery.support.errors import InputError
 
 TIFF = (".tif", ".tiff", ".btf", ".tf8")
 PICTURE = (".png", ".bmp")
 RAW = (".raw", ".bin", ".vol")
-SUFFIXES = (*TIFF, *PICTURE, *RAW, ".npy")
+SUFFIXES = (*TIFF, *PICTURE, *RAW, ".npy", *VOLUMES)
+HOW_TO_CONVERT = (
+    "To convert another format, open it in Fiji (File > Import > Bio-Formats) and save it as a "
+    "TIFF stack, or read it into an array in Python and save that with numpy.save."
+)
 
 
 def has_slices(folder: Path) -> bool:
@@ -25,23 +30,31 @@ def has_slices(folder: Path) -> bool:
     return any(map(_numbers, _pictures(folder)))
 
 
-def open_stack(path: Path, shape: Sequence[int] | None, dtype: str | None) -> ImageStack:
+def open_stack(
+    path: Path, shape: Sequence[int] | None, dtype: str | None, dataset: str | None
+) -> ImageStack:
     """Read a file's header. ``shape`` and ``dtype`` describe a raw file, which has none."""
     suffix = path.suffix.lower()
     if not path.exists():
         raise InputError(f"{path}: there is no such file or folder.")
     if suffix not in RAW and (shape is not None or dtype is not None):
         raise InputError(f"{path}: shape and dtype are for raw files; this one states its own.")
+    if suffix not in WITH_DATASETS and dataset is not None:
+        raise InputError(f"{path}: dataset is for HDF5, .mat and .npz files; this holds one image.")
     with decoding(path):
         if path.is_dir():
             return _open_folder(path)
+        if suffix in VOLUMES:
+            return open_volume(path, dataset)
         if suffix in TIFF + PICTURE:
             return _open_picture(path)
         if suffix in RAW:
             return _open_raw(path, shape, dtype or "uint8")
         if suffix == ".npy":
             return array_stack(np.lib.format.open_memmap(path, mode="r"))
-    raise InputError(f"{path}: expected a folder of slices or one of {', '.join(SUFFIXES)}.")
+    raise InputError(
+        f"{path}: expected a folder of slices or one of {', '.join(SUFFIXES)}. {HOW_TO_CONVERT}"
+    )
 
 
 def _open_raw(path: Path, shape: Sequence[int] | None, dtype: str) -> ImageStack:

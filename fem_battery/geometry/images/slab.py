@@ -4,7 +4,7 @@ A 2D image is held as a 3D one whose last axis has length 1.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +13,15 @@ from fem_battery.support.parallel import MPI, collectively
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery.geometry.images.image import Image, check_labels, find_labels
+from fem_battery.geometry.images.image import Image
+from fem_battery.geometry.images.labels import (
+    MAX_LABELS,
+    are_particles,
+    check_labels,
+    find_labels,
+    merged_particles,
+    particle_evidence,
+)
 from fem_battery.support.errors import InputError, SolverError
 
 HALO = 4  # the reach of the surface normals' smoothing
@@ -24,7 +32,9 @@ class Slab:
     """Slices ``start`` to ``stop`` of an image of ``shape``, with voxels of sides ``spacing``.
 
     ``padded`` holds each voxel's place in ``labels``, with HALO more slices at both ends: beyond
-    the image they are wrapped or mirrored. The least of ``spacing`` is 1.
+    the image they are wrapped or mirrored. The least of ``spacing`` is 1. The sample is the share
+    ``inside`` of the image that has none of the labels ``outside``. ``particles`` counts the labels
+    that were read as one, in an image with a label for each particle.
     """
 
     comm: MPI.Intracomm
@@ -36,6 +46,9 @@ class Slab:
     stop: int
     labels: tuple[int, ...]
     padded: NDArray[np.uint8]
+    outside: tuple[int, ...] = ()
+    inside: float = 1.0
+    particles: int = 0
 
     @property
     def own(self) -> NDArray[np.uint8]:
@@ -43,7 +56,8 @@ class Slab:
 
     @property
     def voxels(self) -> int:
-        return math.prod(self.shape)
+        """Those of the sample."""
+        return round(math.prod(self.shape) * self.inside)
 
     @property
     def neighbours(self) -> tuple[int, int]:
@@ -70,7 +84,7 @@ class Slab:
         return chosen
 
     def fraction(self, chosen: NDArray) -> float:
-        """The share of the whole image that the ranks' ``chosen`` voxels fill."""
+        """The share of the whole sample that the ranks' ``chosen`` voxels fill."""
         return self.comm.allreduce(int(np.count_nonzero(chosen))) / self.voxels
 
     def fold(self, index: NDArray, axis: int) -> NDArray:
@@ -100,17 +114,23 @@ def fold(index: NDArray, length: int, periodic: bool) -> NDArray:
 
 
 def with_slab[T](
-    image: Image, comm: MPI.Intracomm, task: Callable[[Slab], T], *, periodic: bool
+    image: Image,
+    comm: MPI.Intracomm,
+    task: Callable[[Slab], T],
+    *,
+    periodic: bool,
+    named: Sequence[int] = (),
 ) -> T:
     """Share the image among the ranks, and run ``task`` on the slabs.
 
-    Ranks beyond the number of slices stand by, and are given rank 0's result or error.
+    Ranks beyond the number of slices stand by, and are given rank 0's result or error. If there
+    is a label for each particle, all but the ``named`` ones are read as one.
     """
     needed = comm.rank < image.shape[0]
     outcome: Any
     team = MPI.Intracomm(comm.Split(int(needed)))
     try:
-        outcome = task(_read_slab(image, team, periodic)) if needed else None
+        outcome = task(_read_slab(image, team, periodic, named)) if needed else None
     except (InputError, SolverError, OSError) as error:  # these strike the whole team
         outcome = error
     team.Free()
@@ -121,7 +141,7 @@ def with_slab[T](
     return outcome
 
 
-def _read_slab(image: Image, comm: MPI.Intracomm, periodic: bool) -> Slab:
+def _read_slab(image: Image, comm: MPI.Intracomm, periodic: bool, named: Sequence[int]) -> Slab:
     """Read this rank's slices, and no others. There must be a slice for every rank."""
     dimension, length = len(image.shape), image.shape[0]
     start, stop = (length * rank // comm.size for rank in (comm.rank, comm.rank + 1))
@@ -129,7 +149,13 @@ def _read_slab(image: Image, comm: MPI.Intracomm, periodic: bool) -> Slab:
         values = image.read(fold(np.arange(start - HALO, stop + HALO), length, periodic).tolist())
         values = np.atleast_3d(values)
         found = find_labels(values if dimension == 3 else values[None])
-    labels = check_labels(image.name, set().union(*comm.allgather(found)))
+    found, particles = set().union(*comm.allgather(found)), 0
+    if len(found) > MAX_LABELS and named:
+        particles = _count_particles(values[HALO:-HALO], start, dimension, named, comm)
+    if particles:
+        values = merged_particles(values, named)
+        found = set().union(*comm.allgather(find_labels(values)))
+    labels = check_labels(image.name, found)
     padded = np.zeros(values.shape, np.uint8)
     for label in labels[1:]:
         padded += values >= label
@@ -137,4 +163,23 @@ def _read_slab(image: Image, comm: MPI.Intracomm, periodic: bool) -> Slab:
     if image.voxel_size:
         spacing[:dimension] = np.divide(image.voxel_size, min(image.voxel_size))
     shape = (length, *padded.shape[1:])
-    return Slab(comm, dimension, shape, spacing, periodic, start, stop, labels, padded)
+    slab = Slab(comm, dimension, shape, spacing, periodic, start, stop, labels, padded)
+    inside = 1 - slab.fraction(slab.select(image.outside)) if image.outside else 1.0
+    return replace(slab, outside=image.outside, inside=inside, particles=particles)
+
+
+def _count_particles(
+    own: NDArray, start: int, dimension: int, named: Sequence[int], comm: MPI.Intracomm
+) -> int:
+    """How many labels there are besides the ``named``; or 0 if they are shades of grey."""
+    if dimension == 2:
+        whole = comm.gather(own[..., 0])
+        sections = [np.concatenate(whole)] if whole else []
+    else:
+        step = max(comm.allreduce(len(own)) // 16, 1)
+        sections = list(own[-start % step :: step])
+    evidence = sum((particle_evidence(each, named) for each in sections), np.zeros(5, np.int64))
+    if not are_particles(comm.allreduce(evidence)):
+        return 0
+    ours = np.unique(np.concatenate([np.unique(layer) for layer in own]))
+    return len(np.setdiff1d(np.concatenate(comm.allgather(ours)), named))

@@ -11,6 +11,20 @@ from numpy.typing import NDArray
 
 from fem_battery.support.errors import InputError
 
+# ImageJ also writes "pixel", and "inch" for a file that came with a printer's resolution.
+_METRES = {
+    **dict.fromkeys(("nm", "nanometer", "nanometre"), 1e-9),
+    **dict.fromkeys(("um", "µm", "μm", "\\u00b5m", "micron", "micrometer", "micrometre"), 1e-6),
+    **dict.fromkeys(("mm", "millimeter", "millimetre"), 1e-3),
+    **dict.fromkeys(("cm", "centimeter", "centimetre"), 1e-2),
+    **dict.fromkeys(("m", "meter", "metre"), 1.0),
+}
+
+
+def metres(unit: object) -> float:
+    """The length of a unit that a file names, or 0 if it is none that an image is measured in."""
+    return _METRES.get(str(unit).lower().removesuffix("s"), 0.0)
+
 
 @dataclass(frozen=True)
 class Calibration:
@@ -32,10 +46,6 @@ class ImageStack:
     calibration: Calibration | None = None
     palette: bytes = b""
 
-    @property
-    def voxel_size(self) -> tuple[float, ...] | None:
-        return self.calibration.sides[-len(self.shape) :] if self.calibration else None
-
 
 def whole_stack(
     shape: tuple[int, ...],
@@ -47,8 +57,8 @@ def whole_stack(
     return ImageStack(shape, lambda indices: map(read().__getitem__, indices), calibration, palette)
 
 
-def array_stack(array: NDArray) -> ImageStack:
-    return whole_stack(array.shape, lambda: array)
+def array_stack(array: NDArray, calibration: Calibration | None = None) -> ImageStack:
+    return whole_stack(array.shape, lambda: array, calibration)
 
 
 @contextlib.contextmanager

@@ -22,7 +22,7 @@ _STRIDE = 0.5  # of a ray, in voxels
 
 
 @dataclass(frozen=True)
-class Surface:
+class VoxelSurface:
     """Lengths are in units of the voxel's shortest side.
 
     ``area`` is per volume. ``depths`` are the diameters of the particles behind a sample of the
@@ -36,7 +36,7 @@ class Surface:
 
 def measure_surface(
     slab: Slab, solid: list[int], liquid: list[int], reached: NDArray[np.bool_] | None = None
-) -> Surface:
+) -> VoxelSurface:
     """The surface between the labels in ``solid`` and those in ``liquid``.
 
     If ``reached`` marks some of the slab's own voxels, only the liquid in those counts.
@@ -64,7 +64,7 @@ def measure_surface(
     area, rays = _weigh_faces(inside, wet, smooth, slab.spacing, slab.start, chance)
     rays = np.concatenate(slab.comm.allgather(rays))
     depths = _diameters(slab, inside[own], rays[:, :3], rays[:, 3:6])
-    return Surface(slab.comm.allreduce(area) / slab.voxels, depths, rays[:, 6])
+    return VoxelSurface(slab.comm.allreduce(area) / slab.voxels, depths, rays[:, 6])
 
 
 def _smoothed(inside: NDArray[np.bool_]) -> NDArray[np.uint16]:

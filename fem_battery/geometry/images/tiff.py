@@ -19,6 +19,7 @@ from fem_battery.geometry.images.stack import (
     ImageStack,
     array_stack,
     grey,
+    metres,
     whole_stack,
 )
 from fem_battery.support.errors import InputError, warn
@@ -27,15 +28,6 @@ MAX_PAGE = 2**30  # pixels; a page is decoded whole, however little of it a crop
 # tifffile calls the first axis of any array "channels" unless it is told otherwise. More than
 # this many are thus slices.
 _MOST_CHANNELS = 8
-
-# ImageJ also writes "pixel", and "inch" for a file that came with a printer's resolution.
-_METRES = {
-    **dict.fromkeys(("nm", "nanometer", "nanometre"), 1e-9),
-    **dict.fromkeys(("um", "µm", "μm", "\\u00b5m", "micron", "micrometer", "micrometre"), 1e-6),
-    **dict.fromkeys(("mm", "millimeter", "millimetre"), 1e-3),
-    **dict.fromkeys(("cm", "centimeter", "centimetre"), 1e-2),
-    **dict.fromkeys(("m", "meter", "metre"), 1.0),
-}
 
 
 def open_tiff(path: Path, *, in_folder: bool = False) -> ImageStack:
@@ -61,6 +53,8 @@ def open_tiff(path: Path, *, in_folder: bool = False) -> ImageStack:
             mapped = tifffile.memmap(path, mode="r")
             return whole_stack(mapped.shape, lambda: mapped, calibration)
         numbers = [page.index for page in pages]
+        if len(ome) == 1 and len(numbers) > 1:
+            numbers = _ome_order(first, numbers, promised)
         shape = tuple(n for n, axis in zip(first.shape, first.axes, strict=True) if axis != "S")
         colours = b"" if first.colormap is None else first.colormap.tobytes()
         palette = colours + b"1-bit" if first.bitspersample == 1 else colours
@@ -102,6 +96,22 @@ def _ome_images(first: Any) -> list[dict[str, str]]:
         return []
     header = ElementTree.fromstring(first.description)
     return [pixels.attrib for pixels in header.iterfind(".//{*}Pixels")]
+
+
+def _ome_order(first: Any, numbers: list[int], planes: int) -> list[int]:
+    """The page of each slice, as ``TiffData`` places them. Only one of z, t and c is not 1."""
+    placed: dict[int, int] = {}
+    for data in ElementTree.fromstring(first.description).iterfind(".//{*}TiffData"):
+        start = sum(int(data.get(f"First{axis}", 0)) for axis in "ZTC")
+        usual = data.get("NumPlanes", 1 if "IFD" in data.attrib else 0)
+        count = int(data.get("PlaneCount", usual)) or planes
+        placed |= {start + i: int(data.get("IFD", 0)) + i for i in range(min(count, planes))}
+    if not placed:
+        return numbers
+    order = [placed.get(plane, -1) for plane in range(planes)]
+    if len(set(order) & set(numbers)) < planes:
+        raise ValueError(f"its TiffData does not give each of the {planes} slices a page")
+    return order
 
 
 def _promised_slices(path: Path, file: Any, first: Any, ome: list[dict[str, str]]) -> int:
@@ -154,6 +164,8 @@ def _calibration(
         has_spacing = "PhysicalSizeZ" in ome[0]
     elif facts := file.imagej_metadata:
         across, down = (1 / n if n else 0.0 for n in first.resolution)
+        if first.resolutionunit == tifffile.RESUNIT.CENTIMETER and facts.get("unit") == "um":
+            across, down = 1e4 * across, 1e4 * down  # the one pair of units that ImageJ converts
         # ImageJ leaves out a stack's spacing if it is 1 unit, as it is until someone sets it.
         lengths = [facts.get("spacing", float(is_stack)), down, across]
         units = [facts.get(key, facts.get("unit")) for key in ("zunit", "yunit", "unit")]
@@ -161,8 +173,7 @@ def _calibration(
     else:
         return None
     z, y, x = (
-        abs(float(length)) * _METRES.get(str(unit).lower().removesuffix("s"), 0.0)
-        for length, unit in zip(lengths, units, strict=True)
+        abs(float(length)) * metres(unit) for length, unit in zip(lengths, units, strict=True)
     )
     if not all(0 < side < math.inf for side in (z or x, y, x)):
         return None

@@ -36,6 +36,8 @@ def parse(dim: int) -> tuple[str, Array, Indices, Indices, list[Indices]]:
         """The names and the elements' nodes of each entity that has elements."""
         found, size = [], mesh.getElementProperties(kind)[3]
         for _, entity in model.getEntities(d):
+            if model.getType(d, entity).startswith("Ghost"):  # a partition's copies of others
+                continue
             tags = np.abs(model.getPhysicalGroupsForEntity(d, entity))  # signs are orientations
             names = [model.getPhysicalName(d, tag).strip() or str(tag) for tag in tags]
             if len(nodes := mesh.getElementsByType(kind, entity)[1]):

@@ -136,7 +136,10 @@ def _parse(dim: int) -> tuple[Array, Indices, int, Indices, list[str]]:
         )
     groups: dict[int, str] = {}
     for _, entity in gmsh.model.getEntities(dim):
-        tags = gmsh.model.getPhysicalGroupsForEntity(dim, entity)
+        if gmsh.model.getType(dim, entity).startswith("Ghost"):  # a partition's copies of others
+            continue
+        # A tag's sign is an orientation.
+        tags = np.unique(np.abs(gmsh.model.getPhysicalGroupsForEntity(dim, entity))).tolist()
         names = [gmsh.model.getPhysicalName(dim, tag) or str(tag) for tag in tags]
         if len(names) > 1:
             raise MeshingError(f"a region is in both {names[0]!r} and {names[1]!r}")

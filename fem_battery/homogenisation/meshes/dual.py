@@ -30,7 +30,7 @@ from fem_battery.geometry.meshing.cell_mesh import (
     lagrange,
     on_facet,
 )
-from fem_battery.homogenisation.meshes.energy import Unknowns, least_energy
+from fem_battery.homogenisation.meshes.energy import CellUnknowns, least_energy
 from fem_battery.homogenisation.meshes.primal import SharedMesh, quadrature
 from fem_battery.support.arrays import Array, Indices
 
@@ -53,7 +53,7 @@ def solve_dual(domain: SharedMesh, degree: int) -> Array:
     mine = (start <= numbers) & (numbers < start + owned)
     element, node = np.divmod(first[mine], rows.shape[1])
     nodes = np.concatenate([on_facet(_facet_nodes(dim, degree - 1), f) for f in range(dim + 1)])
-    unknowns = Unknowns(
+    unknowns = CellUnknowns(
         domain.at(nodes)[element, node] / domain.size,
         _projected_coordinates(domain, degree - 1)[element, node],
         domain.vertices[element],

@@ -23,7 +23,7 @@ _LARGEST_DIRECT = 60_000  # vertices; beyond this the coarse problem goes to alg
 
 
 @dataclass(frozen=True)
-class Unknowns:
+class CellUnknowns:
     """The unknowns that this rank owns, in the order of the matrix's rows.
 
     ``fractions`` are their places, as fractions of the box; ``x`` their values for the fields x_j.
@@ -36,7 +36,9 @@ class Unknowns:
     weights: Array
 
 
-def least_energy(stiffness: PETSc.Mat, unknowns: Unknowns, comm: MPI.Comm) -> tuple[Array, Array]:
+def least_energy(
+    stiffness: PETSc.Mat, unknowns: CellUnknowns, comm: MPI.Comm
+) -> tuple[Array, Array]:
     """The tensor u_i . A u_j, and this rank's part of the minimisers as [unknown, j]."""
     spread, is_master = _periodic_spread(unknowns.fractions, comm)
     matrix = stiffness.ptap(spread)

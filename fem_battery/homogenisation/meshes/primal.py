@@ -20,7 +20,7 @@ import numpy as np
 import ufl
 
 from fem_battery.geometry.meshing.cell_mesh import SIMPLEX, CellMesh, barycentric, lagrange
-from fem_battery.homogenisation.meshes.energy import Unknowns, least_energy
+from fem_battery.homogenisation.meshes.energy import CellUnknowns, least_energy
 from fem_battery.numerics.forms import compile_form
 from fem_battery.support.arrays import Array, Indices
 
@@ -93,7 +93,9 @@ def solve_primal(domain: SharedMesh, degree: int) -> tuple[Array, Array]:
     element, node = np.divmod(np.unique(dofs, return_index=True)[1][:owned], dofs.shape[1])
     reference = lagrange(dim, degree).points
     x = domain.at(reference)[element, node]
-    unknowns = Unknowns(x / domain.size, x, domain.vertices[element], barycentric(reference)[node])
+    unknowns = CellUnknowns(
+        x / domain.size, x, domain.vertices[element], barycentric(reference)[node]
+    )
     try:
         tensor, minimisers = least_energy(stiffness, unknowns, mesh.comm)
     finally:

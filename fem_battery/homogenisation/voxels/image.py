@@ -3,13 +3,16 @@
 import math
 import typing
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 from fem_battery.support.parallel import MPI, collectively, on_root, ranks_on_machine
 
 import numpy as np
 
-from fem_battery.geometry.images.clusters import through_axes
-from fem_battery.geometry.images.image import Image, Source, open_image, whole_number
+from fem_battery.geometry.images.clusters import reached_voxels
+from fem_battery.geometry.images.image import Image, Source, open_image
+from fem_battery.geometry.images.labels import whole_number
 from fem_battery.geometry.images.slab import HALO, Slab, with_slab
 from fem_battery.geometry.images.surface import measure_surface
 from fem_battery.homogenisation.notes import blocked_notes, closed_notes
@@ -18,11 +21,19 @@ from fem_battery.homogenisation.voxels.multigrid import LONG
 from fem_battery.homogenisation.voxels.particles import size_classes
 from fem_battery.homogenisation.voxels.phases import Phases, describe_phases, label_fractions
 from fem_battery.homogenisation.voxels.problem import VoxelConduction, conduct
+from fem_battery.homogenisation.voxels.sample import (
+    label_notes,
+    reading_notes,
+    sample_axes,
+    sample_cautions,
+    unmatched_axes,
+)
 from fem_battery.homogenisation.voxels.stencil import VoxelStencil
 from fem_battery.options.images import ImageOptions
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError
 from fem_battery.support.memory import available_memory, require_memory
+from fem_battery.support.version import VERSION
 from fem_battery.text.reading import check_choice
 
 # Peak memory, fitted to what benchmarks/images.py measures.
@@ -55,60 +66,89 @@ def homogenise_image(
     With ``gap``, voxels are subdivided until the bounds on each B_ii are within that share of it.
     Every rank calls this, and gets the same result.
     """
-    with collectively(comm):
-        phases = describe_phases(options)
-        periodic = check_choice("boundary", options.boundary, ("mirror", "periodic")) == "periodic"
-        image = open_image(source, options)
-        axes = list(range(len(image.shape)))
-        if options.axis is not None:
-            axes = [whole_number("axis", options.axis, least=0, most=axes[-1])]
+    opened, phases, wanted, periodic = prepare_image(source, options, comm)
     bounds = bounds or gap is not None
-    _check_size(image, phases, comm, bounds=bounds)
+    _check_size(opened, phases, comm, bounds=bounds)
 
     def analyse(slab: Slab) -> EffectiveProperties:
+        image = replace(opened, kept=phases.named) if slab.particles else opened
         fractions = label_fractions(image.name, slab, phases)
+        notes = [*label_notes(slab, phases, fractions), *reading_notes(image)]
+        axes, unmatched = sample_axes(image.name, slab, wanted, notes), unmatched_axes(slab)
+        notes += sample_cautions(image, slab, options.pore, fractions, unmatched)
         watcher = watch(image, slab) if watch else None
         observer = watcher.observe if watcher else None
         ionic = conduct(slab, phases.transport, axes, bounds=bounds, observer=observer)
-        notes = _notes(image, phases, fractions, ionic)
+        notes += blocked_notes(ionic.tensor, "image")
+        if bounds:
+            notes.append("The bounds hold for the voxels, not for the material that was imaged.")
         if gap is not None:
             ionic = _refine(image, slab, phases, axes, ionic, gap, notes)
-        properties = _properties(image, slab, phases, axes, fractions, ionic, notes)
+        electronic = None
+        if phases.conductivity:
+            electronic = conduct(slab, phases.conductivity, axes, label="solid network").tensor
+            notes += blocked_notes(electronic, "image", electronic=True)
+
+        def measure(slab: Slab) -> EffectiveProperties:
+            return _properties(image, slab, phases, fractions, ionic, notes, ends=not periodic)
+
+        # Where the faces do not match, wrapping would cut pores and particles.
+        cut = bool(unmatched)
+        properties = replace(
+            with_slab(image, slab.comm, measure, periodic=False) if cut else measure(slab),
+            electronic_conductivity=electronic,
+            provenance=_provenance(source, image, slab, phases, options, gap),
+        )
         if watcher:
             watcher.finish(phases, fractions, properties)
         return properties
 
-    return with_slab(image, comm, analyse, periodic=periodic)
+    return with_slab(opened, comm, analyse, periodic=periodic, named=phases.named)
+
+
+def prepare_image(
+    source: Source, options: ImageOptions, comm: MPI.Intracomm
+) -> tuple[Image, Phases, list[int], bool]:
+    """Check the options against the header. Gives also the axes to solve, and whether to wrap."""
+    with collectively(comm):
+        phases = describe_phases(options)
+        periodic = check_choice("boundary", options.boundary, ("mirror", "periodic")) == "periodic"
+        if periodic and phases.outside:
+            raise InputError("a masked sample cannot be wrapped. Leave out boundary, or the mask.")
+        image = open_image(source, options)
+        axes = list(range(len(image.shape)))
+        if options.axis is not None:
+            axes = [whole_number("axis", options.axis, least=0, most=axes[-1])]
+    return image, phases, axes, periodic
 
 
 def _properties(
     image: Image,
     slab: Slab,
     phases: Phases,
-    axes: list[int],
     fractions: dict[int, float],
     ionic: VoxelConduction,
     notes: list[str],
+    *,
+    ends: bool,
 ) -> EffectiveProperties:
-    active = phases.active_among(slab.labels)
+    active, liquid = phases.active_among(slab.labels), list(phases.porosity)
     active_fraction = sum((fractions[label] for label in active), 0.0)
-    area, electronic = None, None
+    reached = reached_voxels(slab, slab.select(liquid), ends=ends)
+    connected = {label: slab.fraction(slab.select([label]) & reached) for label in liquid}
+    porosity, connected_porosity = _porosity(phases, fractions), _porosity(phases, connected)
+    notes = [*notes, *closed_notes(connected_porosity / porosity)]
+    area = None
     particles: tuple[SizeClass, ...] = ()
     if image.voxel_size:
-        liquid, unit = list(phases.porosity), min(image.voxel_size)
+        unit = min(image.voxel_size)
         # No current reaches a closed pore's surface. With no path at all, all of it is counted.
-        reached = (
-            through_axes(slab, slab.select(liquid)) > 0 if any(ionic.connected.values()) else None
-        )
-        surface = measure_surface(slab, active, liquid, reached)
+        surface = measure_surface(slab, active, liquid, reached if connected_porosity else None)
         area = surface.area / unit
         particles = size_classes(surface, active_fraction, slab.dimension, unit)
-    if phases.conductivity:
-        electronic = conduct(slab, phases.conductivity, axes, label="solid network").tensor
-        notes += blocked_notes(electronic, "image", electronic=True)
     return EffectiveProperties(
-        porosity=_porosity(phases, fractions),
-        connected_porosity=_porosity(phases, ionic.connected),
+        porosity=porosity,
+        connected_porosity=connected_porosity,
         surface_area=area,
         transport_tensor=ionic.tensor,
         active_fraction=active_fraction,
@@ -116,7 +156,6 @@ def _properties(
         lower_bound=ionic.lower_bound,
         upper_bound=ionic.upper_bound,
         notes=tuple(notes),
-        electronic_conductivity=electronic,
     )
 
 
@@ -124,25 +163,35 @@ def _porosity(phases: Phases, fractions: dict[int, float]) -> float:
     return min(sum(own * fractions[label] for label, own in phases.porosity.items()), 1.0)
 
 
-def _notes(
-    image: Image, phases: Phases, fractions: dict[int, float], ionic: VoxelConduction
-) -> list[str]:
-    notes = blocked_notes(ionic.tensor, "image")
-    notes += closed_notes(_porosity(phases, ionic.connected) / _porosity(phases, fractions))
-    solids = phases.active_among(fractions)
-    if phases.active is None and len(solids) > 1:
-        notes.append(
-            f"Labels {', '.join(map(str, solids))} are all taken as active material. If one is "
-            "binder, name the others with --active."
-        )
-    if not image.voxel_size:
-        notes.append("The voxel size is unknown: give --voxel-size for area and particle sizes.")
-    elif image.voxel_size == image.stack.voxel_size:
-        sides = " × ".join(f"{1e6 * side:.4g}" for side in image.voxel_size)
-        notes.append(f"The voxel size is {sides} µm, as the file says. --voxel-size replaces it.")
-    if ionic.lower_bound is not None:
-        notes.append("The bounds hold for the voxels, not for the material that was imaged.")
-    return notes
+def _provenance(
+    source: Source,
+    image: Image,
+    slab: Slab,
+    phases: Phases,
+    options: ImageOptions,
+    gap: float | None,
+) -> dict[str, Any]:
+    """In the types that JSON has. ``shape`` and ``voxel_size`` are in the cell's axes."""
+    porous = [label for label in phases.porosity if phases.role(label) == "porous"]
+    record = {
+        "source": "an array" if isinstance(source, np.ndarray) else image.name,
+        "version": VERSION,
+        "dataset": options.dataset,
+        "dtype": options.dtype and str(options.dtype),
+        "crop": image.crop,
+        "through": image.order[0],
+        "flip": image.window[0].step < 0,
+        "shape": list(image.shape),
+        "voxel_size": image.voxel_size and list(image.voxel_size),
+        "threshold": list(image.thresholds) or None,
+        "labels": {str(label): phases.role(label) for label in slab.labels},
+        "particle_labels": slab.particles or None,
+        "porous": [[n, phases.porosity[n], phases.transport[n]] for n in porous] or None,
+        "conductivity": list(map(list, phases.conductivity.items())) or None,
+        "boundary": "periodic" if slab.periodic else "mirror",
+        "gap": gap,
+    }
+    return {key: value for key, value in record.items() if value is not None or key == "voxel_size"}
 
 
 def _refine(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fem_battery.geometry.images.surface import Surface
+from fem_battery.geometry.images.surface import VoxelSurface
 from fem_battery.homogenisation.properties import SizeClass
 
 MAX_CLASSES = 5
@@ -13,7 +13,7 @@ _NEGLIGIBLE_SHARE = 0.03  # of area and volume: specks and roughness are not wor
 
 
 def size_classes(
-    surface: Surface, active_fraction: float, dimension: int, unit: float
+    surface: VoxelSurface, active_fraction: float, dimension: int, unit: float
 ) -> tuple[SizeClass, ...]:
     """Spheres (in 2D, cylinders) that together have the image's active volume and reacting area.
 

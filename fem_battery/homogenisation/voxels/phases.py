@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from fem_battery.geometry.images.image import listed, whole_number
+from fem_battery.geometry.images.labels import label_list, listed, whole_number
 from fem_battery.geometry.images.slab import Slab
 from fem_battery.homogenisation.voxels.stencil import MAX_CONDUCTIVITIES
 from fem_battery.options.images import ImageOptions
@@ -20,24 +20,33 @@ class Phases:
 
     ``porosity`` and ``transport`` cover the phases that hold electrolyte: both are 1 in open pores.
     ``conductivity`` is electronic, in S/m. ``active`` is None if every other phase is active.
+    Labels in ``outside`` are no part of the sample.
     """
 
     porosity: Mapping[int, float]
     transport: Mapping[int, float]
     conductivity: Mapping[int, float]
     active: tuple[int, ...] | None
+    outside: tuple[int, ...] = ()
+
+    @property
+    def named(self) -> tuple[int, ...]:
+        """The labels that are not solid."""
+        return (*self.porosity, *self.outside)
 
     def active_among(self, labels: Iterable[int]) -> list[int]:
-        return list(self.active or (label for label in labels if label not in self.porosity))
+        return list(self.active or (label for label in labels if label not in self.named))
 
     def role(self, label: int) -> str:
+        if label in self.outside:
+            return "outside"
         if label in self.porosity:
             return "pore" if self.porosity[label] == self.transport[label] == 1 else "porous"
         return "active" if label in self.active_among([label]) else "inert"
 
 
 def describe_phases(options: ImageOptions) -> Phases:
-    porosity = dict.fromkeys(_labels("pore", options.pore), 1.0)
+    porosity = dict.fromkeys(label_list("pore", 0 if options.pore is None else options.pore), 1.0)
     transport = dict(porosity)
     for label, pair in _by_label("porous", options.porous).items():
         if label in porosity:
@@ -56,36 +65,39 @@ def describe_phases(options: ImageOptions) -> Phases:
         label: check_number(f"conductivity of label {label}", value, least=0)
         for label, value in _by_label("conductivity", options.conductivity).items()
     }
-    reacting = None if options.active is None else _labels("active", options.active)
+    reacting = None if options.active is None else label_list("active", options.active)
     for label in set(reacting or ()) & set(porosity):
         raise InputError(f"Label {label} is given as active, but it holds electrolyte. Choose one.")
+    outside = () if options.mask is None else label_list("mask", options.mask)
+    for label in set(outside) & {*porosity, *electronic, *(reacting or ())}:
+        raise InputError(
+            f"Label {label} is given as the mask, but is also a phase of the sample. Choose one; "
+            "pore is label 0 unless --pore names another."
+        )
     _check_contrast("transport", transport)
     _check_contrast("conductivity", electronic)
-    return Phases(porosity, transport, electronic, reacting)
+    return Phases(porosity, transport, electronic, reacting, outside)
 
 
 def label_fractions(name: str, slab: Slab, phases: Phases) -> dict[int, float]:
     """The volume fraction of each label. A label that was named must be there."""
-    fractions = {label: slab.fraction(slab.select([label])) for label in slab.labels}
+    present = [label for label in slab.labels if label not in phases.outside]
+    if not present:
+        raise InputError(f"{name}: every voxel is masked, so there is no sample.")
+    fractions = {label: slab.fraction(slab.select([label])) for label in present}
     options = {
         "--pore or --porous": phases.porosity,
         "--active": phases.active or (),
         "--conductivity": phases.conductivity,
+        "--mask": phases.outside,
     }
     for option, labels in options.items():
-        for label in set(labels) - set(fractions):
+        for label in set(labels) - set(slab.labels):
             found = ", ".join(f"{other} ({share:.1%})" for other, share in fractions.items())
             raise InputError(
                 f"{name}: no voxel has label {label}. Found {found}. Give one of these to {option}."
             )
     return fractions
-
-
-def _labels(name: str, value: Any) -> tuple[int, ...]:
-    values = listed(value)
-    if not values:
-        raise InputError(f"{name} is empty; expected at least one label.")
-    return tuple(dict.fromkeys(whole_number(f"{name} label", label) for label in values))
 
 
 def _by_label(name: str, table: Any) -> dict[int, Any]:

@@ -27,14 +27,12 @@ type Observer = Callable[[VoxelStencil, Array, int], None]
 class VoxelConduction:
     """Tensors are in the conductivities' unit, with NaN for what was not solved.
 
-    ``connected`` is the volume fraction, by label, that lies on a path through the image.
     ``iterations`` has an entry for each axis that was solved and is not blocked.
     """
 
     tensor: Array
     lower_bound: Array | None
     upper_bound: Array | None
-    connected: dict[int, float]
     iterations: dict[int, int]
 
     @property
@@ -64,7 +62,6 @@ def conduct(
     conductors = np.compress(values > 0, slab.labels).tolist()
     through = through_axes(slab, slab.select(conductors))
     spanned = comm.allreduce(int(np.bitwise_or.reduce(through, axis=None)), MPI.BOR)
-    connected = {name: slab.fraction(slab.select([name]) & (through > 0)) for name in conductors}
 
     tensor = np.full((size, size), np.nan)
     # Reflection leaves no off-diagonal terms, but they are reported only with both their axes.
@@ -105,6 +102,6 @@ def conduct(
         for group, mask in zip(groups, masks, strict=True):
             solve(group, mask, report)
     if not bounds:
-        return VoxelConduction(tensor, None, None, connected, iterations)
+        return VoxelConduction(tensor, None, None, iterations)
     margin = 100 * BOUNDS_TOLERANCE * np.diag(np.diag(tensor))  # for the solver's error
-    return VoxelConduction(tensor, tensor - margin, upper + margin, connected, iterations)
+    return VoxelConduction(tensor, tensor - margin, upper + margin, iterations)

@@ -23,7 +23,7 @@ class Subvolume:
     """``side`` is the window's share of each of the image's sides; ``transport`` is B_ii."""
 
     side: float
-    window: tuple[range, ...]
+    crop: str
     porosity: float
     transport: Array
 
@@ -58,7 +58,9 @@ def study_subvolumes(
 ) -> list[Subvolume]:
     """Solve windows of several sizes. They have mirror boundaries, since none is periodic."""
 
-    def solve(slab: Slab) -> tuple[float, Array]:
+    def solve(slab: Slab) -> tuple[float, Array] | None:
+        if slab.inside < 0.5:  # it lies mostly outside a masked sample
+            return None
         tensor = conduct(slab, phases.transport, axes, label=None).tensor
         return float(slice_porosity(slab, phases, 0).mean()), np.diag(tensor)
 
@@ -67,9 +69,8 @@ def study_subvolumes(
     with progress_bar("sub-volumes", work[-1], show=comm.rank == 0) as report:
         for (side, spans), done in zip(windows, work, strict=True):
             part = image.cropped(spans)
-            results.append(
-                Subvolume(side, part.window, *with_slab(part, comm, solve, periodic=False))
-            )
+            if found := with_slab(part, comm, solve, periodic=False):
+                results.append(Subvolume(side, part.crop, *found))
             report(done)
     return results
 

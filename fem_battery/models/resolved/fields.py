@@ -71,7 +71,9 @@ class ResolvedFields:
 
     def _figure(self, state: Array) -> "Figure":
         length = self.averages.numbering.x.max()
-        height = max(length / 6, *(stack.scale * stack.block.size[1] for _, stack in self._stacks))
+        height = max(stack.scale * stack.block.size[1] for _, stack in self._stacks)
+        if all(stack.block.periodic for _, stack in self._stacks):  # copies can fill more
+            height = max(height, length / 6)
         pictures: dict[str, list] = {}
         for placed in self.averages.numbering.placed:
             for label, picture in self._pictures(placed, state, length, height):

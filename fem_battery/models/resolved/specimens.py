@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from fem_battery.geometry.files import read_geometry
 from fem_battery.geometry.images.image import is_image, open_image
+from fem_battery.geometry.images.labels import merged_particles
 from fem_battery.geometry.meshing.cell_mesh import CellMesh
 from fem_battery.geometry.stacks.block import Block
 from fem_battery.geometry.stacks.elements import Meshing, meshed_block
@@ -136,7 +137,10 @@ def specimen(geometry: Any, shape: Shape, image: Mapping[str, Any], comm: Any) -
         return geometry
     options = {**image, "axis": 0} if isinstance(shape, Voxels) else {}
     source = shape if isinstance(shape, UnitCell) else geometry
-    return Specimen(shape, homogenise(source, comm=comm, **options))
+    properties = homogenise(source, comm=comm, **options)
+    if isinstance(shape, Voxels) and "particle_labels" in properties.provenance:
+        shape = replace(shape, labels=merged_particles(shape.labels, shape.phases.named))
+    return Specimen(shape, properties)
 
 
 def _read_voxels(source: Any, options: ImageOptions) -> Voxels:
@@ -145,6 +149,8 @@ def _read_voxels(source: Any, options: ImageOptions) -> Voxels:
             "a resolved image has sealed sides, and its axis 0 runs across the cell. Leave out "
             "boundary and axis."
         )
+    if options.mask is not None:
+        raise InputError("a resolved image cannot be masked. Crop a box inside the sample.")
     image = open_image(source, options)
     if math.prod(image.shape) > MAX_VOXELS:
         raise InputError(

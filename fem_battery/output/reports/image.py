@@ -1,5 +1,6 @@
 """What ``homogenise`` writes for an image: fields, tables and a page of pictures."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,10 @@ from fem_battery.output.files import write_csv
 from fem_battery.output.folder import REPORT
 from fem_battery.output.image_fields import write_fields
 from fem_battery.output.reports.properties import summary
+from fem_battery.output.vtk import CHI
 from fem_battery.support.arrays import Array
+
+_HISTOGRAM_VOXELS = 4_000_000
 
 
 class ImageReport:
@@ -54,9 +58,10 @@ class ImageReport:
         self.flux[axis] = np.where(self._section(stencil.chosen, axis), size, np.nan)
         if self.fields:
             labels = np.array(slab.labels, np.result_type(*map(np.min_scalar_type, slab.labels)))
-            values = stencil.on_grid((chi[stencil.own] * self.unit).astype(np.float32))
+            # The stencil's chi has the opposite sign to the paper's.
+            values = stencil.on_grid((-self.unit * chi[stencil.own]).astype(np.float32))
             arrays = {"label": labels[slab.own], "chi": values, "flux": flux}
-            write_fields(self.folder / f"fields_axis{axis}.pvti", slab, self.unit, arrays)
+            write_fields(self.folder / f"fields_axis{axis}.pvti", slab, self.unit, arrays, CHI)
 
     def finish(
         self, phases: Phases, fractions: dict[int, float], properties: EffectiveProperties
@@ -69,7 +74,7 @@ class ImageReport:
         ]
         profiles = {
             axis: (
-                (np.array(self.image.window[axis]) + 0.5) * slab.spacing[axis] * self.unit,
+                (np.array(self.image.places(axis)) + 0.5) * slab.spacing[axis] * self.unit,
                 slice_porosity(slab, phases, axis),
                 self.transport.get(axis, np.full(slab.shape[axis], np.nan)),
             )
@@ -80,6 +85,7 @@ class ImageReport:
             parts = [
                 *summary(properties),
                 *self._geometry(phases, fractions, sections),
+                *(_histogram(self.image) if self.image.thresholds else ()),
                 *self._flux(),
                 *self._slices(profiles, diagonal),
                 *(self._subvolumes(study, properties) if study else ()),
@@ -110,7 +116,7 @@ class ImageReport:
         extent = [
             end * self.slab.spacing[d] * self.unit * scale
             for d in plane
-            for end in (self.image.window[d].start, self.image.window[d].stop)
+            for end in (self.image.places(d).start, self.image.places(d).stop)
         ]
         panel.set(xlabel=f"axis {plane[0]} [{unit}]", ylabel=f"axis {plane[1]} [{unit}]")
         return panel.imshow(
@@ -123,15 +129,16 @@ class ImageReport:
         from matplotlib.colors import ListedColormap
         from matplotlib.patches import Patch
 
-        roles = [phases.role(label) for label in fractions]
+        roles = [phases.role(label) for label in self.slab.labels]
         colours = role_colours(roles)
         figure = page.new_figure(10, 3.8)
         style = {"cmap": ListedColormap(colours), "vmin": -0.5, "vmax": len(colours) - 0.5}
         for axis, panel in enumerate(figure.subplots(1, len(sections), squeeze=False)[0]):
             self._show(panel, sections[axis], axis, **style)
+        shares = {label: f", {share:.1%}" for label, share in fractions.items()}
         key = [
-            Patch(facecolor=colour, label=f"{label}: {role}, {share:.1%}")
-            for colour, role, (label, share) in zip(colours, roles, fractions.items(), strict=True)
+            Patch(facecolor=colour, edgecolor="grey", label=f"{n}: {role}{shares.get(n, '')}")
+            for colour, role, n in zip(colours, roles, self.slab.labels, strict=True)
         ]
         figure.legend(handles=key, loc="outside upper center", ncols=4, frameon=False)
         sides = " × ".join(f"{1e6 * side:.4g}" for side in self.image.voxel_size or ())
@@ -180,7 +187,7 @@ class ImageReport:
         names = ["Porosity", *(f"B_{i}{i}" for i in axes)]
         sides = np.array([part.side for part in study])
         values = np.array([[part.porosity, *part.transport[axes]] for part in study])
-        crops = [",".join(f"{s.start}:{s.stop}" for s in part.window) for part in study]
+        crops = [part.crop for part in study]
         rows = zip(sides, crops, *values.T, strict=True)
         write_csv(self.folder / "subvolumes.csv", ["Side / image side", "Crop", *names], rows)
 
@@ -205,3 +212,26 @@ class ImageReport:
             page.picture(figure, caption),
             page.table(["", "Whole image", "Mean at half the side", "Its standard error"], scatter),
         ]
+
+
+def _histogram(image: Image) -> list[page.Html]:
+    length = image.shape[0]
+    picks = range(0, length, math.ceil(math.prod(image.shape) / _HISTOGRAM_VOXELS))
+    grey = image.stored(picks).ravel()
+    whole, grey = grey.dtype.kind != "f", grey[np.isfinite(grey)].astype(float)
+    bins: Any = 256
+    if whole:  # each bin must hold as many whole numbers as the next
+        width = math.ceil((np.ptp(grey) + 1) / bins)
+        bins = np.arange(grey.min() - 0.5, grey.max() + width, width)
+    figure = page.new_figure(7, 3)
+    panel = figure.subplots()
+    counts, edges = np.histogram(grey, bins)
+    panel.stairs(counts, edges, fill=True, color="#7d8797")
+    for level in image.thresholds:
+        panel.axvline(level, color="C1")
+    panel.set(xlabel="Grey value", ylabel="Voxels")
+    caption = (
+        f"The grey values in {len(picks)} of the {length} slices. The lines are the thresholds, "
+        "which belong in the valleys."
+    )
+    return [page.heading("Histogram"), page.picture(figure, caption)]

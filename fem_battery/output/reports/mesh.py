@@ -17,6 +17,7 @@ from fem_battery.output.colours import phase_colours
 from fem_battery.output.folder import REPORT
 from fem_battery.output.rendering import render
 from fem_battery.output.reports.properties import summary
+from fem_battery.output.vtk import CHI
 from fem_battery.output.vtu import write_vtu
 from fem_battery.support.arrays import Array, Indices
 
@@ -72,7 +73,7 @@ def _write_fields(path: Path, network: MeshConduction) -> None:
     fluxes = flux(network, slice(None), reference)
     fields = {f"chi_{j}": chi[..., j] for j in range(mesh.dim)}
     fields |= {f"flux_{j}": fluxes[..., j] for j in range(mesh.dim)}
-    write_vtu(path, mesh, network.degree, fields)
+    write_vtu(path, mesh, network.degree, fields, CHI)
 
 
 def _geometry(geometry: UnitCell | CellMesh, mesh: CellMesh) -> page.Html:

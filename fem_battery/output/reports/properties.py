@@ -21,16 +21,17 @@ def summary(properties: EffectiveProperties) -> list[page.Html]:
     ]
     tensor = properties.transport_tensor
     if not np.isnan(tensor).any():
+        parts += [page.heading("The tensor B"), page.table((), _tensor_rows(tensor))]
+    if properties.provenance.get("boundary") == "mirror":
+        words = "Mirror boundaries make B diagonal. Its principal axes need periodic ones."
+        parts.append(page.paragraph(words))
+    elif not np.isnan(tensor).any():
         values, vectors = properties.principal_axes
         rows = [
             (_figure(value), "(" + ", ".join(f"{round(x, 3) + 0.0:.3f}" for x in vector) + ")")
             for value, vector in zip(values, vectors, strict=True)
         ]
-        parts += [
-            page.heading("The tensor B and its principal axes"),
-            page.table((), _tensor_rows(tensor)),
-            page.table(("Principal value", "Direction"), rows),
-        ]
+        parts.append(page.table(("Principal value", "Direction"), rows))
     if properties.electronic_conductivity is not None:
         parts += [
             page.heading("Effective electronic conductivity [S/m]"),
@@ -46,6 +47,9 @@ def summary(properties: EffectiveProperties) -> list[page.Html]:
             page.paragraph("Together they have the true active volume and the true reacting area."),
             page.table(("Shape", "Radius [µm]", "Volume fraction"), classes),
         ]
+    if properties.provenance:
+        made = [(key, "unknown" if v is None else v) for key, v in properties.provenance.items()]
+        parts += [page.heading("How it was made"), page.table((), made)]
     return parts
 
 

@@ -57,11 +57,12 @@ def write_bpx(cell: Cell | str | Path, path: str | Path) -> None:
         "Positive electrode": _electrode_section(cell.positive, reference),
         "Separator": _section(_uniform_layer("separator", cell.separator), bpx.LAYER),
     }
+    notes = [f"{name.capitalize()}: {n}" for name, r in cell.regions.items() for n in r.notes]
     document = {
         "Header": {
             "BPX": "1.1.1",
             "Title": cell.name,
-            "Description": f"Written by fem_battery {VERSION}.",
+            "Description": " ".join([f"Written by fem_battery {VERSION}.", *notes]),
             "Model": "DFN",
         },
         "Parameterisation": parameters | ({"User-defined": extra} if extra else {}),

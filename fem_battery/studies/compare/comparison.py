@@ -1,6 +1,7 @@
 """Run one microstructure resolved and homogenised, and measure how far the two differ."""
 
 import contextlib
+import math
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -32,6 +33,7 @@ from fem_battery.text.reading import check_kind
 
 _PROFILES = 12
 _COARSER = 1.5
+_PARTICLES_ACROSS = 3  # the width that is advised for a crop
 _MOST_SHAPES = 8  # true shapes cost as much as the resolved model in a cell with more particles
 
 
@@ -116,7 +118,7 @@ def compare(
         for name, each in computed.electrodes.items()
         if name in specimens
     }
-    words = verdict(resolved, errors, remedies, shares, _refinement(specimens))
+    words = verdict(resolved, errors, remedies, shares, _refinement(specimens), _narrow(specimens))
     return Comparison(solutions, errors, found, transport, tuple(notes), words)
 
 
@@ -160,6 +162,30 @@ def _refinement(specimens: Mapping[str, Specimen]) -> str:
     ways = {Voxels: "use an image with smaller voxels", CellMesh: "use a finer mesh"}
     each = (ways.get(type(each.shape), "raise mesh_resolution") for each in specimens.values())
     return ", and ".join(dict.fromkeys(each))
+
+
+def _narrow(specimens: Mapping[str, Specimen]) -> list[str]:
+    """A sentence for each image that varies across a side shorter than its typical particle."""
+    sentences = []
+    for name, each in specimens.items():
+        sizes, shape = each.properties.particles, each.shape
+        if not (isinstance(shape, Voxels) and sizes):
+            continue
+        radii, volumes = np.array([(size.radius, size.volume_fraction) for size in sizes]).T
+        diameter, labels = 2 * np.average(radii, weights=volumes), shape.labels
+        # Slots and straight channels are the same at any width.
+        sides = range(1, labels.ndim) if (labels != labels[:1]).any() else ()
+        varying = [axis for axis in sides if np.diff(labels, axis=axis).any()]
+        axis = min(varying, key=lambda axis: shape.size[axis], default=None)
+        if axis is not None and shape.size[axis] < diameter:
+            wanted = _PARTICLES_ACROSS * diameter
+            sentences.append(
+                f"The {name}'s crop is {1e6 * shape.size[axis]:.3g} µm wide, which is narrower "
+                f"than a particle ({1e6 * diameter:.3g} µm), so this says little of the "
+                f"microstructure. Take a width of at least {1e6 * wanted:.2g} µm, or "
+                f"{math.ceil(wanted / shape.spacing[axis])} voxels."
+            )
+    return sentences
 
 
 def _not_radial(model: Resolved, specimens: Mapping[str, Specimen], cell: Cell) -> dict:

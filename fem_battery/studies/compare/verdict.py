@@ -1,6 +1,6 @@
 """Say in words how far P2D can be trusted, how sure that is, and what to do about it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from fem_battery.output.comparison import millivolts
@@ -27,18 +27,21 @@ def verdict(
     remedies: Mapping[str, Remedy],
     shares: Mapping[str, float],
     refinement: str,
+    narrow: Sequence[str] = (),
 ) -> str:
     """``errors`` and ``remedies`` are by run, and ``shares`` of the nominal capacity by electrode.
 
-    ``refinement`` tells the user how to make the resolved run finer.
+    ``refinement`` tells the user how to make the resolved run finer. ``narrow`` has a sentence for
+    each crop that is too narrow to stand for its microstructure.
     """
     ours, own, rate = errors["computed"], errors.get("coarse"), greatest_rate(resolved)
     distance = f"{_rms(ours)} RMS"
     if tests_capacity(resolved, ours):
         distance += f" and {abs(ours.capacity_error):.2%} in capacity"
     doubt = f" (itself good to about {_rms(own)})" if own else ""
+    subject = "crop" if narrow else "microstructure"
     sentences = [
-        f"At {rate:.3g}C, P2D with the computed B {_GRADES[_grade(ours)]} for this microstructure: "
+        f"At {rate:.3g}C, P2D with the computed B {_GRADES[_grade(ours)]} for this {subject}: "
         f"it is {distance} from the resolved model{doubt}, against {_rms(errors['bruggeman'])} "
         "with Bruggeman's B."
     ]
@@ -48,7 +51,8 @@ def verdict(
         for name, share in shares.items()
         if share < _SMALL_SHARE
     ]
-    if _grade(ours):
+    sentences += narrow
+    if _grade(ours) and not narrow:
         sentences += _advice(errors, remedies)
     if own and _grade(ours, own, -1) != _grade(ours, own, +1):
         sentences.append(f"The resolved run's own error could change this verdict: {refinement}.")
