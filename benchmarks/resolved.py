@@ -152,7 +152,7 @@ def cube(path, side, stride=1):
     foil = fb.LithiumMetal(exchange_current_density=20)
     capacity = KOKAM.capacity * side * voxel / KOKAM.positive.thickness
     cell = replace(KOKAM, negative=foil, capacity=capacity, min_voltage=3.0, max_voltage=4.3)
-    model = Resolved(image={"voxel_size": stride * voxel, "active": 1})
+    model = Resolved(image={"voxel_size": stride * voxel, "active": 1, "particles": "classes"})
     return tifffile.imread(path)[crop], model, cell
 
 

@@ -2,15 +2,22 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery.parameters.reduced_solid import ReducedSolid
 from fem_battery.support.errors import InputError
 
 FORMAT_VERSION = 1
+# How two notes begin, which no longer hold once the estimate or the size classes are chosen.
+VOXELS_OWN, OWN_SOLID = (
+    "B and the area are the voxels' own",
+    "The particle is the image's own solid",
+)
+_ESTIMATED = "B and the area are the estimates for the shape behind the voxels."
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,20 @@ class SizeClass:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class Estimate:
+    """B and the reacting area (1/m) of the shape behind an image's voxels.
+
+    Each error is half the width of an interval that should hold the true value. The area and its
+    error are None if the voxel size is unknown.
+    """
+
+    transport_tensor: NDArray[np.float64]
+    transport_error: NDArray[np.float64]
+    surface_area: float | None
+    surface_area_error: float | None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class EffectiveProperties:
     """What a microstructure looks like from the scale of the electrode.
 
@@ -40,6 +61,8 @@ class EffectiveProperties:
     the same product with ``lower_bound`` and with ``upper_bound``. ``notes`` say what was assumed.
     ``electronic_conductivity`` is the solid network's effective tensor, in S/m. ``provenance``
     records how the result was made: its source, the version, and the options as they were applied.
+    An image may have an ``estimate`` for the shape behind its voxels, and its own ``solid``,
+    reduced to a few unknowns, which a cell then takes in place of the size classes.
     """
 
     porosity: float
@@ -53,6 +76,8 @@ class EffectiveProperties:
     notes: tuple[str, ...] = ()
     electronic_conductivity: NDArray[np.float64] | None = None
     provenance: Mapping[str, Any] = field(default_factory=dict)
+    estimate: Estimate | None = None
+    solid: ReducedSolid | None = field(default=None, repr=False)
 
     @property
     def tortuosity(self) -> NDArray[np.float64]:
@@ -79,11 +104,43 @@ class EffectiveProperties:
         signs = np.sign(columns[abs(columns).argmax(axis=0), range(len(values))])
         return np.where(values > 1e-13, values, 0), (columns * signs).T
 
+    def estimated(self) -> "EffectiveProperties":
+        """These properties with the estimate's B and area, from which to build a cell."""
+        if (best := self.estimate) is None:
+            raise InputError("there is no estimate. Homogenise the image with --estimate.")
+        if best.surface_area == 0 and self.surface_area:
+            raise InputError("the estimate of the area is 0: the voxels are too coarse for one.")
+        # The particles keep their volume, and the solid its rate of diffusion.
+        scale = (
+            self.surface_area / best.surface_area if self.surface_area and best.surface_area else 1
+        )
+        solid = self.solid and replace(
+            self.solid,
+            stiffness=tuple(tuple(scale**2 * k for k in r) for r in self.solid.stiffness),
+        )
+        notes = [note for note in self.notes if not note.startswith(VOXELS_OWN)]
+        return replace(
+            self,
+            transport_tensor=best.transport_tensor,
+            surface_area=best.surface_area,
+            particles=tuple(replace(each, radius=scale * each.radius) for each in self.particles),
+            solid=solid,
+            lower_bound=None,
+            upper_bound=None,
+            notes=tuple(dict.fromkeys([*notes, _ESTIMATED])),
+        )
+
     def to_json(self) -> str:
         """The saved result, which ``homogenise`` and ``simulate`` accept as a geometry."""
         record = {"format_version": FORMAT_VERSION, **asdict(self), "tortuosity": self.tortuosity}
-        for key, value in record.items():
-            if isinstance(value, np.ndarray):
-                record[key] = np.where(np.isnan(value), None, value).tolist()  # type: ignore[call-overload]
-        lines = [f'  "{key}": {json.dumps(value)}' for key, value in record.items()]
+        for key in ("provenance", "estimate", "solid"):  # last, and only where there is one
+            if value := record.pop(key):
+                record[key] = value
+        lines = [f'  "{key}": {json.dumps(v, default=_listed)}' for key, v in record.items()]
         return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def _listed(value: Any) -> Any:
+    entries = value.astype(object)
+    entries[np.isnan(value)] = None
+    return entries.tolist()

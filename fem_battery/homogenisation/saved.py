@@ -6,7 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery.homogenisation.properties import FORMAT_VERSION, EffectiveProperties, SizeClass
+from fem_battery.homogenisation.properties import (
+    FORMAT_VERSION,
+    EffectiveProperties,
+    Estimate,
+    SizeClass,
+)
+from fem_battery.parameters.reduced_solid import ReducedSolid
 from fem_battery.support.errors import InputError, warn
 from fem_battery.text.reading import Fields, check_kind, check_number, read_json
 
@@ -47,6 +53,8 @@ def read_saved(path: Path) -> EffectiveProperties:
         upper_bound=_tensor(fields, "upper_bound", len(tensor)),
         electronic_conductivity=_tensor(fields, "electronic_conductivity", len(tensor)),
         notes=tuple(notes),
+        estimate=_estimate(fields, len(tensor)),
+        solid=_solid(fields),
         provenance=check_kind(
             fields.name("provenance"), fields.get("provenance", {}), dict, "a table"
         ),
@@ -76,6 +84,34 @@ def _check_agreement(path: Path, saved: EffectiveProperties, tortuosity: Any) ->
         )
 
 
+def _estimate(saved: Fields, dim: int) -> Estimate | None:
+    if saved.get("estimate", None) is None:
+        return None
+    fields = saved.table("estimate")
+    values: dict[str, Any] = {}
+    for key in ("transport_tensor", "transport_error"):
+        check_kind(fields.name(key), fields.get(key), list, "a matrix")
+        values[key] = _tensor(fields, key, dim)
+    for key in ("surface_area", "surface_area_error"):
+        values[key] = None if fields.get(key) is None else fields.number(key, least=0)
+    return fields.build(Estimate, **values)
+
+
+def _solid(saved: Fields) -> ReducedSolid | None:
+    if saved.get("solid", None) is None:
+        return None
+    fields = saved.table("solid")
+    rows = check_kind(fields.name("stiffness"), fields.get("stiffness"), list, "a matrix")
+    tables = (Fields({"stiffness": row}, fields.where) for row in rows)
+    return fields.build(
+        ReducedSolid,
+        layers=tuple(map(int, fields.numbers("layers", least=0, most=1000))),
+        volumes=fields.numbers("volumes"),
+        areas=fields.numbers("areas"),
+        stiffness=tuple(row.numbers("stiffness", least=-1e15, most=1e15) for row in tables),
+    )
+
+
 def _size_class(fields: Fields) -> SizeClass:
     shape, radius = fields.choice("shape", ("sphere", "cylinder", "slab")), fields.length("radius")
     fraction = fields.number("volume_fraction", above=0, most=1)
@@ -99,7 +135,7 @@ def _tensor(fields: Fields, key: str, dim: int | None = None) -> NDArray[np.floa
     )
     if (np.diag(tensor) < 0).any() or np.isnan(np.diag(tensor)).all():
         raise InputError(f"{name} has the diagonal {np.diag(tensor)}; expected numbers from 0 up.")
-    if not np.isnan(tensor).any() and key != "lower_bound":
+    if not np.isnan(tensor).any() and key not in ("lower_bound", "transport_error"):
         slack = 1e-6 * tensor.max()
         if abs(tensor - tensor.T).max() > slack or np.linalg.eigvalsh(tensor)[0] < -slack:
             raise InputError(f"{name} must be symmetric, with no negative principal value.")

@@ -11,14 +11,15 @@ from fem_battery.support.parallel import MPI
 import numpy as np
 
 from fem_battery.geometry.images.image import is_image
-from fem_battery.homogenisation.properties import EffectiveProperties, SizeClass
+from fem_battery.homogenisation.properties import OWN_SOLID, EffectiveProperties, SizeClass
 from fem_battery.microstructure.homogenise import homogenise
 from fem_battery.options.images import FLAGS, ImageOptions
 from fem_battery.parameters.cell import SHAPES, Cell, Electrode, Particles, Separator
 from fem_battery.parameters.grading import Graded, Layers, quadrature, sample, through
 from fem_battery.parameters.load import load_cell
+from fem_battery.parameters.reduced_solid import ReducedSolid
 from fem_battery.support.errors import InputError, warn
-from fem_battery.text.reading import as_list, naming
+from fem_battery.text.reading import as_list, check_choice, check_flag, naming
 
 _NO_SOLID = "the geometry has no active material, so it cannot be an electrode."
 _NO_SIZE = (
@@ -73,6 +74,24 @@ def check_geometries(
                 if name in cell.electrodes and not image.voxel_size:
                     empty = isinstance(each, np.ndarray) and not each.any()
                     raise InputError(_NO_SOLID if empty else _NO_SIZE)
+
+
+def as_chosen(properties: EffectiveProperties, options: Mapping[str, Any]) -> EffectiveProperties:
+    """With the estimate and the particles that the image options ask a cell to be built from."""
+    if check_flag("estimate", options.get("estimate", False)):
+        properties = properties.estimated()
+    if options.get("particles") is None:
+        return properties
+    if check_choice("particles", options["particles"], ("solid", "classes")) == "classes":
+        return with_classes(properties)
+    if properties.solid is None and properties.particles:
+        raise InputError("the result has no solid. Homogenise the image with --particles solid.")
+    return properties
+
+
+def with_classes(properties: EffectiveProperties) -> EffectiveProperties:
+    notes = tuple(note for note in properties.notes if not note.startswith(OWN_SOLID))
+    return replace(properties, solid=None, notes=notes)
 
 
 def check_takes_geometry(cell: Cell, region: str) -> None:
@@ -135,6 +154,10 @@ def _rebuilt(region: Separator, layers: list[EffectiveProperties]) -> Separator:
     transport = _layered([transport_of(layer) for layer in layers])
     # Closed pores hold salt that nothing can reach.
     porosity = _layered([layer.connected_porosity for layer in layers])
+    kinds = region.particles if isinstance(region, Electrode) else ()
+    # The solid holds diffusion alone, so a material with a model of its own takes the classes.
+    if not kinds or any(not isinstance(each.model, ReducedSolid | None) for each in kinds):
+        layers = list(map(with_classes, layers))
     notes = [
         f"layer {i}: {note}" if len(layers) > 1 else note
         for i, layer in enumerate(layers, 1)
@@ -164,7 +187,7 @@ def _conductivity(
 
 
 def _particles(electrode: Electrode, layers: list[EffectiveProperties]) -> list[Particles]:
-    """Each of the electrode's materials, in its old share of the volume, in each size class."""
+    """Each of the electrode's materials, in its old share of the volume, in each particle."""
     position, weights = quadrature()
     volumes = [
         weights @ electrode.active_fraction_at(each, position) for each in electrode.particles
@@ -173,17 +196,34 @@ def _particles(electrode: Electrode, layers: list[EffectiveProperties]) -> list[
     if any(not layer.active_fraction > 0 for layer in layers):
         raise InputError(_NO_SOLID)
     if any(not layer.particles for layer in layers):
-        sized = all(layer.surface_area is not None for layer in layers)
-        raise InputError("no active material meets the electrolyte." if sized else _NO_SIZE)
+        known = all(layer.surface_area is not None for layer in layers)
+        raise InputError("no active material meets the electrolyte." if known else _NO_SIZE)
     # Populations of one material differ only in size, and the geometry now gives the sizes.
     by_material: dict[Any, tuple[Particles, float]] = {}
     for each, share in zip(electrode.particles, shares, strict=True):
+        each = replace(each, model=None) if isinstance(each.model, ReducedSolid) else each
         first, total = by_material.get(key := replace(each.material, name=""), (each, 0.0))
         by_material[key] = first, total + share
 
     particles = []
+    for layer in dict.fromkeys(each for each in layers if each.solid):
+        area = sum(SHAPES[c.shape] * c.volume_fraction / c.radius for c in layer.particles)
+        radius = 3 * sum(c.volume_fraction for c in layer.particles) / area
+        label = f"solid {layers.index(layer) + 1}" if len(layers) > 1 else "solid"
+        particles += [
+            replace(
+                each,
+                shape="sphere",
+                radius=radius,
+                surface_area=_layered([share * area * (other is layer) for other in layers]),
+                model=layer.solid,
+                name=f"{each.name}, {label}" if len(by_material) > 1 else label,
+            )
+            for each, share in by_material.values()
+        ]
+    sized = [() if layer.solid else layer.particles for layer in layers]
     for shape in SHAPES:
-        classes = [[c for c in layer.particles if c.shape == shape] for layer in layers]
+        classes = [[c for c in each if c.shape == shape] for each in sized]
         for i in range(max(map(len, classes))):
             absent = SizeClass(shape, next(c[i].radius for c in classes if i < len(c)), 0.0)
             sizes = [c[i] if i < len(c) else absent for c in classes]

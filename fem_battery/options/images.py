@@ -62,9 +62,18 @@ class ImageOptions:
         choices=("mirror", "periodic"),
     )
     axis: int | None = _option("solve along this axis alone", "I", type=int)
+    estimate: bool = _switch(
+        "estimate B and the area of the shape behind the voxels; a cell is then built from those"
+    )
+    particles: str | None = _option(
+        "the image's own solid, or size classes (default: the solid, if most of it is joined)",
+        choices=("solid", "classes"),
+    )
 
 
 FLAGS = {each.name: each.metadata for each in dataclasses.fields(ImageOptions)}
+# The options that also choose among what a saved result holds.
+CHOICES = "estimate", "particles"
 # The options that give each of some labels its values, and the length of a row with its label.
 BY_LABEL = {name: flag["nargs"] for name, flag in FLAGS.items() if type(flag.get("nargs")) is int}
 

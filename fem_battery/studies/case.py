@@ -10,8 +10,9 @@ from fem_battery.support.parallel import MPI
 from fem_battery.geometry.images.image import is_image
 from fem_battery.homogenisation.properties import EffectiveProperties
 from fem_battery.microstructure.homogenise import homogenise
-from fem_battery.microstructure.regions import check_geometries, with_microstructure
+from fem_battery.microstructure.regions import as_chosen, check_geometries, with_microstructure
 from fem_battery.models.choice import choose_model
+from fem_battery.options.images import CHOICES
 from fem_battery.options.runs import REGIONS, RESOLVED
 from fem_battery.output.solution import Solution
 from fem_battery.parameters.bpx.reader import Curve
@@ -72,10 +73,18 @@ class Case:
     def _properties(self, known: dict[Any, EffectiveProperties]) -> dict[str, Any]:
         given = {name: self.options.get(name) for name in REGIONS}
         layers = {name: as_list(value) for name, value in given.items() if value is not None}
-        if self.image_options and not any(is_image(g) for each in layers.values() for g in each):
+        unused = self.image_options.keys() - (CHOICES if layers else ())
+        if unused and not any(is_image(g) for each in layers.values() for g in each):
             raise InputError(f"{', '.join(self.image_options)}: no geometry is an image.")
         check_geometries(self.cell, layers, self.image_options, MPI.COMM_WORLD)
-        return {name: [self._solved(g, known) for g in each] for name, each in layers.items()}
+        solved = {name: [self._solved(g, known) for g in each] for name, each in layers.items()}
+        of_images = [p for each in solved.values() for p in each if "labels" in p.provenance]
+        if self.image_options and not of_images:
+            raise InputError(f"{', '.join(self.image_options)}: no geometry is an image.")
+        return {
+            name: [as_chosen(p, self.image_options) if p in of_images else p for p in each]
+            for name, each in solved.items()
+        }
 
     def _solved(self, geometry: Any, known: dict[Any, EffectiveProperties]) -> EffectiveProperties:
         if isinstance(geometry, EffectiveProperties):

@@ -142,7 +142,8 @@ def test_one_size_mends_a_connected_solid_and_the_verdict_gives_its_table(tmp_pa
     particles = replace(KOKAM.positive.particles[0], material=material)
     positive = replace(KOKAM.positive, particles=[particles])
     cell, step = replace(KOKAM, name="<b>", positive=positive), "Discharge at 0.5C for 10 minutes"
-    found = compare(cell, step, model=Resolved(image={"voxel_size": 2e-6}), positive=labels)
+    model = Resolved(image={"voxel_size": 2e-6, "particles": "classes"})
+    found = compare(cell, step, model=model, positive=labels)
     classes, one = (found.errors[name].voltage_rms_error for name in ("computed", "one_size"))
     assert classes > 5e-3 and one < classes / 20  # with fast diffusion, one size is exact
     assert "With one particle size" in found.verdict and "The positive holds only" in found.verdict

@@ -5,6 +5,7 @@ touch a face of the slab are then shared.
 """
 
 from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +13,8 @@ from numpy.typing import NDArray
 from fem_battery.geometry.images.slab import Slab
 from fem_battery.support.jit import kernel
 
-_AT_AN_END = 3  # the bit of a cluster that touches a face across axis 0
+_AT_AN_END, _WITH_A_SEED = 3, 4  # the bits that follow those of the axes
+PATHS, SEEDED = 2**_AT_AN_END - 1, 2**_WITH_A_SEED
 
 
 def reached_voxels(slab: Slab, conducts: NDArray[np.bool_], *, ends: bool) -> NDArray[np.bool_]:
@@ -21,18 +23,74 @@ def reached_voxels(slab: Slab, conducts: NDArray[np.bool_], *, ends: bool) -> ND
     A separator may lie at either of those faces. If there is no path through, none is reached.
     """
     bits = through_axes(slab, conducts)
-    paths = 2**_AT_AN_END - 1
-    crossed = slab.comm.allreduce(int(np.bitwise_or.reduce(bits, axis=None)) & paths)
-    return bits > 0 if ends and crossed else bits & paths > 0
+    crossed = slab.comm.allreduce(int(np.bitwise_or.reduce(bits, axis=None)) & PATHS)
+    return bits > 0 if ends and crossed else bits & PATHS > 0
 
 
-def through_axes(slab: Slab, conducts: NDArray[np.bool_]) -> NDArray[np.uint8]:
+def through_axes(
+    slab: Slab, conducts: NDArray[np.bool_], seeds: NDArray[np.bool_] | None = None
+) -> NDArray[np.uint8]:
     """For each voxel, bit i says that its cluster carries a flux along axis i.
 
     With mirror boundaries the cluster must touch both faces. With periodic ones it must reach its
     own copy in a cell that lies further along that axis. Bit 3 says that the cluster touches a
-    mirror face across axis 0.
+    mirror face across axis 0, and bit 4 that it holds one of the ``seeds``.
     """
+    comm = slab.comm
+    runs, cluster_of, count, offset, faces, joins = _clusters(slab, conducts)
+    ends = []
+    for axis, pair in enumerate(() if slab.periodic else faces):
+        for side, outer in enumerate([comm.rank == 0, comm.rank == comm.size - 1]):
+            if axis or outer:
+                touching = np.unique(pair[side][pair[side] > 0]).tolist()
+                ends += [(cluster, axis, side) for cluster in touching]
+
+    axes = np.zeros(count + 1, np.uint8)
+    if seeds is not None:
+        axes[cluster_of[runs[seeds]]] = SEEDED
+        shared = np.unique(np.concatenate([layer[layer > 0] for pair in faces for layer in pair]))
+        ends += [
+            (cluster, _WITH_A_SEED, 0) for cluster in shared[axes[shared - offset] > 0].tolist()
+        ]
+    for cluster, bits in _spans(comm.allreduce(joins), comm.allreduce(ends)).items():
+        if offset < cluster <= offset + count:
+            axes[cluster - offset] = bits
+    return axes[cluster_of][runs]
+
+
+def cluster_means(slab: Slab, conducts: NDArray[np.bool_], values: NDArray) -> NDArray:
+    """For each conducting voxel, the mean over its cluster of ``values``, which has one each."""
+    from scipy.sparse import coo_array, csgraph
+
+    runs, cluster_of, count, offset, _, joins = _clusters(slab, conducts)
+    clusters = cluster_of[runs[conducts]]
+    sums = np.array([np.bincount(clusters, each, count + 1) for each in (values, None)], float)
+    if pairs := [join[:2] for join in slab.comm.allreduce(joins)]:
+        shared, places = np.unique(pairs, return_inverse=True)
+        links = coo_array((np.ones(len(pairs)), places.reshape(-1, 2).T), (shared.size,) * 2)
+        size, groups = csgraph.connected_components(links, directed=False)
+        ours = (shared > offset) & (shared <= offset + count)
+        local, groups = shared[ours] - offset, groups[ours]
+        totals = np.array([np.bincount(groups, each[local], size) for each in sums], float)
+        sums[:, local] = slab.comm.allreduce(totals)[:, groups]
+    return (sums[0] / np.maximum(sums[1], 1))[clusters]
+
+
+class _Clusters(NamedTuple):
+    """A rank's ``number`` of clusters, which among all ranks' are counted after ``offset``.
+
+    A join is two clusters and the axis along which the second lies one cell on, or -1.
+    """
+
+    runs: NDArray[np.uint32]
+    cluster_of: NDArray[np.int64]  # by run
+    number: int
+    offset: int
+    faces: list[tuple[NDArray[np.int64], NDArray[np.int64]]]
+    joins: list[tuple[int, int, int]]
+
+
+def _clusters(slab: Slab, conducts: NDArray[np.bool_]) -> _Clusters:
     comm = slab.comm
     runs = np.zeros(conducts.shape, np.uint32)
     cluster_of, count = _label(conducts, runs)
@@ -45,24 +103,11 @@ def through_axes(slab: Slab, conducts: NDArray[np.bool_]) -> NDArray[np.uint8]:
     faces = [(face(axis, 0), face(axis, -1)) for axis in range(slab.dimension)]
     before, after = np.zeros_like(faces[0])
     slab.swap(*faces[0], before, after)
-
     last = comm.rank == comm.size - 1
-    # A join is two clusters and the axis along which the second lies one cell on, or -1.
     joins = [(*pair, 0 if last else -1) for pair in _touching(faces[0][1], after)]
-    ends = []
-    for axis, (low, high) in enumerate(faces):
-        if slab.periodic:
-            joins += [(*pair, axis) for pair in _touching(high, low)] if axis else []
-            continue
-        for side, (layer, outer) in enumerate([(low, comm.rank == 0), (high, last)]):
-            if axis or outer:
-                ends += [(cluster, axis, side) for cluster in np.unique(layer[layer > 0]).tolist()]
-
-    axes = np.zeros(count + 1, np.uint8)
-    for cluster, bits in _spans(comm.allreduce(joins), comm.allreduce(ends)).items():
-        if offset < cluster <= offset + count:
-            axes[cluster - offset] = bits
-    return axes[cluster_of][runs]
+    for axis in range(1, slab.dimension if slab.periodic else 0):
+        joins += [(*pair, axis) for pair in _touching(*faces[axis][::-1])]
+    return _Clusters(runs, cluster_of, count, offset, faces, joins)
 
 
 @kernel
@@ -148,5 +193,7 @@ def _spans(joins: list[tuple[int, int, int]], ends: list[tuple[int, int, int]]) 
         axes |= {i for i in range(3) if {(i, 0), (i, 1)} <= touched}
         if touched & {(0, 0), (0, 1)}:
             axes.add(_AT_AN_END)
+        if (_WITH_A_SEED, 0) in touched:
+            axes.add(_WITH_A_SEED)
         spans |= dict.fromkeys(cell, sum(1 << i for i in axes))
     return spans

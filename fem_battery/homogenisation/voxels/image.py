@@ -16,7 +16,13 @@ from fem_battery.geometry.images.labels import whole_number
 from fem_battery.geometry.images.slab import HALO, Slab, with_slab
 from fem_battery.geometry.images.surface import measure_surface
 from fem_battery.homogenisation.notes import blocked_notes, closed_notes
-from fem_battery.homogenisation.properties import EffectiveProperties, SizeClass
+from fem_battery.homogenisation.properties import (
+    OWN_SOLID,
+    VOXELS_OWN,
+    EffectiveProperties,
+    SizeClass,
+)
+from fem_battery.homogenisation.voxels.estimate import check_estimable, estimate_shape
 from fem_battery.homogenisation.voxels.multigrid import LONG
 from fem_battery.homogenisation.voxels.particles import size_classes
 from fem_battery.homogenisation.voxels.phases import Phases, describe_phases, label_fractions
@@ -28,17 +34,19 @@ from fem_battery.homogenisation.voxels.sample import (
     sample_cautions,
     unmatched_axes,
 )
+from fem_battery.homogenisation.voxels.solid import joined_share, reduce_solid
 from fem_battery.homogenisation.voxels.stencil import VoxelStencil
 from fem_battery.options.images import ImageOptions
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError
 from fem_battery.support.memory import available_memory, require_memory
 from fem_battery.support.version import VERSION
-from fem_battery.text.reading import check_choice
+from fem_battery.text.reading import check_choice, check_flag
 
 # Peak memory, fitted to what benchmarks/images.py measures.
 _BYTES_PER_VOXEL, _BYTES_PER_CORNER = 12, 50
 _BYTES_PER_UNKNOWN, _COARSE_BYTES_PER_UNKNOWN = 60, 40
+_SOLID_EXCESS = 1.1  # the solid's cell problems hold a little more for each unknown
 _MAX_UNKNOWNS = 2**31 - 1  # PETSc's indices may have 32 bits
 
 
@@ -68,7 +76,13 @@ def homogenise_image(
     """
     opened, phases, wanted, periodic = prepare_image(source, options, comm)
     bounds = bounds or gap is not None
-    _check_size(opened, phases, comm, bounds=bounds)
+    if options.estimate and gap is not None:
+        raise InputError("gap refines the staircase, and estimate removes it. Choose one.")
+    model = options.particles and check_choice("particles", options.particles, ("solid", "classes"))
+    if model == "solid" and not opened.voxel_size:
+        raise InputError(f"{opened.name}: the solid needs a size. Give --voxel-size.")
+    solid = bool(opened.voxel_size) and model != "classes"
+    _check_size(opened, phases, comm, bounds=bounds, solid=solid)
 
     def analyse(slab: Slab) -> EffectiveProperties:
         image = replace(opened, kept=phases.named) if slab.particles else opened
@@ -80,6 +94,10 @@ def homogenise_image(
         observer = watcher.observe if watcher else None
         ionic = conduct(slab, phases.transport, axes, bounds=bounds, observer=observer)
         notes += blocked_notes(ionic.tensor, "image")
+        remedy = (
+            "The estimate is for that shape" if options.estimate else "--estimate corrects them"
+        )
+        notes.append(f"{VOXELS_OWN}, and are usually low for the smooth shape behind. {remedy}.")
         if bounds:
             notes.append("The bounds hold for the voxels, not for the material that was imaged.")
         if gap is not None:
@@ -90,7 +108,9 @@ def homogenise_image(
             notes += blocked_notes(electronic, "image", electronic=True)
 
         def measure(slab: Slab) -> EffectiveProperties:
-            return _properties(image, slab, phases, fractions, ionic, notes, ends=not periodic)
+            return _properties(
+                image, slab, phases, fractions, ionic, notes, model, ends=not periodic
+            )
 
         # Where the faces do not match, wrapping would cut pores and particles.
         cut = bool(unmatched)
@@ -99,6 +119,9 @@ def homogenise_image(
             electronic_conductivity=electronic,
             provenance=_provenance(source, image, slab, phases, options, gap),
         )
+        if options.estimate:
+            best = estimate_shape(image, slab, phases, axes, properties, whole=periodic and not cut)
+            properties = replace(properties, estimate=best)
         if watcher:
             watcher.finish(phases, fractions, properties)
         return properties
@@ -116,6 +139,10 @@ def prepare_image(
         if periodic and phases.outside:
             raise InputError("a masked sample cannot be wrapped. Leave out boundary, or the mask.")
         image = open_image(source, options)
+        if check_flag("estimate", options.estimate):
+            check_estimable(image)
+        if options.particles is not None:
+            check_choice("particles", options.particles, ("solid", "classes"))
         axes = list(range(len(image.shape)))
         if options.axis is not None:
             axes = [whole_number("axis", options.axis, least=0, most=axes[-1])]
@@ -129,6 +156,7 @@ def _properties(
     fractions: dict[int, float],
     ionic: VoxelConduction,
     notes: list[str],
+    model: str | None,
     *,
     ends: bool,
 ) -> EffectiveProperties:
@@ -138,7 +166,7 @@ def _properties(
     connected = {label: slab.fraction(slab.select([label]) & reached) for label in liquid}
     porosity, connected_porosity = _porosity(phases, fractions), _porosity(phases, connected)
     notes = [*notes, *closed_notes(connected_porosity / porosity)]
-    area = None
+    area = solid = None
     particles: tuple[SizeClass, ...] = ()
     if image.voxel_size:
         unit = min(image.voxel_size)
@@ -146,6 +174,15 @@ def _properties(
         surface = measure_surface(slab, active, liquid, reached if connected_porosity else None)
         area = surface.area / unit
         particles = size_classes(surface, active_fraction, slab.dimension, unit)
+        if particles and connected_porosity and model != "classes":
+            if model == "solid" or joined_share(slab, active) > 0.5:
+                solid = reduce_solid(slab, active, reached, active_fraction / surface.area)
+                notes.append(
+                    f"{OWN_SOLID}, in which lithium crosses every contact. If contacts block it, "
+                    "give --particles classes."
+                )
+            else:
+                notes.append("The particles are mostly separate, so they become size classes.")
     return EffectiveProperties(
         porosity=porosity,
         connected_porosity=connected_porosity,
@@ -156,6 +193,7 @@ def _properties(
         lower_bound=ionic.lower_bound,
         upper_bound=ionic.upper_bound,
         notes=tuple(notes),
+        solid=solid,
     )
 
 
@@ -221,7 +259,13 @@ def _refine(
 
 
 def _check_size(
-    image: Image, phases: Phases, comm: MPI.Intracomm, *, bounds: bool, parts: int = 1
+    image: Image,
+    phases: Phases,
+    comm: MPI.Intracomm,
+    *,
+    bounds: bool,
+    solid: bool = False,
+    parts: int = 1,
 ) -> None:
     """Refuse an image that is too large, judging its porosity from a few slices."""
     ranks = ranks_on_machine(comm)
@@ -235,12 +279,18 @@ def _check_size(
     if_all_conduct = here * (_BYTES_PER_UNKNOWN + _COARSE_BYTES_PER_UNKNOWN * 2**uncoarsened)
     what = f"{image.name}: {' × '.join(map(str, shape))} voxels"
     remedy = "Take a part with --crop, or spread the ranks over more machines."
+    if solid:
+        remedy += " With --particles classes, the solid is not solved."
 
     def sample() -> float:
         picks = np.unique(np.linspace(0, image.shape[0] - 1, 7)[1:-1].astype(int)).tolist()
         values = image.read(picks)
         networks = (phases.transport, phases.conductivity)
-        return max(np.isin(values, [k for k, v in net.items() if v]).mean() for net in networks)
+        shares = [np.isin(values, [k for k, v in net.items() if v]).mean() for net in networks]
+        if solid:
+            active = np.isin(values, phases.active or phases.named, invert=not phases.active)
+            shares.append(_SOLID_EXCESS * active.mean())
+        return max(shares)
 
     with collectively(comm):
         # Where even the labels do not fit, read nothing, and suppose that half of them conduct.

@@ -52,13 +52,22 @@ class Multigrid:
         B_ii is the energy that conjugate gradients minimise. Its falls shrink geometrically, so
         the last two tell how far it has still to go.
         """
+        residual, energy = self.stencil.load(axis)
+        energy = self.stencil.slab.comm.allreduce(energy)
+        return self._minimise(residual, energy, tolerance, progress, f"along axis {axis}")
+
+    def solve_for(self, load: Array, tolerance: float) -> Array:
+        """The field under a source, which is overwritten. Its energy falls from zero."""
+        return self._minimise(load, 0.0, tolerance, lambda _: None, "in the solid")
+
+    def _minimise(
+        self, residual: Array, energy: float, tolerance: float, progress: Progress, which: str
+    ) -> Array:
         stencil, own, total = self.stencil, self.stencil.own, self.stencil.slab.comm.allreduce
         chi, direction, correction = stencil.zeros(), stencil.zeros(), stencil.zeros()
-        residual, energy = stencil.load(axis)
-        energy = total(energy)
         product = correction[own]  # the two are never needed at once
         least = 1e-13 * energy  # rounding hides any smaller energy
-        previous = fall = energy
+        previous = fall = energy or math.inf
         for self.iterations in range(1, MAX_ITERATIONS + 1):
             self._precondition(residual, correction)
             excess = total(residual @ correction[own])
@@ -73,13 +82,13 @@ class Multigrid:
             rate = min(max(step * excess / fall, _BEST_RATE), 0.9)
             fall, previous = step * excess, excess
             energy -= fall
-            error = fall * rate / (1 - rate) / max(energy, least)
+            error = fall * rate / (1 - rate) / max(abs(energy), least)
             if error <= tolerance:
                 return chi
             progress(math.log(min(error, 1), tolerance))
         raise SolverError(
-            f"The cell problem along axis {axis} did not converge in {MAX_ITERATIONS} iterations: "
-            f"the error in B is about {error:.0e}. Try a smaller contrast of conductivities."
+            f"The cell problem {which} did not converge in {MAX_ITERATIONS} iterations: "
+            f"the error is about {error:.0e}. Try a smaller contrast of conductivities."
         )
 
     def _precondition(self, residual: Array, correction: Array) -> None:

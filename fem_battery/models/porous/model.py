@@ -14,6 +14,7 @@ from fem_battery.models import circuit
 from fem_battery.models.circuit import Circuit
 from fem_battery.models.particles.interface import Site
 from fem_battery.models.particles.radial import RadialParticles
+from fem_battery.models.particles.reduced import populate
 from fem_battery.models.porous.contact import Nodal
 from fem_battery.models.porous.coupling import Coupling
 from fem_battery.models.porous.domain import Domain
@@ -152,7 +153,7 @@ class MacroModel:
             radial_degree=resolution.radial_degree,
         )
         model, law = particles.model, kinetics.law(particles)
-        population = model.discretise(site) if model else RadialParticles.of(site)
+        population = populate(model, site) if model else RadialParticles.of(site)
         coupling = Coupling.of(population, law, nodes, area, self._porosity[nodes])
         at = slice(self.size, self.size + coupling.responses.shape[1])
         sites = particles.material.max_concentration * area * site.depth

@@ -12,7 +12,11 @@ from fem_battery.geometry.meshing.cell_mesh import CellMesh
 from fem_battery.geometry.stacks.block import PORES
 from fem_battery.geometry.stacks.elements import Meshing, check_anisotropy
 from fem_battery.geometry.stacks.stack import HIGH, LOW, stack
-from fem_battery.microstructure.regions import check_takes_geometry, with_microstructure
+from fem_battery.microstructure.regions import (
+    check_takes_geometry,
+    with_classes,
+    with_microstructure,
+)
 from fem_battery.models.particles.shaped import TrueShape
 from fem_battery.models.porous.p2d import P2D
 from fem_battery.models.request import Built, Request
@@ -30,11 +34,16 @@ from fem_battery.models.resolved.specimens import (
 from fem_battery.models.size import check_unknowns
 from fem_battery.output.solution import Solution
 from fem_battery.parameters.cell import SHAPES, Cell, Electrode, Particles
+from fem_battery.parameters.reduced_solid import ReducedSolid
 from fem_battery.support.errors import InputError, suggest, warn
 from fem_battery.text.reading import as_list, check_choice, check_kind, check_whole, naming
 
 MAX_CELLS = 1000
 _check_size = partial(check_unknowns, limit=8_000_000, bytes_each=2000)  # a low estimate
+_OWN_CONDUCTIVITY = (
+    "The electronic conductivity is the cell's own. "
+    'To take it from the geometry, use conduction = "resolved".'
+)
 # The faces of each layer that ions cross.
 _OPEN = {"negative": (HIGH,), "separator": (LOW, HIGH), "positive": (LOW,)}
 
@@ -77,9 +86,16 @@ class Resolved:
         return Meshing(self.mesh_resolution, self.degree, self.particle_degree)
 
     def specimens(
-        self, cell: Cell, geometries: Mapping[str, Any], comm: MPI.Comm
+        self,
+        cell: Cell,
+        geometries: Mapping[str, Any],
+        comm: MPI.Comm,
+        image: Mapping[str, Any] | None = None,
     ) -> dict[str, Specimen]:
-        """Read each region's geometry, and homogenise it once all are known to be usable."""
+        """Read each region's geometry, and homogenise it once all are known to be usable.
+
+        ``image`` replaces the model's own options for that.
+        """
         if not geometries:
             raise InputError(
                 f"the {self.name} model needs a geometry. Give one for the negative electrode, the "
@@ -100,7 +116,9 @@ class Resolved:
         for name, geometry in single.items():
             with naming(name):
                 if _key(geometry) not in found:
-                    found[_key(geometry)] = specimen(geometry, shapes[name], self.image, comm)
+                    found[_key(geometry)] = specimen(
+                        geometry, shapes[name], image or self.image, comm
+                    )
         return {name: found[_key(geometry)] for name, geometry in single.items()}
 
     def fitted(self, cell: Cell, name: str, shape: Shape) -> tuple[int, float]:
@@ -122,6 +140,11 @@ class Resolved:
         properties: dict[str, Any] = {
             name: each.properties_at(scales[name]) for name, each in specimens.items()
         }
+        for name, found in properties.items():
+            if found.electronic_conductivity is not None:
+                unused = self.conduction == "effective" and name in cell.electrodes
+                notes = (*found.notes, _OWN_CONDUCTIVITY) if unused else found.notes
+                properties[name] = replace(found, electronic_conductivity=None, notes=notes)
         cell = with_microstructure(cell, **properties)
         for name, each in specimens.items():
             changes: dict[str, Any] = {}
@@ -146,7 +169,12 @@ class Resolved:
         return cell
 
     def build(self, request: Request) -> Built:
-        specimens = self.specimens(request.cell, request.geometries, request.comm)
+        # It has the solid itself, and so no use for a reduced one.
+        image = {**self.image, "particles": "classes"}
+        specimens = self.specimens(request.cell, request.geometries, request.comm, image)
+        specimens = {
+            n: replace(s, properties=with_classes(s.properties)) for n, s in specimens.items()
+        }
         cell = self.homogenised(request.cell, specimens)
         layers = [self._layer(cell, name, specimens.get(name), request) for name in cell.regions]
         flat = all(each.shape.size.size == 2 for each in specimens.values())
@@ -176,6 +204,11 @@ class Resolved:
         region, resolution, comm = cell.regions[name], request.resolution, request.comm
         with naming(name):
             kinds = region.particles if isinstance(region, Electrode) else ()
+            if any(isinstance(each.model, ReducedSolid) for each in kinds):
+                raise InputError(
+                    "the resolved model cannot take an image's reduced solid. Give it the image, "
+                    'or homogenise that with particles="classes".'
+                )
             if any(each.model is not None for each in kinds):
                 raise InputError("the resolved model has its own particles; give them no model.")
             if found is None:
@@ -239,7 +272,7 @@ def one_size(electrode: Electrode) -> Particles:
     area = sum(electrode.surface_area_at(each, [0.5]).item() for each in kinds)
     active = sum(electrode.active_fraction_at(each, [0.5]).item() for each in kinds)
     radius = SHAPES[kinds[0].shape] * active / area
-    return replace(kinds[0], radius=radius, surface_area=area, name="")
+    return replace(kinds[0], radius=radius, surface_area=area, model=None, name="")
 
 
 def for_region(value: Any, name: str) -> Any:
@@ -249,7 +282,7 @@ def for_region(value: Any, name: str) -> Any:
 def _check_plain(kinds: Sequence[Particles]) -> None:
     if len({replace(each.material, name="") for each in kinds}) > 1:
         raise InputError("a geometry's solid is of one active material, but this is a blend.")
-    if any(each.model for each in kinds):
+    if any(not isinstance(each.model, ReducedSolid | None) for each in kinds):
         raise InputError("a geometry's solid holds diffusion alone; remove the particle model.")
 
 

@@ -149,6 +149,8 @@ def _read_voxels(source: Any, options: ImageOptions) -> Voxels:
             "a resolved image has sealed sides, and its axis 0 runs across the cell. Leave out "
             "boundary and axis."
         )
+    if options.estimate:
+        raise InputError("the resolved model solves the voxels as they are. Leave out estimate.")
     if options.mask is not None:
         raise InputError("a resolved image cannot be masked. Crop a box inside the sample.")
     image = open_image(source, options)

@@ -58,6 +58,11 @@ def _figures(properties: EffectiveProperties) -> dict[str, float]:
         "Upper bound {0}": properties.upper_bound,
         "Conductivity {0} [S/m]": properties.electronic_conductivity,
     }
+    if best := properties.estimate:
+        figures["Estimated area [1/m]"] = best.surface_area
+        figures["Error of area [1/m]"] = best.surface_area_error
+        tensors["Estimated B_{0}{0}"] = best.transport_tensor
+        tensors["Error of B_{0}{0}"] = best.transport_error
     for name, tensor in tensors.items():
         if tensor is not None:
             figures |= {name.format(i): value for i, value in enumerate(np.diag(tensor))}

@@ -19,6 +19,9 @@ def summary(properties: EffectiveProperties) -> list[page.Html]:
         page.table(*_direction_rows(properties)),
         _beside_bruggeman(properties),
     ]
+    if properties.estimate:
+        header, *figures = _estimate_rows(properties)
+        parts += [page.heading("The shape behind the voxels"), page.table(header, figures)]
     tensor = properties.transport_tensor
     if not np.isnan(tensor).any():
         parts += [page.heading("The tensor B"), page.table((), _tensor_rows(tensor))]
@@ -43,7 +46,7 @@ def summary(properties: EffectiveProperties) -> list[page.Html]:
             for size in properties.particles
         ]
         parts += [
-            page.heading("Particles for the cell model"),
+            page.heading("Size classes" if properties.solid else "Particles for the cell model"),
             page.paragraph("Together they have the true active volume and the true reacting area."),
             page.table(("Shape", "Radius [µm]", "Volume fraction"), classes),
         ]
@@ -62,6 +65,8 @@ def plain_summary(properties: EffectiveProperties) -> str:
     if properties.electronic_conductivity is not None:
         table = _aligned(_tensor_rows(properties.electronic_conductivity))
         blocks.append("Effective electronic conductivity [S/m]\n" + table)
+    if properties.estimate:
+        blocks.append("The shape behind the voxels\n" + _aligned(_estimate_rows(properties)))
     if properties.notes:
         blocks.append("\n".join(f"Note: {note}" for note in properties.notes))
     return "\n\n".join(blocks)
@@ -75,6 +80,22 @@ def _scalar_rows(properties: EffectiveProperties) -> list[list[str]]:
         ["Active fraction", _figure(properties.active_fraction)],
         ["Reacting area [1/m]", "unknown" if area is None else f"{area:.5g}"],
     ]
+
+
+def _estimate_rows(properties: EffectiveProperties) -> list[list[str]]:
+    """A header, and then the voxels' value, the estimate and its error bar for each figure."""
+    best = properties.estimate
+    assert best is not None
+    tensors = properties.transport_tensor, best.transport_tensor, best.transport_error
+    rows = [["", "Voxels", "Estimate", "Error bar"]]
+    for i, (own, value, error) in enumerate(zip(*map(np.diag, tensors), strict=True)):
+        if not np.isnan(own):
+            rows.append([f"B_{i}{i}", _figure(own), _figure(value), f"± {error:.2g}"])
+    areas = properties.surface_area, best.surface_area, best.surface_area_error
+    if None not in areas:
+        own, value, error = areas
+        rows.append(["Reacting area [1/m]", f"{own:.4g}", f"{value:.4g}", f"± {error:.2g}"])
+    return rows
 
 
 def _direction_rows(properties: EffectiveProperties) -> tuple[list[str], list[list[str]]]:

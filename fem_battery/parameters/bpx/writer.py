@@ -18,6 +18,7 @@ from fem_battery.parameters.grading import Graded, quadrature, sample, through
 from fem_battery.parameters.laws import Law, Table, evaluate
 from fem_battery.parameters.load import load_cell
 from fem_battery.parameters.material import Material
+from fem_battery.parameters.reduced_solid import ReducedSolid
 from fem_battery.support.errors import InputError, warn
 from fem_battery.support.version import VERSION
 
@@ -205,7 +206,12 @@ def _uniform_layer[T: Separator](name: str, region: T) -> T:
 def _uniform_electrode(name: str, electrode: Electrode) -> Electrode:
     """Averages, with spheres that keep each kind's volume and reacting area."""
     for each in electrode.particles:
-        if each.model is not None:
+        if isinstance(each.model, ReducedSolid):
+            warn(
+                f"BPX export: the {name}'s solid becomes a sphere of equal volume per area. For "
+                "size classes, give --particles classes."
+            )
+        elif each.model is not None:
             raise InputError(f"BPX cannot hold the {name} electrode's particle model.")
         if (each.material.alpha_anodic, each.material.alpha_cathodic) != (0.5, 0.5):
             raise InputError(f"BPX needs transfer coefficients of 0.5; the {name} has others.")

@@ -131,7 +131,7 @@ def with_bruggeman(cell: Cell, specimens: Mapping[str, Specimen]) -> Cell:
 
 
 def _merged(cell: Cell, specimens: Mapping[str, Specimen]) -> dict[str, Any]:
-    """The electrodes that have several size classes, each with one size instead.
+    """The electrodes that have several size classes or an image's solid, with one size instead.
 
     Classes exchange no lithium, so the small ones fill early. Where the solid is one connected
     body, as in most images, its thin parts do not, and a single size is the nearer.
@@ -139,7 +139,7 @@ def _merged(cell: Cell, specimens: Mapping[str, Specimen]) -> dict[str, Any]:
     return {
         name: replace(electrode, particles=[one_size(electrode)])
         for name, electrode in cell.electrodes.items()
-        if name in specimens and len(electrode.particles) > 1
+        if name in specimens and (len(electrode.particles) > 1 or electrode.particles[0].model)
     }
 
 
@@ -165,14 +165,15 @@ def _refinement(specimens: Mapping[str, Specimen]) -> str:
 
 
 def _narrow(specimens: Mapping[str, Specimen]) -> list[str]:
-    """A sentence for each image that varies across a side shorter than its typical particle."""
+    """A sentence for each image that varies across a side shorter than its thickest particle."""
+    from scipy.ndimage import distance_transform_edt
+
     sentences = []
     for name, each in specimens.items():
-        sizes, shape = each.properties.particles, each.shape
-        if not (isinstance(shape, Voxels) and sizes):
+        if name == "separator" or not isinstance(shape := each.shape, Voxels):
             continue
-        radii, volumes = np.array([(size.radius, size.volume_fraction) for size in sizes]).T
-        diameter, labels = 2 * np.average(radii, weights=volumes), shape.labels
+        labels = shape.labels
+        diameter = 2 * distance_transform_edt(np.isin(labels, shape.active), shape.spacing).max()
         # Slots and straight channels are the same at any width.
         sides = range(1, labels.ndim) if (labels != labels[:1]).any() else ()
         varying = [axis for axis in sides if np.diff(labels, axis=axis).any()]
@@ -182,7 +183,7 @@ def _narrow(specimens: Mapping[str, Specimen]) -> list[str]:
             sentences.append(
                 f"The {name}'s crop is {1e6 * shape.size[axis]:.3g} µm wide, which is narrower "
                 f"than a particle ({1e6 * diameter:.3g} µm), so this says little of the "
-                f"microstructure. Take a width of at least {1e6 * wanted:.2g} µm, or "
+                f"microstructure. Take a width of at least {1e6 * wanted:.3g} µm, or "
                 f"{math.ceil(wanted / shape.spacing[axis])} voxels."
             )
     return sentences

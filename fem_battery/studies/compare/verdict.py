@@ -52,7 +52,7 @@ def verdict(
         if share < _SMALL_SHARE
     ]
     sentences += narrow
-    if _grade(ours) and not narrow:
+    if _grade(ours):
         sentences += _advice(errors, remedies)
     if own and _grade(ours, own, -1) != _grade(ours, own, +1):
         sentences.append(f"The resolved run's own error could change this verdict: {refinement}.")

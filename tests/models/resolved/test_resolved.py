@@ -105,6 +105,7 @@ def test_resolved_conduction_along_slots_is_the_effective_conductivity():
     )
     drop = difference(good, effective).voltage_rms_error
     assert drop > 0.01
+    assert any("conductivity is the cell's own" in note for note in good.notes)
     assert difference(resolved, effective).voltage_rms_error < 0.01 * drop  # (1/12)², for 12 voxels
 
 

@@ -1,0 +1,72 @@
+"""B and the area of the shape behind the voxels."""
+
+import json
+
+import numpy as np
+import pytest
+from image_cases import BASE, VOXEL
+
+import fem_battery as fb
+from fem_battery.cli.main import main
+
+
+def test_the_estimate_for_a_lattice_of_spheres_is_nearer_the_published_value_than_the_voxels():
+    side = 32
+    radius = side * (3 * 0.4 / (4 * np.pi)) ** (1 / 3)
+    offsets = (np.indices((side,) * 3).T + np.array([0.21, 0.43, 0.37])) % side - side / 2
+    image = (np.linalg.norm(offsets, axis=-1) < radius).astype("u1")
+    found = fb.homogenise(image, boundary="periodic", axis=0, estimate=True)
+    own, best = found.transport_tensor[0, 0], found.estimate.transport_tensor[0, 0]
+    exact = 0.490  # Kushch 2013, to three digits
+    assert abs(best - exact) < found.estimate.transport_error[0, 0] < (exact - own)
+    assert best == pytest.approx(exact, rel=0.005)
+    assert found.estimate.surface_area is None
+
+
+def test_the_estimate_restores_the_area_that_a_cubes_edges_lose():
+    image = np.pad(np.ones((24,) * 3, "u1"), 8)
+    exact = 6 * 24**2 / 40**3 / VOXEL
+    found = fb.homogenise(image, boundary="periodic", voxel_size=VOXEL, axis=0, estimate=True)
+    miss = abs(found.estimate.surface_area - exact)
+    assert miss < found.estimate.surface_area_error and miss < (exact - found.surface_area) / 3
+
+
+def test_straight_slots_need_no_correction_and_their_scatter_is_in_the_error_bar():
+    image = np.ones((16, 32), "u1")
+    image[:, 4:8] = image[:, 16:28] = 0
+    best = fb.homogenise(image, estimate=True).estimate
+    assert best.transport_tensor == pytest.approx(np.diag([0.5, 0]))
+    # Two quarters have B = 1/4 and two have 3/4.
+    assert best.transport_error[0, 0] == pytest.approx(3.182 * np.std([0.25, 0.75] * 2, ddof=1) / 2)
+
+
+def test_a_cell_is_built_from_the_voxels_unless_the_estimate_is_asked_for(
+    tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    np.save("a.npy", BASE[:24, :24, :24])
+    flags = ["--voxel-size", "4e-7", "--axis", "0", "--no-fields", "--estimate"]
+    assert main(["homogenise", "a.npy", *flags, "-o", "saved"]) == 0
+    for text in (capsys.readouterr().out, (tmp_path / "saved/report.html").read_text()):
+        assert "The shape behind the voxels" in text and "usually low" in text
+    saved = fb.homogenise("saved")
+    assert saved.transport_tensor[0, 0] == fb.homogenise("a.npy", axis=0).transport_tensor[0, 0]
+    for source, flag in ((saved, []), (saved.estimate, ["--estimate"])):
+        assert (
+            main(["simulate", "kokam", "--positive", "saved", *flag, "--export-bpx", "a.json"]) == 0
+        )
+        written = json.loads((tmp_path / "a.json").read_text())["Parameterisation"]
+        electrode = written["Positive electrode"]
+        area = electrode["Surface area per unit volume [m-1]"]
+        assert electrode["Transport efficiency"] == pytest.approx(source.transport_tensor[0, 0])
+        assert area == pytest.approx(source.surface_area)
+        assert area * electrode["Particle radius [m]"] / 3 == pytest.approx(saved.active_fraction)
+
+
+def test_an_estimate_that_cannot_be_made_is_refused():
+    with pytest.raises(fb.InputError, match="at least 16 voxels"):
+        fb.homogenise(BASE[:8], estimate=True)
+    with pytest.raises(fb.InputError, match="Choose one"):
+        fb.homogenise(BASE, estimate=True, gap=0.1)
+    with pytest.raises(fb.InputError, match="no estimate"):
+        fb.homogenise(BASE[:8], axis=0).estimated()
