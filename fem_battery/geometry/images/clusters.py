@@ -17,12 +17,12 @@ _AT_AN_END, _WITH_A_SEED = 3, 4  # the bits that follow those of the axes
 PATHS, SEEDED = 2**_AT_AN_END - 1, 2**_WITH_A_SEED
 
 
-def reached_voxels(slab: Slab, conducts: NDArray[np.bool_], *, ends: bool) -> NDArray[np.bool_]:
+def reached_voxels(slab: Slab, bits: NDArray[np.uint8], *, ends: bool) -> NDArray[np.bool_]:
     """Those on a path through; with ``ends``, also those open to a face across axis 0.
 
-    A separator may lie at either of those faces. If there is no path through, none is reached.
+    ``bits`` are from ``through_axes``. A separator may lie at either of those faces. If there is no
+    path through, none is reached.
     """
-    bits = through_axes(slab, conducts)
     crossed = slab.comm.allreduce(int(np.bitwise_or.reduce(bits, axis=None)) & PATHS)
     return bits > 0 if ends and crossed else bits & PATHS > 0
 

@@ -9,8 +9,9 @@ from typing import Any
 from fem_battery.support.parallel import MPI, collectively, on_root, ranks_on_machine
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fem_battery.geometry.images.clusters import reached_voxels
+from fem_battery.geometry.images.clusters import reached_voxels, through_axes
 from fem_battery.geometry.images.image import Image, Source, open_image
 from fem_battery.geometry.images.labels import whole_number
 from fem_battery.geometry.images.slab import HALO, Slab, with_slab
@@ -93,6 +94,7 @@ def homogenise_image(
         watcher = watch(image, slab) if watch else None
         observer = watcher.observe if watcher else None
         ionic = conduct(slab, phases.transport, axes, bounds=bounds, observer=observer)
+        reached = ionic.reached
         notes += blocked_notes(ionic.tensor, "image")
         remedy = (
             "The estimate is for that shape" if options.estimate else "--estimate corrects them"
@@ -108,9 +110,12 @@ def homogenise_image(
             notes += blocked_notes(electronic, "image", electronic=True)
 
         def measure(slab: Slab) -> EffectiveProperties:
-            return _properties(
-                image, slab, phases, fractions, ionic, notes, model, ends=not periodic
-            )
+            if unmatched:
+                pores = through_axes(slab, slab.select(phases.porosity))
+                wet = reached_voxels(slab, pores, ends=False)
+            else:
+                wet = np.unpackbits(reached, count=slab.own.size).view(bool).reshape(slab.own.shape)
+            return _properties(image, slab, phases, fractions, ionic, notes, model, wet)
 
         # Where the faces do not match, wrapping would cut pores and particles.
         cut = bool(unmatched)
@@ -157,12 +162,10 @@ def _properties(
     ionic: VoxelConduction,
     notes: list[str],
     model: str | None,
-    *,
-    ends: bool,
+    reached: NDArray[np.bool_],
 ) -> EffectiveProperties:
     active, liquid = phases.active_among(slab.labels), list(phases.porosity)
     active_fraction = sum((fractions[label] for label in active), 0.0)
-    reached = reached_voxels(slab, slab.select(liquid), ends=ends)
     connected = {label: slab.fraction(slab.select([label]) & reached) for label in liquid}
     porosity, connected_porosity = _porosity(phases, fractions), _porosity(phases, connected)
     notes = [*notes, *closed_notes(connected_porosity / porosity)]
