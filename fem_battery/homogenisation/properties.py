@@ -62,7 +62,8 @@ class EffectiveProperties:
     ``electronic_conductivity`` is the solid network's effective tensor, in S/m. ``provenance``
     records how the result was made: its source, the version, and the options as they were applied.
     An image may have an ``estimate`` for the shape behind its voxels, and its own ``solid``,
-    reduced to a few unknowns, which a cell then takes in place of the size classes.
+    reduced to a few unknowns, which a cell then takes in place of the size classes. Its
+    ``electrode_tortuosity`` is the factor that a symmetric cell with a blocking electrolyte gives.
     """
 
     porosity: float
@@ -77,6 +78,7 @@ class EffectiveProperties:
     electronic_conductivity: NDArray[np.float64] | None = None
     provenance: Mapping[str, Any] = field(default_factory=dict)
     estimate: Estimate | None = None
+    electrode_tortuosity: float | None = None
     solid: ReducedSolid | None = field(default=None, repr=False)
 
     @property
@@ -133,7 +135,7 @@ class EffectiveProperties:
     def to_json(self) -> str:
         """The saved result, which ``homogenise`` and ``simulate`` accept as a geometry."""
         record = {"format_version": FORMAT_VERSION, **asdict(self), "tortuosity": self.tortuosity}
-        for key in ("provenance", "estimate", "solid"):  # last, and only where there is one
+        for key in ("provenance", "estimate", "electrode_tortuosity", "solid"):  # if it has them
             if value := record.pop(key):
                 record[key] = value
         lines = [f'  "{key}": {json.dumps(v, default=_listed)}' for key, v in record.items()]

@@ -54,6 +54,7 @@ def read_saved(path: Path) -> EffectiveProperties:
         electronic_conductivity=_tensor(fields, "electronic_conductivity", len(tensor)),
         notes=tuple(notes),
         estimate=_estimate(fields, len(tensor)),
+        electrode_tortuosity=fields.number("electrode_tortuosity", None, above=0),
         solid=_solid(fields),
         provenance=check_kind(
             fields.name("provenance"), fields.get("provenance", {}), dict, "a table"

@@ -65,6 +65,9 @@ class ImageOptions:
     estimate: bool = _switch(
         "estimate B and the area of the shape behind the voxels; a cell is then built from those"
     )
+    electrode_tortuosity: bool = _switch(
+        "also find the tortuosity factor of a blocking symmetric cell, from the first slice"
+    )
     particles: str | None = _option(
         "the image's own solid, or size classes (default: the solid, if most of it is joined)",
         choices=("solid", "classes"),

@@ -23,6 +23,7 @@ from fem_battery.homogenisation.properties import (
     EffectiveProperties,
     SizeClass,
 )
+from fem_battery.homogenisation.voxels.blocking import electrode_tortuosity
 from fem_battery.homogenisation.voxels.estimate import check_estimable, estimate_shape
 from fem_battery.homogenisation.voxels.multigrid import LONG
 from fem_battery.homogenisation.voxels.particles import size_classes
@@ -49,6 +50,8 @@ _BYTES_PER_VOXEL, _BYTES_PER_CORNER = 12, 50
 _BYTES_PER_UNKNOWN, _COARSE_BYTES_PER_UNKNOWN = 60, 40
 _SOLID_EXCESS = 1.1  # the solid's cell problems hold a little more for each unknown
 _MAX_UNKNOWNS = 2**31 - 1  # PETSc's indices may have 32 bits
+_FROM_FIRST_SLICE = "The electrode tortuosity has the separator at the first slice; see --flip."
+_NO_MOUTH = "No active surface is open to the first slice, so there is no electrode tortuosity."
 
 
 class ImageWatcher(typing.Protocol):
@@ -124,6 +127,10 @@ def homogenise_image(
             electronic_conductivity=electronic,
             provenance=_provenance(source, image, slab, phases, options, gap),
         )
+        if options.electrode_tortuosity:
+            factor = electrode_tortuosity(slab, phases, properties.porosity)
+            said = (*properties.notes, _FROM_FIRST_SLICE if factor else _NO_MOUTH)
+            properties = replace(properties, electrode_tortuosity=factor, notes=said)
         if options.estimate:
             best = estimate_shape(image, slab, phases, axes, properties, whole=periodic and not cut)
             properties = replace(properties, estimate=best)
@@ -146,6 +153,8 @@ def prepare_image(
         image = open_image(source, options)
         if check_flag("estimate", options.estimate):
             check_estimable(image)
+        if check_flag("electrode_tortuosity", options.electrode_tortuosity) and periodic:
+            raise InputError("the electrode tortuosity needs a separator, so mirror boundaries.")
         if options.particles is not None:
             check_choice("particles", options.particles, ("solid", "classes"))
         axes = list(range(len(image.shape)))

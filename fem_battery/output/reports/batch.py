@@ -50,6 +50,7 @@ def _figures(properties: EffectiveProperties) -> dict[str, float]:
         "Connected porosity": properties.connected_porosity,
         "Active fraction": properties.active_fraction,
         "Reacting area [1/m]": properties.surface_area,
+        "Electrode tortuosity": properties.electrode_tortuosity,
     }
     tensors = {
         "B_{0}{0}": properties.transport_tensor,

@@ -73,12 +73,13 @@ def plain_summary(properties: EffectiveProperties) -> str:
 
 
 def _scalar_rows(properties: EffectiveProperties) -> list[list[str]]:
-    area = properties.surface_area
+    area, factor = properties.surface_area, properties.electrode_tortuosity
     return [
         ["Porosity", _figure(properties.porosity)],
         ["Connected porosity", _figure(properties.connected_porosity)],
         ["Active fraction", _figure(properties.active_fraction)],
         ["Reacting area [1/m]", "unknown" if area is None else f"{area:.5g}"],
+        *([["Electrode tortuosity", f"{factor:.4f}"]] if factor else []),
     ]
 
 

@@ -1,0 +1,53 @@
+"""The tortuosity factor that a symmetric cell with a blocking electrolyte measures."""
+
+import numpy as np
+import pytest
+from image_cases import BASE
+from scipy import ndimage, sparse
+from scipy.sparse.linalg import spsolve
+
+import fem_battery as fb
+
+SOLVED = 1e-5
+
+
+def factor(image, **options):
+    return fb.homogenise(image, electrode_tortuosity=True, axis=0, **options).electrode_tortuosity
+
+
+def test_straight_pores_give_one_and_dead_ends_count():
+    image = np.ones((20, 6, 6), "u1")
+    image[:, 1, 1] = image[:, 4, 4] = 0
+    assert factor(image, voxel_size=(3e-6, 1e-6, 2e-6)) == pytest.approx(1, rel=SOLVED)
+    assert factor(image + 1, pore=2, porous={1: (0.5, 0.1)}) is None  # there is no solid
+    blind = np.ones((400, 3), "u1")
+    blind[:200, 1] = 0  # half the resistance, at half the porosity; its end is 1/401 of its wall
+    assert factor(blind) == pytest.approx(1 / 4, rel=0.01)
+    assert factor(blind, flip=True) is None
+
+
+def test_it_is_the_low_frequency_limit_of_the_pores_impedance():
+    image = BASE[:14, :12, :12]
+    clusters = ndimage.label(image == 0)[0]
+    pore = np.isin(clusters, clusters[0][clusters[0] > 0]).ravel()
+    links = 0
+    for axis, n in enumerate(image.shape):
+        factors = [sparse.eye_array(m) for m in image.shape]
+        factors[axis] = sparse.eye_array(n, k=1) + sparse.eye_array(n, k=-1)
+        links = links + sparse.kron(sparse.kron(*factors[:2]), factors[2], "csr")
+    walls, links = (links @ image.ravel())[pore], links[pore][:, pore]
+    mouth = 2.0 * (np.indices(image.shape)[0] == 0).ravel()[pore]
+    matrix = sparse.diags_array(links.sum(axis=1) + mouth + 1e-6j * walls) - links
+    impedance = 1 / (mouth @ (1 - spsolve(matrix.tocsc(), mouth.astype(complex))))
+    expected = 3 * impedance.real * (image == 0).mean() * 12**2 / 14
+    assert factor(image) * (1 + 1 / (2 * 14**2)) == pytest.approx(expected, rel=1e-4)
+
+
+def test_it_is_saved_and_is_the_same_on_two_ranks(cli, tmp_path):
+    np.save(tmp_path / "a.npy", BASE[:14, :12, :12])
+    flags = "--electrode-tortuosity", "--axis", 0, "--json"
+    done = cli("homogenise", tmp_path / "a.npy", *flags, ranks=2)
+    assert done.returncode == 0, done.stderr
+    (tmp_path / "a.json").write_text(done.stdout)
+    saved = fb.homogenise(tmp_path / "a.json").electrode_tortuosity
+    assert saved == pytest.approx(factor(BASE[:14, :12, :12]), rel=SOLVED)
