@@ -23,9 +23,9 @@ def here(tmp_path, monkeypatch):
 
 
 def test_the_computed_conductivity_reaches_the_cell_and_its_export(tmp_path):
-    found = fb.homogenise(BASE, voxel_size=VOXEL, conductivity={1: 1e-3})
+    found = fb.homogenise(BASE, voxel_size=VOXEL, conductivity={1: 1e-3}, particles="classes")
     run = fb.simulate("kokam", "Discharge at 2C for 60 s", positive=found)
-    # Kokam's own conductivity gives 4.052 V. The particle model moves this by a millivolt or two.
+    # Kokam's own conductivity gives 4.052 V. Pores that open on a face add a millivolt or two.
     assert run.voltage[-1] == pytest.approx(3.656, abs=3e-3)
     assert f"→ {found.electronic_conductivity[0, 0]:.4g}" in run.notes[0]
     fb.write_bpx(fb.with_microstructure("kokam", positive=found), tmp_path / "cell.json")
