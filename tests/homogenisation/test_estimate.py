@@ -31,6 +31,12 @@ def test_the_estimate_restores_the_area_that_a_cubes_edges_lose():
     assert miss < found.estimate.surface_area_error and miss < (exact - found.surface_area) / 3
 
 
+def test_a_thin_coat_of_binder_does_not_upset_the_estimate_of_the_area():
+    image = np.tile(np.repeat([0, 1, 2], [8, 7, 1]), (16, 2))  # every second wall is coated
+    found = fb.homogenise(image, active=1, voxel_size=VOXEL, boundary="periodic", estimate=True)
+    assert found.estimate.surface_area == pytest.approx(1 / (16 * VOXEL))
+
+
 def test_straight_slots_need_no_correction_and_their_scatter_is_in_the_error_bar():
     image = np.ones((16, 32), "u1")
     image[:, 4:8] = image[:, 16:28] = 0

@@ -7,6 +7,7 @@ times as much, if it is of second order.
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 from fem_battery.support.parallel import MPI
@@ -58,7 +59,7 @@ def estimate_shape(
             found.append(np.array([measure(each, stride, wrap, whole) for each in windows]))
             report(len(found))
 
-    area = _area(image, phases, comm, whole)
+    area = _area(image, phases, comm, whole, inert=True)
     first = np.append(voxels.transport_tensor, area)
     second, fourth = found[0].mean(axis=0), found[1].mean(axis=0)
     best = 2 * first - second
@@ -66,8 +67,9 @@ def estimate_shape(
     error = np.hypot((best - (2 * second - fourth)) / 2, (best - first) / 4)
     if not whole:
         scatter = found[2].std(axis=0, ddof=1) / np.sqrt(len(found[2]))
+        scatter[-1] *= area / (found[2][:, -1].mean() or 1)  # it is the active surface's
         error = np.hypot(error, _STUDENT[dimension] * scatter)
-    # The areas above are of all the surface, since thinning closes pores that are open.
+    # The areas above are of all the surface, since thinning closes pores and strips thin binder.
     reacting = (voxels.surface_area or 0.0) / (area or 1)
     sized = voxels.surface_area is not None
     return Estimate(
@@ -106,12 +108,17 @@ def _measure(
             f"{image.name}: the part {part.crop} is all masked, so the scatter cannot be "
             "estimated. Centre the sample with --crop."
         )
-    return np.append(tensor, _area(part, phases, comm, matching) / stride)
+    return np.append(tensor, _area(part, phases, comm, matching, inert=stride > 1) / stride)
 
 
-def _area(image: Image, phases: Phases, comm: MPI.Intracomm, periodic: bool) -> float:
+def _area(
+    image: Image, phases: Phases, comm: MPI.Intracomm, periodic: bool, *, inert: bool
+) -> float:
+    """Between the electrolyte and the active material; with ``inert``, every solid."""
+
     def measure(slab: Slab) -> float:
-        return measure_surface(slab, phases.active_among(slab.labels), list(phases.porosity)).area
+        solids = (replace(phases, active=None) if inert else phases).active_among(slab.labels)
+        return measure_surface(slab, solids, list(phases.porosity)).area
 
     return with_slab(image, comm, measure, periodic=periodic) if image.voxel_size else 0.0
 
