@@ -1,14 +1,23 @@
 """The record that every cell problem returns, and that a cell's region can be built from."""
 
 import json
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery.parameters.reduced_solid import ReducedSolid
 from fem_battery.support.errors import InputError
 
 FORMAT_VERSION = 1
+# How two notes begin, which no longer hold once the estimate or the size classes are chosen.
+VOXELS_OWN, OWN_SOLID = (
+    "B and the area are the voxels' own",
+    "The particle is the image's own solid",
+)
+_ESTIMATED = "B and the area are the estimates for the shape behind the voxels."
 
 
 @dataclass(frozen=True)
@@ -26,16 +35,35 @@ class SizeClass:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class Estimate:
+    """B and the reacting area (1/m) of the shape behind an image's voxels.
+
+    Each error is half the width of an interval that should hold the true value. The area and its
+    error are None if the voxel size is unknown.
+    """
+
+    transport_tensor: NDArray[np.float64]
+    transport_error: NDArray[np.float64]
+    surface_area: float | None
+    surface_area_error: float | None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class EffectiveProperties:
     """What a microstructure looks like from the scale of the electrode.
 
     ``porosity`` is the electrolyte's volume fraction, and ``connected_porosity`` the part on paths
-    through. ``transport_tensor`` is the transport efficiency B, with NaN where it was not solved.
+    through, or open to an image's faces across x.
+    ``transport_tensor`` is the transport efficiency B, with NaN where it was not solved.
     ``surface_area`` is the reacting area per volume, b_et in 1/m; None if the size is unknown.
     ``active_fraction`` is the volume fraction of active material, which excludes binder.
     ``particles`` together have that volume and that area. For any direction e, e . B e lies between
     the same product with ``lower_bound`` and with ``upper_bound``. ``notes`` say what was assumed.
-    ``electronic_conductivity`` is the solid network's effective tensor, in S/m.
+    ``electronic_conductivity`` is the solid network's effective tensor, in S/m. ``provenance``
+    records how the result was made: its source, the version, and the options as they were applied.
+    An image may have an ``estimate`` for the shape behind its voxels, and its own ``solid``,
+    reduced to a few unknowns, which a cell then takes in place of the size classes. Its
+    ``electrode_tortuosity`` is the factor that a symmetric cell with a blocking electrolyte gives.
     """
 
     porosity: float
@@ -48,6 +76,10 @@ class EffectiveProperties:
     upper_bound: NDArray[np.float64] | None = None
     notes: tuple[str, ...] = ()
     electronic_conductivity: NDArray[np.float64] | None = None
+    provenance: Mapping[str, Any] = field(default_factory=dict)
+    estimate: Estimate | None = None
+    electrode_tortuosity: float | None = None
+    solid: ReducedSolid | None = field(default=None, repr=False)
 
     @property
     def tortuosity(self) -> NDArray[np.float64]:
@@ -64,16 +96,53 @@ class EffectiveProperties:
     def principal_axes(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """B's eigenvalues in rising order, and its unit eigenvectors as rows."""
         if np.isnan(self.transport_tensor).any():
-            raise InputError("Principal axes need all of B, but only one axis was solved.")
+            raise InputError("Principal axes need all of B, but not every axis was solved.")
+        if self.provenance.get("boundary") == "mirror":
+            raise InputError(
+                "Mirror boundaries make B diagonal whatever the structure, so they give no "
+                "principal axes. Solve the image with periodic boundaries."
+            )
         values, columns = np.linalg.eigh(self.transport_tensor)
         signs = np.sign(columns[abs(columns).argmax(axis=0), range(len(values))])
         return np.where(values > 1e-13, values, 0), (columns * signs).T
 
+    def estimated(self) -> "EffectiveProperties":
+        """These properties with the estimate's B and area, from which to build a cell."""
+        if (best := self.estimate) is None:
+            raise InputError("there is no estimate. Homogenise the image with --estimate.")
+        if best.surface_area == 0 and self.surface_area:
+            raise InputError("the estimate of the area is 0: the voxels are too coarse for one.")
+        # The particles keep their volume, and the solid its rate of diffusion.
+        scale = (
+            self.surface_area / best.surface_area if self.surface_area and best.surface_area else 1
+        )
+        solid = self.solid and replace(
+            self.solid,
+            stiffness=tuple(tuple(scale**2 * k for k in r) for r in self.solid.stiffness),
+        )
+        notes = [note for note in self.notes if not note.startswith(VOXELS_OWN)]
+        return replace(
+            self,
+            transport_tensor=best.transport_tensor,
+            surface_area=best.surface_area,
+            particles=tuple(replace(each, radius=scale * each.radius) for each in self.particles),
+            solid=solid,
+            lower_bound=None,
+            upper_bound=None,
+            notes=tuple(dict.fromkeys([*notes, _ESTIMATED])),
+        )
+
     def to_json(self) -> str:
         """The saved result, which ``homogenise`` and ``simulate`` accept as a geometry."""
         record = {"format_version": FORMAT_VERSION, **asdict(self), "tortuosity": self.tortuosity}
-        for key, value in record.items():
-            if isinstance(value, np.ndarray):
-                record[key] = np.where(np.isnan(value), None, value).tolist()  # type: ignore[call-overload]
-        lines = [f'  "{key}": {json.dumps(value)}' for key, value in record.items()]
+        for key in ("provenance", "estimate", "electrode_tortuosity", "solid"):  # if it has them
+            if value := record.pop(key):
+                record[key] = value
+        lines = [f'  "{key}": {json.dumps(v, default=_listed)}' for key, v in record.items()]
         return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def _listed(value: Any) -> Any:
+    entries = value.astype(object)
+    entries[np.isnan(value)] = None
+    return entries.tolist()

@@ -1,5 +1,7 @@
 """Replace a cell's regions by homogenised microstructures."""
 
+import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,13 +10,23 @@ from fem_battery.support.parallel import MPI
 
 import numpy as np
 
-from fem_battery.homogenisation.properties import EffectiveProperties, SizeClass
+from fem_battery.geometry.images.image import is_image
+from fem_battery.homogenisation.properties import OWN_SOLID, EffectiveProperties, SizeClass
 from fem_battery.microstructure.homogenise import homogenise
+from fem_battery.options.images import FLAGS, ImageOptions
 from fem_battery.parameters.cell import SHAPES, Cell, Electrode, Particles, Separator
 from fem_battery.parameters.grading import Graded, Layers, quadrature, sample, through
 from fem_battery.parameters.load import load_cell
-from fem_battery.support.errors import InputError
-from fem_battery.text.reading import as_list, naming
+from fem_battery.parameters.reduced_solid import ReducedSolid
+from fem_battery.support.errors import InputError, warn
+from fem_battery.text.reading import as_list, check_choice, check_flag, naming
+
+_NO_SOLID = "the geometry has no active material, so it cannot be an electrode."
+_NO_SIZE = (
+    "the geometry has no size, so its reacting area is unknown. For an image, give the voxel size "
+    "with --voxel-size (in Python, pass homogenise(image, voxel_size=...) as the geometry); or "
+    "take B alone from it, with transport = { file = ... } in a case file."
+)
 
 
 def with_microstructure(
@@ -28,20 +40,58 @@ def with_microstructure(
     """The ``cell`` with some regions' porosity, B, reacting area and particles from a geometry.
 
     ``negative``, ``separator`` and ``positive`` are each anything that ``homogenise`` takes or
-    returns, or a list of such for equal layers along x. Thickness, materials and stoichiometry
-    limits stay as they were. Every rank of ``comm`` calls this.
+    returns, or a list of such for equal layers along x. A geometry that has an electronic
+    conductivity gives that too. Thickness, materials and stoichiometry limits stay as they were.
+    Every rank of ``comm`` calls this.
     """
     cell = load_cell(cell)
     given = {"negative": negative, "separator": separator, "positive": positive}
+    listed = {name: as_list(each) for name, each in given.items() if each is not None}
+    check_geometries(cell, listed, {}, comm)
     regions: dict[str, Any] = {}
-    for name, geometry in given.items():
-        if geometry is None:
-            continue
-        check_takes_geometry(cell, name)
+    for name, geometries in listed.items():
         with naming(name):
-            layers = [homogenise(each, comm=comm) for each in as_list(geometry)]
+            layers = [homogenise(each, comm=comm) for each in geometries]
             regions[name] = _rebuilt(cell.regions[name], layers)
     return replace(cell, **regions)
+
+
+def check_geometries(
+    cell: Cell, layers: Mapping[str, list], image_options: Mapping[str, Any], comm: MPI.Intracomm
+) -> None:
+    """Refuse, before any is solved, the images whose headers show that they make no region."""
+    options = ImageOptions(**{key: image_options[key] for key in FLAGS if key in image_options})
+    for name, geometries in layers.items():
+        check_takes_geometry(cell, name)
+        for each in filter(is_image, geometries):
+            from fem_battery.homogenisation.voxels.image import prepare_image  # it is slow to load
+
+            with naming(name), warnings.catch_warnings(action="ignore"):  # the solve gives them
+                image, _, axes, _ = prepare_image(each, options, comm)
+                if 0 not in axes:
+                    raise InputError(f"axis is {axes[0]}, but a cell needs B along axis 0.")
+                _check_thick(image.shape)
+                if name in cell.electrodes and not image.voxel_size:
+                    empty = isinstance(each, np.ndarray) and not each.any()
+                    raise InputError(_NO_SOLID if empty else _NO_SIZE)
+
+
+def as_chosen(properties: EffectiveProperties, options: Mapping[str, Any]) -> EffectiveProperties:
+    """With the estimate and the particles that the image options ask a cell to be built from."""
+    if check_flag("estimate", options.get("estimate", False)):
+        properties = properties.estimated()
+    if options.get("particles") is None:
+        return properties
+    if check_choice("particles", options["particles"], ("solid", "classes")) == "classes":
+        return with_classes(properties)
+    if properties.solid is None and properties.particles:
+        raise InputError("the result has no solid. Homogenise the image with --particles solid.")
+    return properties
+
+
+def with_classes(properties: EffectiveProperties) -> EffectiveProperties:
+    notes = tuple(note for note in properties.notes if not note.startswith(OWN_SOLID))
+    return replace(properties, solid=None, notes=notes)
 
 
 def check_takes_geometry(cell: Cell, region: str) -> None:
@@ -50,7 +100,10 @@ def check_takes_geometry(cell: Cell, region: str) -> None:
 
 
 def describe_changes(before: Cell, after: Cell) -> list[str]:
-    """One sentence for each region that differs, with averages through its thickness."""
+    """One sentence for each region that differs, with averages through its thickness.
+
+    The regions' own notes follow.
+    """
     sentences = []
     for name, region in after.regions.items():
         if region is not before.regions[name]:
@@ -62,12 +115,22 @@ def describe_changes(before: Cell, after: Cell) -> list[str]:
             f"1C is still the nominal {after.capacity:g} A, and each electrode keeps its "
             "stoichiometry limits."
         )
+    sentences += [f"{name.capitalize()}: {n}" for name, r in after.regions.items() for n in r.notes]
     return sentences
+
+
+def transport_figures(region: Separator) -> dict[str, float]:
+    """The porosity, B_00 and tortuosity of the region as a whole."""
+    position, weights = quadrature(Layers([0] * 60))
+    porosity = float(weights @ sample(region.porosity, position))
+    transport = float(1 / (weights @ (1 / through(region.transport_at, position))))
+    return {"porosity": porosity, "B_00": transport, "tortuosity": porosity / transport}
 
 
 def transport_of(geometry: EffectiveProperties) -> Graded:
     """B in full; or B_00 alone, where the other directions were not solved."""
     tensor = geometry.transport_tensor
+    _check_thick(geometry.provenance.get("shape"))
     if not tensor[0, 0] > 1e-9:
         raise InputError(
             f"B_00 is {tensor[0, 0]:.3g}: the geometry is blocked along x, or that axis was not "
@@ -77,42 +140,90 @@ def transport_of(geometry: EffectiveProperties) -> Graded:
     return tensor if np.isfinite(tensor).all() else float(tensor[0, 0])
 
 
+def _check_thick(shape: Any) -> None:
+    if isinstance(shape, list | tuple) and len(shape) == 3 and shape[0] == 1:
+        raise InputError(
+            "the image is one voxel thick along x, so every pore runs straight through. Give a "
+            "3D image, or the section as a 2D one."
+        )
+
+
 def _rebuilt(region: Separator, layers: list[EffectiveProperties]) -> Separator:
     if not layers:
         raise InputError("the list of geometries is empty.")
     transport = _layered([transport_of(layer) for layer in layers])
     # Closed pores hold salt that nothing can reach.
     porosity = _layered([layer.connected_porosity for layer in layers])
-    if not isinstance(region, Electrode):
-        return replace(region, porosity=porosity, transport=transport)
-    particles = _particles(region, layers)
-    return replace(region, porosity=porosity, transport=transport, particles=particles)
+    kinds = region.particles if isinstance(region, Electrode) else ()
+    # The solid holds diffusion alone, so a material with a model of its own takes the classes.
+    if not kinds or any(not isinstance(each.model, ReducedSolid | None) for each in kinds):
+        layers = list(map(with_classes, layers))
+    notes = [
+        f"layer {i}: {note}" if len(layers) > 1 else note
+        for i, layer in enumerate(layers, 1)
+        for note in layer.notes
+    ]
+    changes: dict[str, Any] = {"porosity": porosity, "transport": transport}
+    if isinstance(region, Electrode):
+        changes["particles"] = _particles(region, layers)
+        changes["conductivity"] = _conductivity(region, layers, notes)
+    return replace(region, **changes, notes=notes)
+
+
+def _conductivity(
+    electrode: Electrode, layers: list[EffectiveProperties], notes: list[str]
+) -> Graded:
+    """The geometries', if each has a path of conductors along x; otherwise the electrode's own."""
+    tensors = [t for layer in layers if (t := layer.electronic_conductivity) is not None]
+    if len(tensors) == len(layers) and all(each[0, 0] > 0 for each in tensors):
+        return _layered([t if np.isfinite(t).all() else float(t[0, 0]) for t in tensors])
+    if tensors:
+        notes.append(
+            "The cell's own electronic conductivity is kept, since a geometry has no path of "
+            "conductors along x. Give each conducting phase its conductivity."
+        )
+        warn(notes[-1])
+    return electrode.conductivity
 
 
 def _particles(electrode: Electrode, layers: list[EffectiveProperties]) -> list[Particles]:
-    """Each of the electrode's materials, in its old share of the volume, in each size class."""
+    """Each of the electrode's materials, in its old share of the volume, in each particle."""
     position, weights = quadrature()
     volumes = [
         weights @ electrode.active_fraction_at(each, position) for each in electrode.particles
     ]
     shares = np.divide(volumes, sum(volumes))
     if any(not layer.active_fraction > 0 for layer in layers):
-        raise InputError("the geometry has no active material, so it cannot be an electrode.")
+        raise InputError(_NO_SOLID)
     if any(not layer.particles for layer in layers):
-        raise InputError(
-            "the geometry has no size, so its reacting area is unknown. For an image, give the "
-            "voxel size (in Python, pass homogenise(image, voxel_size=...) as the geometry); or "
-            "take B alone from it, with transport = { file = ... } in a case file."
-        )
+        known = all(layer.surface_area is not None for layer in layers)
+        raise InputError("no active material meets the electrolyte." if known else _NO_SIZE)
     # Populations of one material differ only in size, and the geometry now gives the sizes.
     by_material: dict[Any, tuple[Particles, float]] = {}
     for each, share in zip(electrode.particles, shares, strict=True):
+        each = replace(each, model=None) if isinstance(each.model, ReducedSolid) else each
         first, total = by_material.get(key := replace(each.material, name=""), (each, 0.0))
         by_material[key] = first, total + share
 
     particles = []
+    for layer in dict.fromkeys(each for each in layers if each.solid):
+        area = sum(SHAPES[c.shape] * c.volume_fraction / c.radius for c in layer.particles)
+        radius = 3 * sum(c.volume_fraction for c in layer.particles) / area
+        label = f"solid {layers.index(layer) + 1}" if len(layers) > 1 else "solid"
+        particles += [
+            replace(
+                each,
+                shape="sphere",
+                radius=radius,
+                surface_area=_layered([share * area * (other is layer) for other in layers]),
+                model=layer.solid,
+                name=f"{each.name}, {label}" if len(by_material) > 1 else label,
+            )
+            for each, share in by_material.values()
+        ]
+    sized = [() if layer.solid else layer.particles for layer in layers]
     for shape in SHAPES:
-        classes = [[c for c in layer.particles if c.shape == shape] for layer in layers]
+        classes = [[c for c in each if c.shape == shape] for each in sized]
         for i in range(max(map(len, classes))):
             absent = SizeClass(shape, next(c[i].radius for c in classes if i < len(c)), 0.0)
             sizes = [c[i] if i < len(c) else absent for c in classes]
@@ -137,13 +248,11 @@ def _layered(values: list) -> Graded:
 
 def _figures(region: Separator, cell: Cell) -> dict[str, float]:
     position, weights = quadrature(Layers([0] * 60))
-    figures: dict[str, Any] = {
-        "porosity": weights @ sample(region.porosity, position),
-        "B_00": 1 / (weights @ (1 / through(region.transport_at, position))),
-    }
+    figures: dict[str, Any] = transport_figures(region)
     if isinstance(region, Electrode):
         area = sum(weights @ region.surface_area_at(p, position) for p in region.particles)
         active = sum(weights @ region.active_fraction_at(p, position) for p in region.particles)
         figures["b_et [1/m]"], figures["active fraction"] = area, active
+        figures["conductivity [S/m]"] = 1 / (weights @ (1 / through(region.conductivity, position)))
         figures["capacity [A.h]"] = region.areal_capacity() * cell.total_area
     return figures

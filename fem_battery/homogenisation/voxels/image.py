@@ -3,32 +3,55 @@
 import math
 import typing
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 from fem_battery.support.parallel import MPI, collectively, on_root, ranks_on_machine
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fem_battery.geometry.images.clusters import through_axes
-from fem_battery.geometry.images.image import Image, Source, open_image, whole_number
+from fem_battery.geometry.images.clusters import reached_voxels, through_axes
+from fem_battery.geometry.images.image import Image, Source, open_image
+from fem_battery.geometry.images.labels import whole_number
 from fem_battery.geometry.images.slab import HALO, Slab, with_slab
 from fem_battery.geometry.images.surface import measure_surface
 from fem_battery.homogenisation.notes import blocked_notes, closed_notes
-from fem_battery.homogenisation.properties import EffectiveProperties, SizeClass
+from fem_battery.homogenisation.properties import (
+    OWN_SOLID,
+    VOXELS_OWN,
+    EffectiveProperties,
+    SizeClass,
+)
+from fem_battery.homogenisation.voxels.blocking import electrode_tortuosity
+from fem_battery.homogenisation.voxels.estimate import check_estimable, estimate_shape
 from fem_battery.homogenisation.voxels.multigrid import LONG
 from fem_battery.homogenisation.voxels.particles import size_classes
 from fem_battery.homogenisation.voxels.phases import Phases, describe_phases, label_fractions
 from fem_battery.homogenisation.voxels.problem import VoxelConduction, conduct
+from fem_battery.homogenisation.voxels.sample import (
+    label_notes,
+    reading_notes,
+    sample_axes,
+    sample_cautions,
+    unmatched_axes,
+)
+from fem_battery.homogenisation.voxels.solid import joined_share, reduce_solid
 from fem_battery.homogenisation.voxels.stencil import VoxelStencil
 from fem_battery.options.images import ImageOptions
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError
 from fem_battery.support.memory import available_memory, require_memory
-from fem_battery.text.reading import check_choice
+from fem_battery.support.version import VERSION
+from fem_battery.text.reading import check_choice, check_flag
 
 # Peak memory, fitted to what benchmarks/images.py measures.
 _BYTES_PER_VOXEL, _BYTES_PER_CORNER = 12, 50
 _BYTES_PER_UNKNOWN, _COARSE_BYTES_PER_UNKNOWN = 60, 40
+_SOLID_EXCESS = 1.1  # the solid's cell problems hold a little more for each unknown
 _MAX_UNKNOWNS = 2**31 - 1  # PETSc's indices may have 32 bits
+_FROM_FIRST_SLICE = "The electrode tortuosity has the separator at the first slice; see --flip."
+_NO_MOUTH = "No active surface is open to the first slice, so there is no electrode tortuosity."
 
 
 class ImageWatcher(typing.Protocol):
@@ -55,60 +78,126 @@ def homogenise_image(
     With ``gap``, voxels are subdivided until the bounds on each B_ii are within that share of it.
     Every rank calls this, and gets the same result.
     """
-    with collectively(comm):
-        phases = describe_phases(options)
-        periodic = check_choice("boundary", options.boundary, ("mirror", "periodic")) == "periodic"
-        image = open_image(source, options)
-        axes = list(range(len(image.shape)))
-        if options.axis is not None:
-            axes = [whole_number("axis", options.axis, least=0, most=axes[-1])]
+    opened, phases, wanted, periodic = prepare_image(source, options, comm)
     bounds = bounds or gap is not None
-    _check_size(image, phases, comm, bounds=bounds)
+    if options.estimate and gap is not None:
+        raise InputError("gap refines the staircase, and estimate removes it. Choose one.")
+    model = options.particles and check_choice("particles", options.particles, ("solid", "classes"))
+    if model == "solid" and not opened.voxel_size:
+        raise InputError(f"{opened.name}: the solid needs a size. Give --voxel-size.")
+    solid = bool(opened.voxel_size) and model != "classes"
+    _check_size(opened, phases, comm, bounds=bounds, solid=solid)
 
     def analyse(slab: Slab) -> EffectiveProperties:
+        image = replace(opened, kept=phases.named) if slab.particles else opened
         fractions = label_fractions(image.name, slab, phases)
+        notes = [*label_notes(slab, phases, fractions), *reading_notes(image)]
+        axes, unmatched = sample_axes(image.name, slab, wanted, notes), unmatched_axes(slab)
+        notes += sample_cautions(image, slab, options.pore, fractions, unmatched)
         watcher = watch(image, slab) if watch else None
         observer = watcher.observe if watcher else None
         ionic = conduct(slab, phases.transport, axes, bounds=bounds, observer=observer)
-        notes = _notes(image, phases, fractions, ionic)
+        reached = ionic.reached
+        notes += blocked_notes(ionic.tensor, "image")
+        remedy = (
+            "The estimate is for that shape" if options.estimate else "--estimate corrects them"
+        )
+        notes.append(f"{VOXELS_OWN}, and are usually low for the smooth shape behind. {remedy}.")
+        if bounds:
+            notes.append("The bounds hold for the voxels, not for the material that was imaged.")
         if gap is not None:
             ionic = _refine(image, slab, phases, axes, ionic, gap, notes)
-        properties = _properties(image, slab, phases, axes, fractions, ionic, notes)
+        electronic = None
+        if phases.conductivity:
+            electronic = conduct(slab, phases.conductivity, axes, label="solid network").tensor
+            notes += blocked_notes(electronic, "image", electronic=True)
+
+        def measure(slab: Slab) -> EffectiveProperties:
+            if unmatched:
+                pores = through_axes(slab, slab.select(phases.porosity))
+                wet = reached_voxels(slab, pores, ends=False)
+            else:
+                wet = np.unpackbits(reached, count=slab.own.size).view(bool).reshape(slab.own.shape)
+            return _properties(image, slab, phases, fractions, ionic, notes, model, wet)
+
+        # Where the faces do not match, wrapping would cut pores and particles.
+        cut = bool(unmatched)
+        properties = replace(
+            with_slab(image, slab.comm, measure, periodic=False) if cut else measure(slab),
+            electronic_conductivity=electronic,
+            provenance=_provenance(source, image, slab, phases, options, gap),
+        )
+        if options.electrode_tortuosity:
+            factor = electrode_tortuosity(slab, phases, properties.porosity)
+            said = (*properties.notes, _FROM_FIRST_SLICE if factor else _NO_MOUTH)
+            properties = replace(properties, electrode_tortuosity=factor, notes=said)
+        if options.estimate:
+            best = estimate_shape(image, slab, phases, axes, properties, whole=periodic and not cut)
+            properties = replace(properties, estimate=best)
         if watcher:
             watcher.finish(phases, fractions, properties)
         return properties
 
-    return with_slab(image, comm, analyse, periodic=periodic)
+    return with_slab(opened, comm, analyse, periodic=periodic, named=phases.named)
+
+
+def prepare_image(
+    source: Source, options: ImageOptions, comm: MPI.Intracomm
+) -> tuple[Image, Phases, list[int], bool]:
+    """Check the options against the header. Gives also the axes to solve, and whether to wrap."""
+    with collectively(comm):
+        phases = describe_phases(options)
+        periodic = check_choice("boundary", options.boundary, ("mirror", "periodic")) == "periodic"
+        if periodic and phases.outside:
+            raise InputError("a masked sample cannot be wrapped. Leave out boundary, or the mask.")
+        image = open_image(source, options)
+        if check_flag("estimate", options.estimate):
+            check_estimable(image)
+        if check_flag("electrode_tortuosity", options.electrode_tortuosity) and periodic:
+            raise InputError("the electrode tortuosity needs a separator, so mirror boundaries.")
+        if options.particles is not None:
+            check_choice("particles", options.particles, ("solid", "classes"))
+        axes = list(range(len(image.shape)))
+        if options.axis is not None:
+            axes = [whole_number("axis", options.axis, least=0, most=axes[-1])]
+    return image, phases, axes, periodic
 
 
 def _properties(
     image: Image,
     slab: Slab,
     phases: Phases,
-    axes: list[int],
     fractions: dict[int, float],
     ionic: VoxelConduction,
     notes: list[str],
+    model: str | None,
+    reached: NDArray[np.bool_],
 ) -> EffectiveProperties:
-    active = phases.active_among(slab.labels)
+    active, liquid = phases.active_among(slab.labels), list(phases.porosity)
     active_fraction = sum((fractions[label] for label in active), 0.0)
-    area, electronic = None, None
+    connected = {label: slab.fraction(slab.select([label]) & reached) for label in liquid}
+    porosity, connected_porosity = _porosity(phases, fractions), _porosity(phases, connected)
+    notes = [*notes, *closed_notes(connected_porosity / porosity)]
+    area = solid = None
     particles: tuple[SizeClass, ...] = ()
     if image.voxel_size:
-        liquid, unit = list(phases.porosity), min(image.voxel_size)
+        unit = min(image.voxel_size)
         # No current reaches a closed pore's surface. With no path at all, all of it is counted.
-        reached = (
-            through_axes(slab, slab.select(liquid)) > 0 if any(ionic.connected.values()) else None
-        )
-        surface = measure_surface(slab, active, liquid, reached)
+        surface = measure_surface(slab, active, liquid, reached if connected_porosity else None)
         area = surface.area / unit
         particles = size_classes(surface, active_fraction, slab.dimension, unit)
-    if phases.conductivity:
-        electronic = conduct(slab, phases.conductivity, axes, label="solid network").tensor
-        notes += blocked_notes(electronic, "image", electronic=True)
+        if particles and connected_porosity and model != "classes":
+            if model == "solid" or joined_share(slab, active) > 0.5:
+                solid = reduce_solid(slab, active, reached, active_fraction / surface.area)
+                notes.append(
+                    f"{OWN_SOLID}, in which lithium crosses every contact. If contacts block it, "
+                    "give --particles classes."
+                )
+            else:
+                notes.append("The particles are mostly separate, so they become size classes.")
     return EffectiveProperties(
-        porosity=_porosity(phases, fractions),
-        connected_porosity=_porosity(phases, ionic.connected),
+        porosity=porosity,
+        connected_porosity=connected_porosity,
         surface_area=area,
         transport_tensor=ionic.tensor,
         active_fraction=active_fraction,
@@ -116,7 +205,7 @@ def _properties(
         lower_bound=ionic.lower_bound,
         upper_bound=ionic.upper_bound,
         notes=tuple(notes),
-        electronic_conductivity=electronic,
+        solid=solid,
     )
 
 
@@ -124,25 +213,35 @@ def _porosity(phases: Phases, fractions: dict[int, float]) -> float:
     return min(sum(own * fractions[label] for label, own in phases.porosity.items()), 1.0)
 
 
-def _notes(
-    image: Image, phases: Phases, fractions: dict[int, float], ionic: VoxelConduction
-) -> list[str]:
-    notes = blocked_notes(ionic.tensor, "image")
-    notes += closed_notes(_porosity(phases, ionic.connected) / _porosity(phases, fractions))
-    solids = phases.active_among(fractions)
-    if phases.active is None and len(solids) > 1:
-        notes.append(
-            f"Labels {', '.join(map(str, solids))} are all taken as active material. If one is "
-            "binder, name the others with --active."
-        )
-    if not image.voxel_size:
-        notes.append("The voxel size is unknown: give --voxel-size for area and particle sizes.")
-    elif image.voxel_size == image.stack.voxel_size:
-        sides = " × ".join(f"{1e6 * side:.4g}" for side in image.voxel_size)
-        notes.append(f"The voxel size is {sides} µm, as the file says. --voxel-size replaces it.")
-    if ionic.lower_bound is not None:
-        notes.append("The bounds hold for the voxels, not for the material that was imaged.")
-    return notes
+def _provenance(
+    source: Source,
+    image: Image,
+    slab: Slab,
+    phases: Phases,
+    options: ImageOptions,
+    gap: float | None,
+) -> dict[str, Any]:
+    """In the types that JSON has. ``shape`` and ``voxel_size`` are in the cell's axes."""
+    porous = [label for label in phases.porosity if phases.role(label) == "porous"]
+    record = {
+        "source": "an array" if isinstance(source, np.ndarray) else image.name,
+        "version": VERSION,
+        "dataset": options.dataset,
+        "dtype": options.dtype and str(options.dtype),
+        "crop": image.crop,
+        "through": image.order[0],
+        "flip": image.window[0].step < 0,
+        "shape": list(image.shape),
+        "voxel_size": image.voxel_size and list(image.voxel_size),
+        "threshold": list(image.thresholds) or None,
+        "labels": {str(label): phases.role(label) for label in slab.labels},
+        "particle_labels": slab.particles or None,
+        "porous": [[n, phases.porosity[n], phases.transport[n]] for n in porous] or None,
+        "conductivity": list(map(list, phases.conductivity.items())) or None,
+        "boundary": "periodic" if slab.periodic else "mirror",
+        "gap": gap,
+    }
+    return {key: value for key, value in record.items() if value is not None or key == "voxel_size"}
 
 
 def _refine(
@@ -172,7 +271,13 @@ def _refine(
 
 
 def _check_size(
-    image: Image, phases: Phases, comm: MPI.Intracomm, *, bounds: bool, parts: int = 1
+    image: Image,
+    phases: Phases,
+    comm: MPI.Intracomm,
+    *,
+    bounds: bool,
+    solid: bool = False,
+    parts: int = 1,
 ) -> None:
     """Refuse an image that is too large, judging its porosity from a few slices."""
     ranks = ranks_on_machine(comm)
@@ -186,12 +291,18 @@ def _check_size(
     if_all_conduct = here * (_BYTES_PER_UNKNOWN + _COARSE_BYTES_PER_UNKNOWN * 2**uncoarsened)
     what = f"{image.name}: {' × '.join(map(str, shape))} voxels"
     remedy = "Take a part with --crop, or spread the ranks over more machines."
+    if solid:
+        remedy += " With --particles classes, the solid is not solved."
 
     def sample() -> float:
         picks = np.unique(np.linspace(0, image.shape[0] - 1, 7)[1:-1].astype(int)).tolist()
         values = image.read(picks)
         networks = (phases.transport, phases.conductivity)
-        return max(np.isin(values, [k for k, v in net.items() if v]).mean() for net in networks)
+        shares = [np.isin(values, [k for k, v in net.items() if v]).mean() for net in networks]
+        if solid:
+            active = np.isin(values, phases.active or phases.named, invert=not phases.active)
+            shares.append(_SOLID_EXCESS * active.mean())
+        return max(shares)
 
     with collectively(comm):
         # Where even the labels do not fit, read nothing, and suppose that half of them conduct.
