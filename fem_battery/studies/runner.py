@@ -35,6 +35,7 @@ from fem_battery.stepping.recorder import MAX_ROWS
 from fem_battery.studies.accuracy import DEFAULT_ACCURACY, SAFETY, ErrorControl
 from fem_battery.studies.cautions import give_cautions
 from fem_battery.studies.checkpoints import Checkpoints, stored_resolution
+from fem_battery.studies.stored_regions import MARK, unmarked_case, with_stored_regions
 from fem_battery.support.errors import InputError, SolverError, warn
 from fem_battery.support.jit import announcing
 from fem_battery.support.progress import progress_bar
@@ -82,12 +83,19 @@ class Runner:
         return other
 
     @cached_property
+    def unmarked(self) -> Mapping[str, Any]:
+        """The case of the checkpoint to resume, if its regions are to be taken as stored."""
+        folder = self.options["resume"] and self.options["checkpoint"]
+        return on_root(self.comm, lambda: unmarked_case(Path(folder))) if folder else {}
+
+    @cached_property
     def request(self) -> Request:
         """With the geometries solved, unless the model meshes them itself."""
         options, cell = self.options, self.given
         geometries = {name: options[name] for name in REGIONS if options[name] is not None}
         if geometries and hasattr(self.model, "through_thickness"):
-            cell, geometries = with_microstructure(cell, **geometries, comm=self.comm), {}
+            cell = with_microstructure(cell, **geometries, comm=self.comm)
+            cell, geometries = with_stored_regions(cell, geometries, self.unmarked), {}
         return Request(
             cell=cell,
             geometries=geometries,
@@ -260,9 +268,12 @@ class _Run:
     def _checkpoints(self) -> Checkpoints:
         options, given, model = self.options, self.runner.given, self.runner.model
         deciding = {name: v for name, v in self.inputs.items() if name not in ("cell", "steps")}
+        solved = [name for name, r in self.cell.regions.items() if r is not given.regions[name]]
+        regions = with_stored_regions(self.cell, solved, self.runner.unmarked).regions
         case = {
+            MARK: None if self.runner.unmarked else False,
             "cell": given,
-            "geometry": {n: r for n, r in self.cell.regions.items() if r is not given.regions[n]},
+            "geometry": {name: regions[name] for name in solved},
             "steps": [replace(step, text="") for step in self.cycle],
             "model": model if is_dataclass(model) else None,
             "options": deciding | {"resolution": None if self.adapting else self.resolution},

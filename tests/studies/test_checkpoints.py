@@ -171,6 +171,31 @@ def test_the_first_format_of_a_resolved_run_still_resumes(tmp_path):
     assert resumed.statistics["linear_solves"] < unbroken.statistics["linear_solves"]
 
 
+def image_run(folder, pore_width=3):
+    labels = np.ones((8, 8, 8), np.uint8)
+    labels[:, 1 : 1 + pore_width, 1:6] = 0
+    labels[:3, 5:7, 2:5] = 0  # open to one face, which did not count when the sample was written
+    small = fb.Resolution(elements=(1, 1, 1), degree=2, radial_elements=2, radial_degree=2)
+    options = {"positive": fb.homogenise(labels, voxel_size=1e-6), "resolution": small}
+    return fb.simulate(
+        "kokam", "Discharge at 1C for 600 s", checkpoint=folder, resume=True, **options
+    )
+
+
+def test_a_first_checkpoint_of_an_image_resumes_with_the_cell_that_it_had(tmp_path, monkeypatch):
+    folder = shutil.copytree(SAMPLE.with_name("checkpoint_image_v1"), tmp_path / "checkpoint")
+    with pytest.raises(fb.InputError, match="geometry.positive.transport"):
+        image_run(folder, pore_width=2)
+    with monkeypatch.context() as patch:
+        stop_after(patch, 20)
+        with pytest.raises(fb.SolverError, match="SIGTERM"):
+            image_run(folder)
+    resumed = image_run(folder)
+    assert resumed.voltage[-1] == pytest.approx(3.966908, abs=1e-5)  # the writer's unbroken run
+    assert resumed.lithium_drift < 1e-10
+    assert any("checkpoint was written with" in note for note in resumed.notes)
+
+
 # A uniform patch is one column, on one rank. This pouch has columns, and currents, on both.
 POUCH = "[pouch]\nelements = 2\npositive_collector.thickness = 1e-6\n"
 
