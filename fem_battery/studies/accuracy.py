@@ -167,20 +167,26 @@ class ErrorControl:
                 else self.meshes.moved(u, first, resolution)
             )
 
-        def gap(coarse: Resolution, fine: Resolution) -> Gap:
-            for each in (coarse, fine):
-                if each not in trials:
-                    trials[each] = try_out(
-                        self.meshes.model(each), state(each), each.tolerance, plans, driver.pause
-                    )
-            return self._gap(trials[coarse], trials[fine], driver.ratings.capacity)
+        def tried(each: Resolution) -> list[Course]:
+            if each not in trials:
+                model = self.meshes.model(each)
+                trials[each] = try_out(model, state(each), each.tolerance, plans, driver.pause)
+            return trials[each]
 
-        now, found = first, gap(first, functools.reduce(self._finer, _SOURCES, first))
+        def gap(coarse: Resolution, sources: Sequence[int]) -> Gap:
+            """A trial that is itself too coarse to finish gives way to a finer one still."""
+            fine = functools.reduce(self._finer, sources, coarse)
+            if len(tried(coarse)) > len(tried(fine)):
+                further = functools.reduce(self._finer, sources, fine)
+                fine = further if self.meshes.size(further) <= self.most else fine
+            return self._gap(tried(coarse), tried(fine), driver.ratings.capacity)
+
+        now, found = first, gap(first, _SOURCES)
         parts, excesses = dict.fromkeys(_SOURCES, found), [math.inf] * 3
         while found.excess > 1 and self.most:
             for source, part in parts.items():
                 if part.excess > _NEGLIGIBLE:
-                    parts[source] = gap(now, self._finer(now, source))
+                    parts[source] = gap(now, [source])
             if now != first:
                 squares = sum(part.excess**2 for part in parts.values())
                 integral = sum(part.integral for part in parts.values())

@@ -52,6 +52,16 @@ def test_random_real_cells_meet_the_aim(data, seed):
 
 
 @pytest.mark.filterwarnings("ignore::fem_battery.ModelWarning")
+def test_a_cell_whose_first_finer_trial_fails_is_still_refined(data):
+    random = np.random.default_rng(96)
+    cell = random_cases.random_cell(random, random_cases.base_cells(data))
+    step = random_cases.random_discharge(random)
+    fine = fb.simulate(cell, step, resolution=fb.Resolution(elements=(32, 16, 32)))
+    voltage, capacity = random_cases.errors(fb.simulate(cell, step), fine)
+    assert voltage < 0.25e-3 and capacity < 1e-3
+
+
+@pytest.mark.filterwarnings("ignore::fem_battery.ModelWarning")
 @pytest.mark.parametrize("seed", range(8))
 def test_random_protocols_finish_and_conserve(seed):
     random = np.random.default_rng(seed)

@@ -184,7 +184,7 @@ def image_run(folder, pore_width=3):
 
 def test_a_first_checkpoint_of_an_image_resumes_with_the_cell_that_it_had(tmp_path, monkeypatch):
     folder = shutil.copytree(SAMPLE.with_name("checkpoint_image_v1"), tmp_path / "checkpoint")
-    with pytest.raises(fb.InputError, match="geometry.positive.transport"):
+    with pytest.raises(fb.InputError, match=r"geometry\.positive\.transport"):
         image_run(folder, pore_width=2)
     with monkeypatch.context() as patch:
         stop_after(patch, 20)
