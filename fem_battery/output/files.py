@@ -14,7 +14,7 @@ import numpy as np
 from fem_battery.output import paraview
 from fem_battery.output.folder import REPORT, SOLUTION_FORMAT, read_summary, staged, write_summary
 from fem_battery.output.reports.solution import write_report
-from fem_battery.results.estimate import Estimate
+from fem_battery.results.estimate import ErrorEstimate
 from fem_battery.results.solution import (
     Measurement,
     ParticleProfiles,
@@ -101,7 +101,7 @@ def read_results(folder: Path) -> Results:
             notes=tuple(map(str, summary.get("notes"))),
             inputs=dict(summary.get("inputs")),
             statistics=dict(summary.get("statistics")),
-            estimate=Estimate((_number(summary.get("voltage_error", None)), None)),
+            estimate=ErrorEstimate((_number(summary.get("voltage_error", None)), None)),
         )
     except (OSError, EOFError, LookupError, TypeError, ValueError, zipfile.BadZipFile) as error:
         raise InputError(f"{folder}: the saved results are incomplete: {error}") from None

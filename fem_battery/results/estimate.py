@@ -6,7 +6,7 @@ from collections.abc import Callable
 type Finding = tuple[float, str | None]  # volts, or NaN if not known; and any caution about them
 
 
-class Estimate:
+class ErrorEstimate:
     """A copy, or a pickle, holds the finding alone."""
 
     def __init__(self, source: Finding | Callable[[], Finding] = (math.nan, None)) -> None:
@@ -19,4 +19,4 @@ class Estimate:
         return self._source
 
     def __reduce__(self) -> tuple:
-        return Estimate, (self.finding,)
+        return ErrorEstimate, (self.finding,)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery.results.estimate import Estimate
+from fem_battery.results.estimate import ErrorEstimate
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import suggest
 
@@ -123,7 +123,7 @@ class Results:
     statistics: Mapping[str, Any] = field(default_factory=dict)
     figures: Mapping[str, Callable[[], Any]] = field(default_factory=dict)
     fields: Any = None
-    estimate: Estimate = field(default_factory=Estimate)
+    estimate: ErrorEstimate = field(default_factory=ErrorEstimate)
 
     def __repr__(self) -> str:
         return f"<Solution: {len(self.steps)} steps, {self.time.size} rows of {list(self.series)}>"

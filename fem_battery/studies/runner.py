@@ -27,7 +27,7 @@ from fem_battery.physics.kinetics import Kinetics
 from fem_battery.protocol.phrases import parse_steps
 from fem_battery.protocol.steps import Samples, Step
 from fem_battery.results.differences import voltage_gap
-from fem_battery.results.estimate import Estimate, Finding
+from fem_battery.results.estimate import ErrorEstimate, Finding
 from fem_battery.stepping import snes
 from fem_battery.stepping.driver import Driver
 from fem_battery.stepping.events import Ratings
@@ -236,16 +236,16 @@ class _Run:
         )
         return self.built.finish(solution) if self.built else solution
 
-    def _estimate(self, solution: Solution) -> Estimate:
+    def _estimate(self, solution: Solution) -> ErrorEstimate:
         """What is put off keeps no model, since each mesh holds some of MPI's few communicators."""
         steps, meshes, in_plane = solution.steps, self.meshes, 0.0
         whole = len(steps) == len(self.protocol) and steps[-1].ended_by != "failure"
         if whole and self.runner.finer_in_plane:
             in_plane = self._in_plane_error(solution)
         if self.control:
-            return Estimate(_finding(self.control, in_plane))
+            return ErrorEstimate(_finding(self.control, in_plane))
         if not whole or meshes is None or meshes.size(self.resolution) > _TRIABLE:
-            return Estimate()
+            return ErrorEstimate()
         request, start = meshes.request, meshes.start
         plan = self.protocol, len(self.cycle), self.resolution, self.runner.aim
 
@@ -253,7 +253,7 @@ class _Run:
             control = ErrorControl(Meshes(request).starting_from(start), *plan, most=0)
             return _finding(control.rehearse(), in_plane)
 
-        return Estimate(find)
+        return ErrorEstimate(find)
 
     def _in_plane_error(self, solution: Solution) -> float:
         try:

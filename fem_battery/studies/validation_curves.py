@@ -14,7 +14,7 @@ from fem_battery.parameters.bpx.reader import Curve
 from fem_battery.parameters.cell import Cell
 from fem_battery.protocol.load_files import rises_with_load
 from fem_battery.protocol.steps import Samples, Step
-from fem_battery.results.estimate import Estimate
+from fem_battery.results.estimate import ErrorEstimate
 from fem_battery.results.solution import join_profiles
 from fem_battery.studies.simulate import simulate
 from fem_battery.support.errors import InputError, SolverError, warn
@@ -86,7 +86,7 @@ def _joined(solutions: list[Solution], note: str) -> Solution:
         notes=(note, *dict.fromkeys(text for each in parts for text in each.notes)),
         inputs={**first.inputs, "steps": [each.steps[0].text for each in parts]},
         statistics=work | {"unknowns": first.statistics["unknowns"]},
-        estimate=Estimate(lambda: (_rms_error(parts), None)),
+        estimate=ErrorEstimate(lambda: (_rms_error(parts), None)),
     )
 
 

@@ -87,7 +87,7 @@ def test_any_value_in_any_field_is_read_or_refused(
         ("a.toml", 'soc = "1"', "without quotes"),
         ("a.toml", "[cell]\nelectrolyte.diffusivity = '1 – x'", "invalid character '–'"),
         ("a.toml", "[cell]\nseparator.transport = 'brugeman'", "Did you mean 'bruggeman'"),
-        ("a.toml", "[cell]\nseparator.transport.file = 'a.tif'", "not a result of"),
+        ("a.toml", "[cell]\nbase='kokam'\nseparator.transport.file = 'a.tif'", "not a result of"),
         ("a.toml", "cell = 'kokam'\nsteps = 'Rest for 1e300 s'", "at most 1e.10"),
     ],
     ids=lambda value: value[:20],
