@@ -2,8 +2,8 @@
 
     python benchmarks/agreement.py PYBAMM_PYTHON
 
-PyBaMM's error falls as the square of its spacing, so two meshes are extrapolated. Ours is at the
-default settings.
+PyBaMM's error falls as the square of its spacing, so two meshes are extrapolated. Ours aims at
+0.02 mV.
 """
 
 import sys
