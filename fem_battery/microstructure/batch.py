@@ -11,7 +11,7 @@ from fem_battery.geometry.images.image import is_image
 from fem_battery.homogenisation.properties import EffectiveProperties
 from fem_battery.homogenisation.voxels.image import prepare_image
 from fem_battery.microstructure.homogenise import homogenise
-from fem_battery.options.images import FLAGS, ImageOptions
+from fem_battery.options.images import ImageOptions
 from fem_battery.output.folder import check_writable, set_aside
 from fem_battery.output.reports.batch import is_table, write_table
 from fem_battery.support.errors import InputError, warn
@@ -24,7 +24,7 @@ def homogenise_each(
 ) -> dict[str, EffectiveProperties]:
     """``options`` are those of ``homogenise``. Each result has its own folder in the output."""
     folder, names = options.get("output"), _folder_names(geometries)
-    image_options = ImageOptions(**{key: options[key] for key in FLAGS if key in options})
+    image_options = ImageOptions.among(options)
     for geometry in geometries:  # a slip in the last should not wait for the others' solves
         if geometries.count(geometry) > 1:
             raise InputError(f"{geometry} is given twice.")

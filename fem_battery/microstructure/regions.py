@@ -13,7 +13,7 @@ import numpy as np
 from fem_battery.geometry.images.image import is_image
 from fem_battery.homogenisation.properties import OWN_SOLID, EffectiveProperties, SizeClass
 from fem_battery.microstructure.homogenise import homogenise
-from fem_battery.options.images import FLAGS, ImageOptions
+from fem_battery.options.images import ImageOptions
 from fem_battery.parameters.cell import SHAPES, Cell, Electrode, Particles, Separator
 from fem_battery.parameters.grading import Graded, Layers, quadrature, sample, through
 from fem_battery.parameters.load import load_cell
@@ -60,7 +60,7 @@ def check_geometries(
     cell: Cell, layers: Mapping[str, list], image_options: Mapping[str, Any], comm: MPI.Intracomm
 ) -> None:
     """Refuse, before any is solved, the images whose headers show that they make no region."""
-    options = ImageOptions(**{key: image_options[key] for key in FLAGS if key in image_options})
+    options = ImageOptions.among(image_options)
     for name, geometries in layers.items():
         check_takes_geometry(cell, name)
         for each in filter(is_image, geometries):

@@ -65,3 +65,8 @@ def surface_weight(y: Any, floor: float) -> Any:
     The weight stops growing within ``floor`` of the end.
     """
     return 0.5 + 0.02 / (abs(0.5 - abs(y - 0.5)) + floor)
+
+
+def node_weights(y: Array) -> Array:
+    """Single nodes of a surface may pass 0 or 1 on their own, so their floor is a wide one."""
+    return surface_weight(y, 1e-3)

@@ -73,6 +73,11 @@ class ImageOptions:
         choices=("solid", "classes"),
     )
 
+    @classmethod
+    def among(cls, options: Mapping[str, Any]) -> "ImageOptions":
+        """From those of ``options`` that describe an image."""
+        return cls(**{name: options[name] for name in FLAGS if name in options})
+
 
 FLAGS = {each.name: each.metadata for each in dataclasses.fields(ImageOptions)}
 # The options that also choose among what a saved result holds.

@@ -62,6 +62,11 @@ def voltage_gap(solution: Results, reference: Results) -> tuple[Array, Array, Ar
     return time, durations, gap
 
 
+def rms_gap(durations: Array, gap: Array) -> float:
+    """Of what ``voltage_gap`` gives; zero if the runs have no time in common."""
+    return float(np.sqrt(durations @ gap**2 / durations.sum())) if gap.size else 0.0
+
+
 def _voltage(solution: Results, step: int, time: Array) -> Array:
     rows = slice(*np.searchsorted(solution["Step"], [step, step + 1]))
     start = solution.steps[step - 1].start

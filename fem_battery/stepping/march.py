@@ -41,8 +41,7 @@ class MarchState:
     horizon: int  # the piece to stop before
     budget: int  # the time steps until the next pause
     pause_at: float  # or the time to pause after
-    first: float  # where the last time step began
-    last: float  # where it ended, or met an end
+    last: float  # where the last time step ended, or met an end
     at_jump: bool  # whether it was a jump that met the end
     milestone: float
     slow_steps: int  # since the milestone
@@ -85,7 +84,7 @@ class March(NamedTuple):
         )
         # The response may be that to a load in another unit.
         state.response_shift = 0.0
-        self.stepper.state.t = state.first = state.last = plan.pieces["first"].item(piece)
+        self.stepper.state.t = state.last = plan.pieces["first"].item(piece)
 
     def go_on(self, plan: Plan, stride: int = 0) -> int:
         """``follow``, compiled if it can be. It pauses after ``stride`` time steps.
@@ -185,7 +184,7 @@ class March(NamedTuple):
         end, last = plan.first_end(
             self.load, log.polynomials[log.state.spans], first, clock.t, clock.h
         )
-        state.first, state.last = first, last
+        state.last = last
         if end:
             stepper.interpolate(last, self.spare)
         log.keep(first, last, clock.t, clock.h, self.spare if end else stepper.u)

@@ -131,17 +131,22 @@ class Checkpoints:
 
     def _find(self) -> int:
         manifest = read_manifest(self.folder)
-        if manifest and (change := _difference(manifest["case"], self.case)):
-            raise InputError(
-                f"cannot resume from {self.folder}, because the case has changed: {change}. "
-                "Undo the change, or start afresh."
-            )
+        if manifest:
+            refuse_change(self.folder, _difference(manifest["case"], self.case))
         if manifest and manifest["finished"]:
             raise AlreadyFinished(f"the run of {self.folder} has already finished.")
         if manifest and manifest["serial"]:
             return int(manifest["serial"])
         warn(f"There is no checkpoint in {self.folder} yet, so the run starts from the beginning.")
         return self._begin()
+
+
+def refuse_change(folder: Path, change: str | None) -> None:
+    if change:
+        raise InputError(
+            f"cannot resume from {folder}, because the case has changed: {change}. "
+            "Undo the change, or start afresh."
+        )
 
 
 def stored_resolution(folder: Path) -> Resolution | None:

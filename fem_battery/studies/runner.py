@@ -12,8 +12,6 @@ from typing import Any
 
 from fem_battery.support.parallel import on_root
 
-import numpy as np
-
 from fem_battery.microstructure.regions import describe_changes, with_microstructure
 from fem_battery.models.choice import choose_model
 from fem_battery.models.porous.p2d import P2D, Meshes
@@ -26,7 +24,7 @@ from fem_battery.parameters.load import load_cell
 from fem_battery.physics.kinetics import Kinetics
 from fem_battery.protocol.phrases import parse_steps
 from fem_battery.protocol.steps import Samples, Step
-from fem_battery.results.differences import voltage_gap
+from fem_battery.results.differences import rms_gap, voltage_gap
 from fem_battery.results.estimate import ErrorEstimate, Finding
 from fem_battery.stepping import snes
 from fem_battery.stepping.driver import Driver
@@ -263,7 +261,7 @@ class _Run:
         except (InputError, SolverError) as error:
             warn(f"The error in the plane is not known, since the finer run failed: {error}")
             return math.nan
-        return SAFETY * math.sqrt(np.average(gap**2, weights=durations)) if gap.size else 0.0
+        return SAFETY * rms_gap(durations, gap)
 
     def _checkpoints(self) -> Checkpoints:
         options, given, model = self.options, self.runner.given, self.runner.model

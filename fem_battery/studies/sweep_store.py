@@ -18,7 +18,7 @@ from fem_battery.output.folder import SUMMARY, check_writable
 from fem_battery.output.solution import Solution, load_solution
 from fem_battery.output.sweep import FORMAT_VERSION, Sweep, SweepFolder, label_of, member_folder
 from fem_battery.studies.case import Case, Point
-from fem_battery.studies.checkpoints import _difference, _flattened
+from fem_battery.studies.checkpoints import _difference, _flattened, refuse_change
 from fem_battery.studies.runner import starting_cell
 from fem_battery.studies.simulate import simulate
 from fem_battery.support.errors import InputError, warn
@@ -134,11 +134,11 @@ class SweepStore:
             # Not by read_json, whose limits are for other people's files and too low for this one.
             Fields(record := json.loads(path.read_bytes()), str(path)).check_version(FORMAT_VERSION)
             self._common, self._kept = dict(record["case"]), dict(record["members"])
-            self._refuse(_other_values(record["values"], self._values))
+            refuse_change(self.folder, _other_values(record["values"], self._values))
             for number, kept in self._kept.items():
                 now = describe_case(cases[int(number) - 1])
                 if change := _difference({**self._common, **kept["case"]}, now):
-                    self._refuse(f"in member {number}, {change}")
+                    refuse_change(self.folder, f"in member {number}, {change}")
             found = {int(number) - 1: self._load(number) for number in list(self._kept)}
         except InputError:
             raise
@@ -147,13 +147,6 @@ class SweepStore:
         finished = {i: outcome for i, outcome in found.items() if outcome}
         self._output.go_on(i + 1 for i in finished)
         return finished
-
-    def _refuse(self, change: str | None) -> None:
-        if change:
-            raise InputError(
-                f"cannot resume from {self.folder}, because the case has changed: {change}. "
-                "Undo the change, or start afresh."
-            )
 
     def _load(self, number: str) -> Outcome | None:
         kept, place = self._kept[number], member_folder(int(number), len(self._values))

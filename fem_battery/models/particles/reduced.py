@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_battery.models.particles.interface import Anatomy, ParticleModel, Population, Site
-from fem_battery.models.particles.solid import node_weights
+from fem_battery.models.safeguards import node_weights
 from fem_battery.numerics.splines import Spline, lookup
 from fem_battery.parameters.reduced_solid import ReducedSolid
 from fem_battery.physics.surface import STOICHIOMETRY

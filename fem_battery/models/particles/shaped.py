@@ -22,7 +22,8 @@ from fem_battery.geometry.stacks.block import SOLID
 from fem_battery.geometry.stacks.elements import Meshing, check_anisotropy, meshed_block
 from fem_battery.geometry.unit_cell.cell import UnitCell
 from fem_battery.models.particles.interface import Anatomy, Site
-from fem_battery.models.particles.solid import SolidDiffusion, node_weights, surface_shares
+from fem_battery.models.particles.solid import SolidDiffusion, surface_shares
+from fem_battery.models.safeguards import node_weights
 from fem_battery.numerics.networks import Edges, Network
 from fem_battery.numerics.petsc_matrices import listed_matrix
 from fem_battery.numerics.solvers import PresetSolver

@@ -8,7 +8,6 @@ surface, the balance for each test function w is, in amperes,
 
 from typing import Any
 
-from fem_battery.models.safeguards import surface_weight
 from fem_battery.numerics.networks import Edges, Trace
 from fem_battery.numerics.splines import look_up
 from fem_battery.parameters.constants import FARADAY
@@ -37,11 +36,6 @@ class SolidDiffusion:
 
     def _conductance(self, temperature: Any) -> Array:
         return self.solid.diffusion.factor(temperature) * self.edges.conductance
-
-
-def node_weights(y: Array) -> Array:
-    """Single nodes of a surface may pass 0 or 1 on their own, so their floor is a wide one."""
-    return surface_weight(y, 1e-3)
 
 
 def surface_shares(surface: Trace, areas: Array, size: int) -> Array:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from fem_battery.models.circuit import CHARGE, TEMPERATURE, VOLTAGE, Circuit, error_shares
 from fem_battery.models.outputs import ActiveLithium, cell_outputs, cell_ranges
-from fem_battery.models.particles.solid import node_weights, surface_shares
+from fem_battery.models.particles.solid import surface_shares
 from fem_battery.models.resolved.assembly import Assembly
 from fem_battery.models.resolved.averages import Averages
 from fem_battery.models.resolved.fields import FRAMES, spread_evenly
@@ -36,7 +36,7 @@ from fem_battery.models.resolved.terms import (
     Terminals,
     junction_potential,
 )
-from fem_battery.models.safeguards import salt_excess, salt_weight, solid_excess
+from fem_battery.models.safeguards import node_weights, salt_excess, salt_weight, solid_excess
 from fem_battery.numerics.networks import Edges, Trace
 from fem_battery.numerics.solvers import SMALL, BlockSolver
 from fem_battery.parameters.cell import Cell, LithiumMetal

@@ -25,7 +25,7 @@ from fem_battery.homogenisation.properties import EffectiveProperties
 from fem_battery.homogenisation.saved import is_saved
 from fem_battery.homogenisation.voxels.phases import Phases, describe_phases
 from fem_battery.microstructure.homogenise import homogenise
-from fem_battery.options.images import FLAGS, ImageOptions
+from fem_battery.options.images import ImageOptions
 from fem_battery.support.errors import InputError
 
 MAX_VOXELS = 160**3
@@ -118,9 +118,7 @@ def read_shape(geometry: Any, image: Mapping[str, Any], comm: MPI.Comm) -> Shape
         return geometry.shape
     if is_voxels(geometry):
         with collectively(comm):
-            return _read_voxels(
-                geometry, ImageOptions(**{k: image[k] for k in FLAGS if k in image})
-            )
+            return _read_voxels(geometry, ImageOptions.among(image))
     if isinstance(geometry, str | os.PathLike) and not is_saved(Path(geometry)):
         return on_root(comm, lambda: read_geometry(Path(geometry)))
     if not isinstance(geometry, UnitCell):

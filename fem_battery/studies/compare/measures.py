@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_battery.models.resolved.averages import Averages, SurfaceState, slab_shares
 from fem_battery.output.solution import Solution
-from fem_battery.results.differences import Difference, Spread, voltage_gap
+from fem_battery.results.differences import Difference, Spread, rms_gap, voltage_gap
 from fem_battery.support.arrays import Array
 
 _BAND = 0.05, 0.95
@@ -15,11 +15,10 @@ _BAND = 0.05, 0.95
 def difference(solution: Solution, reference: Solution) -> Difference:
     _, durations, gap = voltage_gap(solution, reference)
     ours, theirs = (sum(abs(step.charge) for step in each.steps) for each in (solution, reference))
-    rms = float(np.sqrt(durations @ gap**2 / durations.sum())) if gap.size else 0.0
     # Below a billionth of the capacity the protocol is a rest, and the charge is rounding.
     floor = 1e-9 * reference.inputs["capacity"]
     capacity = (ours - theirs) / max(theirs, floor) if max(ours, theirs) > floor else 0.0
-    return Difference(rms, float(abs(gap).max(initial=0)), capacity)
+    return Difference(rms_gap(durations, gap), float(abs(gap).max(initial=0)), capacity)
 
 
 def spreads(averages: Averages, states: Sequence[Array]) -> dict[str, Spread]:
