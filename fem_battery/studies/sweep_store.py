@@ -67,7 +67,7 @@ def _is_default(name: str, value: Any) -> bool:
 def _used(properties: EffectiveProperties) -> dict[str, Any]:
     """Without the bounds and notes, whose rounding errors change with the number of ranks."""
     names = "porosity", "connected_porosity", "surface_area", "transport_tensor", "active_fraction"
-    used = {name: getattr(properties, name) for name in (*names, "particles")}
+    used = {name: getattr(properties, name) for name in (*names, "particles", "solid")}
     if properties.electronic_conductivity is not None:
         used["electronic_conductivity"] = np.diag(properties.electronic_conductivity)
     return used

@@ -1,8 +1,10 @@
 import csv
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import fem_battery as fb
@@ -177,3 +179,18 @@ def test_the_graded_example_favours_open_pores_at_the_separator():
     members = fb.read_case(ROOT / "demos" / "cases" / "graded.toml").members
     closed, uniform, opened = (case.run().steps[0].charge for _, case in members)
     assert closed < uniform < opened
+
+
+def test_a_sweep_of_an_images_solid_is_not_resumed_with_size_classes(tmp_path):
+    labels = np.ones((8, 8, 8), np.uint8)
+    labels[:, 1:4, 1:6] = 0
+    found = fb.homogenise(labels, voxel_size=1e-6)
+
+    def run(positive, **more):
+        given = {"options": {"positive": positive}, "folder": tmp_path / "out", **more}
+        return fb.sweep("kokam", "Rest for 1 s", {"soc": [0.5]}, **given)
+
+    run(found)
+    assert run(found, resume=True).members[0].solution
+    with pytest.raises(fb.InputError, match="solid"):
+        run(replace(found, solid=None), resume=True)
