@@ -6,7 +6,7 @@ import numpy as np
 
 import fem_battery as fb
 from fem_battery.models.particles.interface import Site
-from fem_battery.models.particles.radial import RadialParticles
+from fem_battery.models.particles.diffusing import populate
 from fem_battery.models.porous.contact import Nodal
 from fem_battery.models.porous.coupling import Coupling
 from fem_battery.physics.kinetics import Kinetics
@@ -30,7 +30,7 @@ class Alone:
     ):
         mesh = {"radial_elements": elements, "radial_degree": degree}
         site = Site(radius=np.full(count, radius), shape=shape, material=material, **mesh)
-        self.particle = model.discretise(site) if model else RadialParticles.of(site)
+        self.particle = populate(model, site)
         self.law = Kinetics().law(fb.Particles(material=material, radius=radius, model=model))
         ones, self.drop, self.count = np.ones(count), drop, count
         self.coupling = Coupling.of(self.particle, self.law, np.arange(count), 1e6 * ones, ones)

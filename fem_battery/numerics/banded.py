@@ -1,4 +1,4 @@
-"""The direct solver of the P2D model: its field equations are banded when ordered along x.
+"""A direct solver for field equations that are banded when ordered along x.
 
 It is Gaussian elimination with partial pivoting. Only the rows at an element's ends reach into the
 next element, so most of the band is empty, and each row is followed only as far as it goes.
@@ -63,15 +63,8 @@ class BandedSolver(NamedTuple):
             np.searchsorted(rows[by_row], np.arange(order.size + 1)),
             np.maximum.accumulate(below),
         )
-        return cls._on(Band(order, entries, starts, slots, right, below, stride, lower))
-
-    def twin(self) -> "BandedSolver":
-        """Another solver of the same pattern, which saves working the pattern out again."""
-        return self._on(self.band)
-
-    @classmethod
-    def _on(cls, band: Band) -> "BandedSolver":
-        n = band.order.size
+        band = Band(order, entries, starts, slots, right, below, stride, lower)
+        n = order.size
         most = int((band.below - np.arange(n)).sum())
         pivots, ends, right = np.zeros((3, n), np.int64)
         matrix, lower = np.zeros(n * (band.stride + 1)), (np.zeros(most), np.zeros(most, np.uint32))

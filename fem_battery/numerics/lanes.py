@@ -1,19 +1,31 @@
 """Eight numbers at a time, for the kernels whose loops are too short for the compiler to vectorise.
 
-``load(x, i)`` is x[i : i + LANES], with zeros past the end of x, and ``store`` its inverse. What is
-loaded adds, subtracts, multiplies and divides like a NumPy array. Only kernels can use these.
+``load(x, i)`` is x[i : i + LANES], with zeros past the end of x, and ``store`` its inverse. For an
+array whose last axis is LANES long, ``get(x, i, j)`` is x[i, j, :], and ``put(lanes, x, i, j)`` its
+inverse. Lanes add, subtract, multiply and divide like NumPy's arrays. Only kernels can use these.
 """
 
+import math
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.core.typing import templates
 
+from fem_battery.support.arrays import Array
+
 LANES = 8
 _VECTOR, _INDICES = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(64), LANES)
+
+
+def in_lanes(*shape: int) -> Array:
+    """Zeros as ``[*shape, lane]``, placed so that no row of lanes lies in two cache lines."""
+    size = math.prod(shape) * LANES
+    memory = np.zeros(size + LANES)
+    return memory[-memory.ctypes.data // 8 % LANES :][:size].reshape(*shape, LANES)
 
 
 class _Lanes(types.Type):
@@ -48,6 +60,22 @@ def store(_: Any, x: Any, i: Any, lanes: Any) -> Any:
 
 
 @extending.intrinsic
+def get(_: Any, x: Any, *index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_row(context, builder, signature.args, values), align=8)
+
+    return _LANES(x, types.StarArgTuple.from_types(index)), generate
+
+
+@extending.intrinsic
+def put(_: Any, lanes: Any, x: Any, *index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[0], _row(context, builder, signature.args[1:], values[1:]), align=8)
+
+    return types.void(_LANES, x, types.StarArgTuple.from_types(index)), generate
+
+
+@extending.intrinsic
 def total(_: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         name, number = "llvm.vector.reduce.fadd.v8f64", _VECTOR.element
@@ -69,6 +97,15 @@ def _place(context: Any, builder: Any, signature: Any, values: Any) -> tuple:
     left = _spread(builder, builder.sub(array.nitems, values[1]), _INDICES)
     pointer = builder.bitcast(builder.gep(array.data, [values[1]]), _VECTOR.as_pointer())
     return pointer, ir.IntType(32)(8), builder.icmp_signed("<", _INDICES(list(range(LANES))), left)
+
+
+def _row(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
+    array = context.make_array(kinds[0])(context, builder, values[0])
+    offset, given = ir.IntType(64)(0), cgutils.unpack_tuple(builder, values[1], len(kinds[1]))
+    for axis, (i, kind) in enumerate(zip(given, kinds[1], strict=True)):
+        offset = builder.mul(offset, builder.extract_value(array.shape, axis))
+        offset = builder.add(offset, context.cast(builder, i, kind, types.intp))
+    return builder.gep(builder.bitcast(array.data, _VECTOR.as_pointer()), [offset])
 
 
 def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:

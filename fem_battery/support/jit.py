@@ -110,6 +110,17 @@ class _LeanKernel(registry.CPUDispatcher):
         return self._part._numba_type_
 
 
+def loading_quickly[T](compiled: T) -> T:
+    """Let a lean kernel come from the cache without numba getting ready to compile.
+
+    That would import all its implementations, and SciPy's BLAS, and take longer than the loading.
+    """
+    cache = compiled._cache  # type: ignore[attr-defined]
+    if hasattr(cache, "_load_overload"):
+        cache.load_overload = cache._load_overload
+    return compiled
+
+
 def kernel(function: Callable) -> Callable:
     """Compile ``function`` on first use."""
     with our_cache():
@@ -121,7 +132,7 @@ def lean_kernel(function: Callable) -> Callable:
     with our_cache():
         compiled = numba.njit(cache=True, no_cfunc_wrapper=True, **LEAN)(function)
     compiled.__class__ = _LeanKernel
-    return compiled
+    return loading_quickly(compiled)
 
 
 def formula[F: Callable](function: F) -> F:

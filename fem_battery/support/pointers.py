@@ -18,11 +18,11 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import _dispatcher, extending, types
-from numba.core import cgutils, registry
+from numba.core import ccallback, cgutils, registry
 from numba.core.typing import templates
 
 from fem_battery.support.arrays import Indices
-from fem_battery.support.jit import LEAN, lean_kernel, our_cache
+from fem_battery.support.jit import LEAN, lean_kernel, loading_quickly, our_cache
 from fem_battery.support.structs import method_type
 
 
@@ -46,7 +46,7 @@ class Packed(UserList):
         """Where to ``call`` function(first item, *arguments), which must give a float."""
         if (key := (function, *arguments)) not in self._form.entries:
             signature = types.float64(self._numba_type_, *arguments)
-            self._form.entries[key] = _compiled(function, signature, numba.cfunc)
+            self._form.entries[key] = _compiled(function, signature, for_c=True)
         return self._form.entries[key].address
 
 
@@ -105,7 +105,7 @@ class _Form:
         context, self.reference = registry.cpu_target.target_context, _Reference(kind)
         self.words = context.get_abi_sizeof(context.get_value_type(kind)) // 8 + 1
         signature = types.void(self.reference, types.intp, kind)
-        self._storing = _compiled(_store, signature, numba.njit)
+        self._storing = _compiled(_store, signature, for_c=False)
         self.store = self._storing.get_overload(signature)
         self.entries: dict[tuple, Any] = {}
 
@@ -129,11 +129,19 @@ def _fingerprint(item: Any) -> Any:
         return type(item), *map(_fingerprint, item)
 
 
-def _compiled(function: Callable, signature: Any, compiler: Callable) -> Any:
+def _compiled(function: Callable, signature: Any, *, for_c: bool) -> Any:
     """Only the package's own types are cached, since the cache's key knows no other source."""
-    ours = signature.args[0].instance_class.__module__.startswith("fem_battery.")
-    with our_cache():
-        return compiler(signature, cache=ours, **LEAN)(function)
+    if for_c:
+        compiled = ccallback.CFunc(
+            function, (signature.args, signature.return_type), {}, dict(LEAN)
+        )
+    else:
+        compiled = numba.njit(**LEAN)(function)
+    if signature.args[0].instance_class.__module__.startswith("fem_battery."):
+        with our_cache():
+            compiled.enable_caching()
+    loading_quickly(compiled).compile(*([] if for_c else [signature]))
+    return compiled
 
 
 def _store(packed: Any, i: int, item: Any) -> None:

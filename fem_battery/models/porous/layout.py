@@ -8,7 +8,6 @@ Under MPI each rank holds its own copy of the shared fluxes and of the four term
 """
 
 import weakref
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +15,6 @@ from numpy.typing import NDArray
 from fem_battery.models import circuit
 from fem_battery.models.porous.domain import COLLECTORS, FREE_ELECTROLYTE, Domain
 from fem_battery.models.porous.stencil import SALT, SOLID, Stencil
-from fem_battery.numerics.banded import BandedSolver
 
 POROUS = "negative", "separator", "positive", FREE_ELECTROLYTE
 CONDUCTING = "negative", "positive", *COLLECTORS
@@ -72,17 +70,6 @@ class Layout:
             q, j, u = self.foil
             pairs += [(u, q), (q, u), (j, u), (j, j)]
         return np.hstack([self.stencil.pattern(self.scalars, self.fluxes), np.array(pairs).T])
-
-    @cached_property
-    def banded(self) -> BandedSolver:
-        """A solver for a 1D mesh, to take twins of."""
-        x = np.full(self.size, np.inf)
-        x[self.scalars] = self.space.points[..., 0].ravel()
-        x[self.fluxes] = self.space.flux_points[:, 0]
-        x[list(self.foil[2:])] = -np.inf
-        order = np.argsort(x, kind="stable")
-        rows, columns = self.pattern()
-        return BandedSolver.of(rows, columns, order[self.free[order]], self.size)
 
     def _inside(self, cells: NDArray[np.bool_]) -> NDArray[np.bool_]:
         """The flux unknowns of these cells that are not on the boundary of their union."""

@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 
 from fem_battery.models import circuit
 from fem_battery.models.circuit import Circuit
+from fem_battery.models.particles.diffusing import populate
 from fem_battery.models.particles.interface import Site
-from fem_battery.models.particles.radial import RadialParticles
-from fem_battery.models.particles.reduced import populate
 from fem_battery.models.porous.contact import Nodal
 from fem_battery.models.porous.coupling import Coupling
 from fem_battery.models.porous.domain import Domain
@@ -22,6 +21,7 @@ from fem_battery.models.porous.equations import FieldSolver, Jacobian, PorousEqu
 from fem_battery.models.porous.foil import Foil
 from fem_battery.models.porous.identity import identify
 from fem_battery.models.porous.layout import Layout, layout_of
+from fem_battery.models.porous.line_solver import LineSolver
 from fem_battery.models.porous.observer import Kind, Observer
 from fem_battery.models.porous.stencil import IONIC, SALT, SOLID, is_skew, metric
 from fem_battery.models.porous.weak_form import WeakForm
@@ -47,7 +47,7 @@ class MacroModel:
         resolution: Resolution,
         kinetics: Kinetics,
         lumped: bool,
-        solver: Callable[[Layout], FieldSolver] = lambda layout: layout.banded.twin(),
+        solver: Callable[[Layout], FieldSolver] = LineSolver.of,
         compile: bool = False,
     ) -> None:
         self._may_compile = compile
@@ -167,8 +167,7 @@ class MacroModel:
             radial_degree=resolution.radial_degree,
             radial_grading=resolution.radial_grading,
         )
-        model, law = particles.model, kinetics.law(particles)
-        population = populate(model, site) if model else RadialParticles.of(site)
+        population, law = populate(particles.model, site), kinetics.law(particles)
         coupling = Coupling.of(population, law, nodes, area, self._porosity[nodes])
         at = slice(self.size, self.size + coupling.responses.shape[1])
         sites = particles.material.max_concentration * area * site.depth

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fem_battery.numerics.spaces import MixedSpace
 from fem_battery.support.arrays import Array, Indices
@@ -83,10 +84,14 @@ class Stencil:
         blocks += [(node[i], node[j]) for i, j in _SCALAR_BY_SCALAR]
         return np.hstack([np.reshape(block, (2, -1)) for block in blocks])
 
+    def blocks(self, entries: NDArray) -> list[NDArray]:
+        """Views of the four lists of blocks, each as ``[block, cell, pair or link or node]``."""
+        parts = zip(self._ends, self._ends[1:], self._shapes, strict=False)
+        return [entries[first:end].reshape(shape) for first, end, shape in parts]
+
     def slopes(self, entries: Array, solid_masses: Array) -> Slopes:
         """Write the constant blocks at the start of ``entries``, and give views of the others."""
-        parts = zip(self._ends, self._ends[1:], self._shapes, strict=False)
-        fluxes, drives, divergences, scalars = (entries[a:b].reshape(s) for a, b, s in parts)
+        fluxes, drives, divergences, scalars = self.blocks(entries)
         np.add.at(fluxes[-1].T, self.products["pair"], solid_masses.T)
         drives[2:], divergences[:] = -self.divergence, self.divergence
         nodal = scalars.reshape(len(scalars), self.space.weights.size)

@@ -17,7 +17,7 @@ from fem_battery.support.arrays import Array
 
 
 class Transfer:
-    """Both models are of one cell, in 1D and with radial particles."""
+    """Both models are of one cell, in 1D, with radial particles or a reduced solid."""
 
     def __init__(self, old: MacroModel, new: MacroModel) -> None:
         self.old, self.new = old, new
@@ -27,8 +27,8 @@ class Transfer:
         self._kinds = []
         for before, after in zip(old.kinds, new.kinds, strict=True):
             along = _interpolation(self._x[0][before.nodes], edges, self._x[1][after.nodes])
-            mesh, finer = (kind.coupling.particles.mesh for kind in (before, after))  # type: ignore[attr-defined]
-            radial = _interpolation(mesh.r, mesh.r[:: mesh.mass.shape[1] - 1], finer.r)
+            body, finer = (kind.coupling.particles.body for kind in (before, after))  # type: ignore[attr-defined]
+            radial = _interpolation(body.r, body.edges, finer.r) if body.edges.size else None
             self._kinds.append((before, after, along, radial))
 
     def state(self, u: Array) -> Array:
@@ -45,19 +45,17 @@ class Transfer:
                 after.coupling.split(moved[after.at]),
             )
             low, high = min(y.min(), y.min() / 2), max(y.max(), (1 + y.max()) / 2)
-            new_y[:] = np.clip(radial @ y @ along.T, low, high)
+            new_y[:] = np.clip((y if radial is None else radial @ y) @ along.T, low, high)
             weights = _sites(new, after)
             missing = np.vdot(_sites(old, before), y) - np.vdot(weights, new_y)
             # Each node takes its share by how far it is from both ends of the range.
             if leeway := np.vdot(weights, shares := (new_y - low) * (high - new_y)):
                 new_y += missing / leeway * shares
-            films, new_films = (
-                states.reshape(-1, y.shape[1]),
-                new_states.reshape(-1, new_y.shape[1]),
-            )
-            new_films[:] = films @ along.T
-            missing = films @ _areas(old, before) - new_films @ _areas(new, after)
-            new_films += missing[:, None] / _areas(new, after).sum()
+            areas, new_areas = _areas(old, before), _areas(new, after)
+            films = new_states.reshape(-1, new_areas.size)
+            films[:] = (states.reshape(-1, y.shape[1]) @ along.T).reshape(films.shape)
+            missing = states.reshape(-1, areas.size) @ areas - films @ new_areas
+            films += missing[:, None] / new_areas.sum()
         return moved
 
     def profiles(self, profiles: Profiles) -> Profiles:
@@ -71,7 +69,8 @@ class Transfer:
             profiles.particles, self._kinds, strict=True
         ):
             x = self._x[0][before.nodes], self._x[1][after.nodes]
-            y = _in_order(along, *x) @ each.stoichiometry @ radial.T
+            y = _in_order(along, *x) @ each.stoichiometry
+            y = y if radial is None else y @ radial.T
             r = after.profile(np.zeros(self.new.size))[0]
             particles.append(replace(each, x=np.sort(x[1]), r=r, stoichiometry=y))
         names = "electrolyte_concentration", "electrolyte_potential", "solid_potential", "reaction"
@@ -107,4 +106,4 @@ def _sites(model: MacroModel, kind: Kind) -> Array:
 
 
 def _areas(model: MacroModel, kind: Kind) -> Array:
-    return kind.coupling.contact.areas * model.observer.volumes[kind.nodes]
+    return kind.coupling.contact.areas * model.observer.volumes[kind.coupling.contact.nodes]
