@@ -87,6 +87,7 @@ def converged(cell, steps, solution):
         radial_elements=min(max(3 * used["radial_elements"] // 2, 8), 200),
         radial_grading=used["radial_grading"],
         radial_degree=5,
+        spacing=used["spacing"],
         tolerance=min(used["tolerance"] / 10, 5e-6),
     )
     return fb.simulate(cell, steps, resolution=resolution)

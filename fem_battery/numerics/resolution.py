@@ -2,9 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
 
 from fem_battery.support.errors import InputError
 from fem_battery.text.reading import check_number, check_whole
+
+REGIONS = "negative", "separator", "positive"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,6 +20,9 @@ class Resolution:
     radius has ``radial_elements`` of ``radial_degree``.
     A radial particle's innermost elements are about exp(``radial_grading``) times as thick as its
     outermost; by default exp(3).
+
+    ``spacing`` has a list for each of the three regions, of rising fractions of its thickness. They
+    cut it into parts, which get equal shares of its elements. An empty list keeps the usual mesh.
     """
 
     elements: Sequence[int] = (4, 2, 4)
@@ -24,6 +31,7 @@ class Resolution:
     radial_degree: int = 4
     tolerance: float = 1e-4
     radial_grading: float | None = None
+    spacing: Sequence[Sequence[float]] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.elements, Sequence) or len(self.elements) != 3:
@@ -38,3 +46,18 @@ class Resolution:
         check_number("tolerance", self.tolerance, least=1e-10, most=1e-2)
         if self.radial_grading is not None:
             check_number("radial_grading", self.radial_grading, least=0.01, most=15)
+        if self.spacing is not None:
+            vars(self)["spacing"] = _checked_spacing(self.spacing)
+
+
+def _checked_spacing(spacing: Any) -> tuple[tuple[float, ...], ...] | None:
+    kinds = list, tuple
+    if (
+        not isinstance(spacing, kinds)
+        or [isinstance(each, kinds) for each in spacing] != [True] * 3
+    ):
+        raise InputError(f"spacing is {spacing!r:.60}; expected three lists, one for each region.")
+    lists = tuple(tuple(check_number("spacing", x) for x in each) for each in spacing)
+    if any(b - a < 1e-7 for each in lists for a, b in pairwise((0, *each, 1))):
+        raise InputError("spacing must rise in each list, and lie between 0 and 1.")
+    return lists if any(lists) else None

@@ -1,5 +1,6 @@
 """Run a stretch of a protocol with no record but its voltage, and compare two such runs."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -32,15 +33,18 @@ def try_out(
     u: Array,
     tolerance: float,
     plans: Sequence[Plan],
-    on_pause: Callable[[], None],
+    look: Callable[[Array], None],
 ) -> list[Course]:
-    """From the state ``u``. There is a course for each plan before the first that fails."""
+    """From the state ``u``. There is a course for each plan before the first that fails.
+
+    At each pause, ``look`` is shown some of the states since the last.
+    """
     loop, courses = March.of(model, u, tolerance), []
     log, column = loop.log, list(model.outputs).index(CHARGE)
-    log.state.next_frame = np.inf
     for plan in plans:
         plan = plan._replace(limits=plan.limits.copy())
         loop.open_step(plan, 0)
+        log.state.next_frame = 0.0
         spans, polynomials, before = [], [], loop.measure().item(column)
         outcome = march.PAUSED
         while outcome in (march.PAUSED, march.LOG_FULL):
@@ -48,7 +52,8 @@ def try_out(
             count, log.state.spans = log.state.spans, 0
             spans.append(log.spans[:count].copy())
             polynomials.append(log.polynomials[:count, :, : VOLTAGE + 1].copy())
-            on_pause()
+            frames, log.state.frames = log.state.frames, 0
+            look(np.vstack([log.frames[:frames], loop.spare]))
         if outcome in FAILURES and not loop.exhausted(model):
             break
         loop.close_step()
@@ -60,9 +65,12 @@ def try_out(
 
 
 @lean_kernel
-def squared_gap(a: Course, b: Course) -> tuple[float, float]:
-    """The integral of the squared difference in voltage while both last, and how long that is."""
-    i, k, integral, duration = 0, 0, 0.0, 0.0
+def squared_gap(a: Course, b: Course) -> tuple[float, float, float]:
+    """The integral of the squared difference in voltage while both last, and how long that is.
+
+    The third is the geometric mean of the time, with that square as its weight.
+    """
+    i, k, integral, duration, logarithms = 0, 0, 0.0, 0.0, 0.0
     while i < a.spans.size and k < b.spans.size:
         ours, theirs = a.spans[i], b.spans[k]
         first, last = max(ours.first, theirs.first), min(ours.last, theirs.last)
@@ -70,10 +78,11 @@ def squared_gap(a: Course, b: Course) -> tuple[float, float]:
             t = (first + last) / 2 + _GAUSS[point, 0] * (last - first)
             gap = value_of(a.polynomials[i], VOLTAGE, (t - ours.origin) / ours.h)
             gap -= value_of(b.polynomials[k], VOLTAGE, (t - theirs.origin) / theirs.h)
-            integral += _GAUSS[point, 1] * (last - first) * gap**2
+            share = _GAUSS[point, 1] * (last - first) * gap**2
+            integral, logarithms = integral + share, logarithms + share * math.log(t)
         duration += max(last - first, 0.0)
         if ours.last <= theirs.last:
             i += 1
         else:
             k += 1
-    return integral, duration
+    return integral, duration, math.exp(logarithms / integral)

@@ -153,10 +153,14 @@ def stored_resolution(folder: Path) -> Resolution | None:
     """That of the run in this folder, if it had one resolution throughout."""
     manifest = read_manifest(folder)
     fields = Fields(manifest["case"] if manifest else {}, str(folder / MANIFEST))
-    if f"{_RESOLUTION}.degree" not in fields:
+    if not manifest or f"{_RESOLUTION}.degree" not in fields:
         return None
     stored = {name: fields.get(f"{_RESOLUTION}.{name}", None) for name in vars(Resolution())}
     stored["elements"] = [fields.get(f"{_RESOLUTION}.elements.{i}") for i in (1, 2, 3)]
+    cuts = [
+        [n for n in manifest["case"] if n.startswith(f"{_RESOLUTION}.spacing.{i}.")] for i in "123"
+    ]
+    stored["spacing"] = [[fields.get(name) for name in names] for names in cuts]
     with naming(fields.where):
         return Resolution(**stored)
 

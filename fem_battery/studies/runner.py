@@ -14,7 +14,7 @@ from fem_battery.support.parallel import on_root
 
 from fem_battery.microstructure.regions import describe_changes, with_microstructure
 from fem_battery.models.choice import choose_model
-from fem_battery.models.porous.p2d import P2D, Meshes
+from fem_battery.models.porous.p2d import P2D, Meshes, has_estimate
 from fem_battery.models.request import Built, Request
 from fem_battery.numerics.resolution import Resolution
 from fem_battery.options.runs import REGIONS, check_options
@@ -30,9 +30,10 @@ from fem_battery.stepping import snes
 from fem_battery.stepping.driver import Driver
 from fem_battery.stepping.events import Ratings
 from fem_battery.stepping.recorder import MAX_ROWS
-from fem_battery.studies.accuracy import DEFAULT_ACCURACY, SAFETY, ErrorControl
+from fem_battery.studies.accuracy import DEFAULT_ACCURACY, ErrorControl
 from fem_battery.studies.cautions import give_cautions
 from fem_battery.studies.checkpoints import Checkpoints, stored_resolution
+from fem_battery.studies.refinement import SAFETY
 from fem_battery.studies.stored_regions import MARK, unmarked_case, with_stored_regions
 from fem_battery.support.errors import InputError, SolverError, warn
 from fem_battery.support.jit import announcing
@@ -66,6 +67,10 @@ class Runner:
         self.comm, self.loaded = options["comm"], load_cell(cell)
         self.given = starting_cell(self.loaded, options)
         self.aim = self.options["accuracy"] or DEFAULT_ACCURACY
+        if getattr(options["resolution"], "spacing", None) and not hasattr(
+            self.model, "through_thickness"
+        ):
+            raise InputError(f"spacing is for p2d, p3d and p4d, and not for {self.model.name}.")
         finer = getattr(self.model, "finer_in_plane", None) if options["in_plane_error"] else None
         if options["in_plane_error"] and not finer:
             raise InputError(f"in_plane_error is for p3d and p4d, and not for {self.model.name}.")
@@ -108,9 +113,7 @@ class Runner:
     def meshes(self) -> Meshes | None:
         """The P2D models that estimate this model's error, if they can."""
         cell = getattr(self.model, "through_thickness", lambda cell: None)(self.request.cell)
-        if cell is None or any(
-            p.model for each in cell.electrodes.values() for p in each.particles
-        ):
+        if cell is None or not has_estimate(cell):
             return None
         return Meshes(replace(self.request, cell=cell))
 
@@ -184,7 +187,8 @@ class _Run:
         if meshes is None and options["accuracy"]:
             raise InputError(
                 "accuracy needs an estimate of the error, which there is for P2D, P3D and P4D with "
-                "radial particles on meshes of their own. Give a resolution instead."
+                "radial particles or an image's solid, on meshes of their own. "
+                "Give a resolution instead."
             )
         if given or meshes is None:
             return given or runner.request.resolution, None

@@ -15,7 +15,7 @@ import fem_battery as fb
 from fem_battery.models.porous.model import MacroModel
 from fem_battery.protocol.steps import Samples, Step
 from fem_battery.stepping import march
-from fem_battery.studies import accuracy
+from fem_battery.studies import accuracy, refinement
 from fem_battery.studies.checkpoints import Checkpoints
 
 KOKAM = fb.load_cell("kokam")
@@ -143,7 +143,7 @@ def test_trials_in_the_middle_of_a_profile_leave_its_charge_exact(monkeypatch):
 
 
 def test_a_run_whose_trials_fail_does_not_claim_to_know_its_error(monkeypatch):
-    monkeypatch.setattr(accuracy, "try_out", lambda *_: [])
+    monkeypatch.setattr(refinement, "try_out", lambda *_: [])
     with pytest.warns(fb.ModelWarning, match="a trial failed"):
         assert np.isnan(fb.simulate(KOKAM, "Discharge at 1C for 60 s").voltage_error)
 
@@ -159,8 +159,8 @@ def test_a_solution_keeps_no_model_since_a_few_hundred_meshes_would_exhaust_mpi(
 
 
 def test_a_repeated_cycle_is_tried_only_while_it_changes(monkeypatch):
-    trials, try_out = [], accuracy.try_out
-    monkeypatch.setattr(accuracy, "try_out", lambda *given: trials.append(1) or try_out(*given))
+    trials, try_out = [], refinement.try_out
+    monkeypatch.setattr(refinement, "try_out", lambda *given: trials.append(1) or try_out(*given))
     cycle = ["Discharge at 1C for 600 s", "Charge at 1C until 4.1 V", "Hold at 4.1 V until C/10"]
     counts = []
     for steps, repeat in ((cycle, 4), (cycle, 12), (cycle[:1], 1), (cycle[:1], 4)):

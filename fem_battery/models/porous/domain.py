@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 from fem_battery.support.parallel import MPI
@@ -14,7 +15,7 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from fem_battery.numerics.resolution import Resolution
+from fem_battery.numerics.resolution import REGIONS, Resolution
 from fem_battery.numerics.spaces import MixedSpace, tabulate_space
 from fem_battery.parameters.cell import Cell, Electrode
 from fem_battery.parameters.grading import sample
@@ -105,25 +106,39 @@ class Domain:
 
 def region_bounds(cell: Cell) -> dict[str, tuple[float, float]]:
     """The first and last x of each layer."""
-    ends = np.cumsum([0.0, *(region.thickness for region in cell.regions.values())]).tolist()
-    return {name: (ends[i], ends[i + 1]) for i, name in enumerate(cell.regions)}
+    regions = cell.regions
+    ends = accumulate((float(each.thickness) for each in regions.values()), initial=0.0)
+    return dict(zip(regions, pairwise(ends), strict=True))
+
+
+def positions(cell: Cell, resolution: Resolution) -> dict[str, Array]:
+    """Each region's vertices from 0 to 1, with one wherever a property jumps or bends."""
+    found = {}
+    for name, count, cuts in zip(
+        REGIONS, resolution.elements, resolution.spacing or [()] * 3, strict=True
+    ):
+        if name not in cell.regions:
+            continue
+        # Elements are uniform in s. Unless cuts are given, position = s + a s (1 - s).
+        a = 0.0 if cuts else {"negative": _CROWDING, "separator": 0.0, "positive": -_CROWDING}[name]
+        knots, even = [0.0, *cuts, 1.0], np.linspace(0, 1, len(cuts) + 2)
+        corners = np.array([0.0, *cell.regions[name].corners(), 1.0])
+        stops = np.interp(
+            2 * corners / (1 + a + np.sqrt((1 + a) ** 2 - 4 * a * corners)), knots, even
+        )
+        parts = [corners[:1]]
+        for start, stop, corner in zip(stops, stops[1:], corners[1:], strict=False):
+            pieces = math.ceil(count * (stop - start) - 1e-9)
+            s = np.interp(start + (stop - start) * np.arange(1, pieces) / pieces, even, knots)
+            parts.append(np.append(s + a * s * (1 - s), corner))
+        found[name] = np.concatenate(parts)
+    return found
 
 
 def vertices(cell: Cell, resolution: Resolution) -> Array:
-    """The mesh through the thickness, with a vertex wherever a property jumps or bends."""
-    counts = dict(zip(("negative", "separator", "positive"), resolution.elements, strict=True))
-    found = [0.0]
-    for name, (first, last) in region_bounds(cell).items():
-        # Elements are uniform in s, and position = s + a s (1 - s).
-        a = {"negative": _CROWDING, "separator": 0.0, "positive": -_CROWDING}[name]
-        corners = [0.0, *cell.regions[name].corners(), 1.0]
-        stops = [2 * p / (1 + a + math.sqrt((1 + a) ** 2 - 4 * a * p)) for p in corners]
-        for start, stop, corner in zip(stops, stops[1:], corners[1:], strict=False):
-            count = math.ceil(counts[name] * (stop - start) - 1e-9)
-            inner = [start + (stop - start) * i / count for i in range(1, count)]
-            found += [first + (last - first) * (s + a * s * (1 - s)) for s in inner]
-            found.append(first + (last - first) * corner)
-    return np.array(found)
+    """The mesh through the thickness."""
+    layers = zip(region_bounds(cell).values(), positions(cell, resolution).values(), strict=True)
+    return np.concatenate([[0.0], *(a + (b - a) * each[1:] for (a, b), each in layers)])
 
 
 def layers(space: MixedSpace, bounds: Mapping[str, tuple[float, float]]) -> tuple[dict, Array]:

@@ -57,6 +57,7 @@ class Observer:
         self.volumes = domain.extent * domain.space.weights.ravel()
         self.salt = domain.extent / FARADAY * equations.layers.form.storage
         self.labels = _labels(cell)
+        self._absent = np.where(layout.free[layout.scalars], 0.0, np.nan)
         self._lithium = list(map(self._active, kinds, self.labels))
 
     def outputs(self) -> dict[str, Output]:
@@ -70,8 +71,9 @@ class Observer:
 
     def fields(self, states: Array) -> tuple[Array, Array, Array, Array]:
         """c, phi, phi_s and a j at each node, for any leading axes; NaN where there is none."""
-        layout = self.layout
-        scalars = np.where(layout.free[layout.scalars], states[..., layout.scalars], np.nan)
+        layout, lead = self.layout, states.shape[:-1]
+        scalars = states[..., : layout.scalars.size].reshape(*lead, *layout.scalars.shape)
+        scalars = scalars + self._absent
         salt = self.cell.electrolyte.concentration * scalars[..., SALT, :]
         if self.equations.fills_pores:
             for state, amount in zip(np.atleast_2d(states), np.atleast_2d(salt), strict=True):
@@ -80,16 +82,23 @@ class Observer:
         reaction = self.domain.space.divergence_at_nodes(states[..., layout.fluxes[IONIC]])
         return salt, scalars[..., IONIC, :], scalars[..., SOLID, :], reaction.reshape(salt.shape)
 
+    def roughness(self, states: Array) -> Array:
+        """In each element along x, the most current that the reaction's highest mode carries."""
+        space = self.domain.space
+        highest = np.polynomial.Legendre.basis(len(space.reference.nodes) - 1, domain=[0, 1])
+        weights = highest(space.reference.nodes[:, 0]) @ space.reference.divergence
+        modes = states[:, self.layout.fluxes[IONIC, space.dofs]] @ weights
+        return abs(modes).max(axis=0)[np.argsort(space.points[:, 0, 0])]
+
     def profiles(self, time: Array, step: NDArray[np.int64], states: Array) -> Profiles:
-        x, particles = self.domain.space.points[..., 0].ravel(), []
+        x, particles = self.domain.space.points.ravel(), []
         for label, kind in zip(self.labels, self.kinds, strict=True):
             here, (r, y) = x[kind.nodes], kind.profile(states)
-            along = np.argsort(here)
-            particles.append(
-                ParticleProfiles(name=label, x=here[along], r=r, stoichiometry=y[:, along])
-            )
-        along = np.argsort(x)
-        concentration, ionic, solid, reaction = (each[:, along] for each in self.fields(states))
+            along = here.argsort()
+            y = y.take(along, axis=1)
+            particles.append(ParticleProfiles(name=label, x=here[along], r=r, stoichiometry=y))
+        along = x.argsort()
+        concentration, ionic, solid, reaction = np.array(self.fields(states)).take(along, axis=-1)
         return Profiles(
             time=time,
             step=step,

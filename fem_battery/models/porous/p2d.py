@@ -12,16 +12,16 @@ from fem_battery.models.porous.model import MacroModel
 from fem_battery.models.porous.transfer import Transfer
 from fem_battery.models.request import Built, Request
 from fem_battery.models.size import check_unknowns
-from fem_battery.numerics.resolution import Resolution
+from fem_battery.numerics.resolution import REGIONS, Resolution
 from fem_battery.numerics.splines import look_up
 from fem_battery.parameters.cell import Cell
 from fem_battery.parameters.grading import sample
+from fem_battery.parameters.reduced_solid import ReducedSolid
 from fem_battery.support.arrays import Array
 
 MAX_UNKNOWNS = 10_000_000  # about 4 GB
 # Where the choice of a resolution starts.
 COARSEST = Resolution(elements=(1, 1, 1), degree=4, radial_elements=2)
-_REGIONS = "negative", "separator", "positive"
 
 
 class P2D:
@@ -38,6 +38,12 @@ class P2D:
         return Built(Meshes(replace(request, cell=cell)).running(request.resolution), cell)
 
 
+def has_estimate(cell: Cell) -> bool:
+    """Whether its particles can be moved to another mesh, and so the error be estimated."""
+    kinds = (each for electrode in cell.electrodes.values() for each in electrode.particles)
+    return all(isinstance(each.model, ReducedSolid | None) for each in kinds)
+
+
 class Meshes:
     """The P2D models of a request's cell, each built when it is first wanted.
 
@@ -48,8 +54,12 @@ class Meshes:
         self.request, self.start = request, request.cell
         regions = request.cell.regions
         self._least = [
-            len(regions[name].corners()) + 1 if name in regions else 1 for name in _REGIONS
+            len(regions[name].corners()) + 1 if name in regions else 1 for name in REGIONS
         ]
+        kinds = [(name, p) for name, e in request.cell.electrodes.items() for p in e.particles]
+        self.radial = [each for _, each in kinds if not each.model]
+        # Each kind's region, and its unknowns unless the resolution decides those.
+        self._kinds = [(REGIONS.index(n), len(getattr(p.model, "volumes", ()))) for n, p in kinds]
         self._models: dict[tuple, MacroModel] = {}
         self._transfers: dict[tuple, Transfer] = {}
         self._states: dict[tuple, Array] = {}
@@ -101,7 +111,7 @@ class Meshes:
     def diffusion_depth(self, seconds: float) -> float:
         """How far lithium gets into the slowest particles in this time, over their radius."""
         cell, depths, y = self.start, [], np.linspace(0.05, 0.95, 7)
-        for each in (p for electrode in cell.electrodes.values() for p in electrode.particles):
+        for each in self.radial:
             material, radius = each.material, sample(each.radius, [0.5])[0]
             diffusivity = np.median(look_up(material.kirchhoff_spline, y)[1])
             diffusivity *= material.diffusivity_factor(cell.temperature)
@@ -110,12 +120,11 @@ class Meshes:
 
     def size(self, resolution: Resolution) -> int:
         """About the number of the particles' unknowns."""
-        counts = dict(zip(_REGIONS, self.elements(resolution), strict=True))
-        kinds = sum(
-            counts[name] * len(e.particles) for name, e in self.request.cell.electrodes.items()
+        counts, radial = (
+            self.elements(resolution),
+            resolution.radial_elements * resolution.radial_degree + 1,
         )
-        radial = resolution.radial_elements * resolution.radial_degree + 1
-        return kinds * (resolution.degree + 1) * radial
+        return (resolution.degree + 1) * sum(counts[i] * (own or radial) for i, own in self._kinds)
 
 
 def _mesh(resolution: Resolution) -> tuple:

@@ -14,6 +14,7 @@ import numpy as np
 
 from fem_battery.geometry.meshing.cell_mesh import CellMesh
 from fem_battery.geometry.unit_cell.cell import UnitCell
+from fem_battery.models.porous.p2d import has_estimate
 from fem_battery.models.request import Built, Request
 from fem_battery.models.resolved.description import Resolved, for_region, one_size
 from fem_battery.models.resolved.model import ResolvedModel
@@ -68,10 +69,8 @@ def compare(
     aim = options.pop("accuracy", None) or (None if options.get("resolution") else _ACCURACY)
 
     def solve(cell: Cell, **more: Any) -> Solution:
-        radial = not more and not any(
-            p.model for e in cell.electrodes.values() for p in e.particles
-        )
-        return simulate(cell, steps, comm=comm, accuracy=aim if radial else None, **more, **options)
+        accuracy = aim if not more and has_estimate(cell) else None
+        return simulate(cell, steps, comm=comm, accuracy=accuracy, **more, **options)
 
     trial = solve(computed)
     if not (trial.time[-1] > 0 and greatest_rate(trial) > 1e-9):
