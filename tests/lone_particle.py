@@ -5,12 +5,13 @@ from fem_battery.support.parallel import MPI
 import numpy as np
 
 import fem_battery as fb
-from fem_battery.models.particles.interface import Site
 from fem_battery.models.particles.diffusing import populate
+from fem_battery.models.particles.interface import Site
 from fem_battery.models.porous.contact import Nodal
 from fem_battery.models.porous.coupling import Coupling
 from fem_battery.physics.kinetics import Kinetics
 from fem_battery.stepping.bdf import BDF, RESTARTED, STEPPED
+from fem_battery.support.pointers import pin
 
 
 class Alone:
@@ -33,8 +34,10 @@ class Alone:
         self.particle = populate(model, site)
         self.law = Kinetics().law(fb.Particles(material=material, radius=radius, model=model))
         ones, self.drop, self.count = np.ones(count), drop, count
-        self.coupling = Coupling.of(self.particle, self.law, np.arange(count), 1e6 * ones, ones)
-        self.nodal = Nodal(*np.zeros((len(Nodal._fields), max(count, 1))))
+        coupling = Coupling.of(self.particle, self.law, np.arange(count), 1e6 * ones, ones)
+        # As a cell holds them, so that the same kernels serve.
+        self.coupling = coupling.pinned()
+        self.nodal = pin(Nodal(*np.zeros((len(Nodal._fields), max(count, 1)))))
         self.nodal.salt[:] = self.nodal.open_share[:] = 1
         self.nodal.temperature[:] = temperature
         self.differential = np.repeat(self.particle.anatomy().differential, count)

@@ -6,6 +6,7 @@ also removes the rounding noise of fits that subtract large terms.
 
 A spline is one array with a row for each piece: its left end, the coefficients of the powers of
 (x - left), and a column that speeds up the search. The first and last rows extend it outwards.
+A constant has only one row.
 """
 
 from collections.abc import Callable, Sequence
@@ -51,6 +52,8 @@ def integrate(
 @lean_kernel
 def lookup(spline: Spline, x: float) -> tuple[float, float]:
     """The value and the slope at ``x``."""
+    if len(spline) == 1:
+        return spline[0, _VALUE], 0.0
     last = np.uintp(len(spline) - 1)  # unsigned, so that no index is tested for a negative value
     low, high, one = spline[0, _LEFT], spline[last, _LEFT], np.uintp(1)
     row = last if x >= high else np.uintp(0)
@@ -116,6 +119,8 @@ def _fit(
 
 
 def _pack(edges: NDArray, coefficients: NDArray, *, extend_linearly: bool) -> Spline:
+    if not coefficients[:, 1:].any() and not np.ptp(coefficients[:, 0]):
+        return np.append(edges[0], np.pad(coefficients[0], (0, 1)))[None]
     spline = np.zeros((len(edges) + 1, DEGREE + 3))
     spline[0, _LEFT], spline[1:, _LEFT] = edges[0], edges
     spline[1:-1, _VALUE:_SEARCH] = coefficients

@@ -22,11 +22,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.constants import N_A
-from scipy.linalg.lapack import dgbtrf, dgbtrs, dpbtrf
 
 from fem_battery.models.particles.interface import Anatomy, Site
 from fem_battery.models.particles.radial_mesh import radial_mesh
 from fem_battery.models.safeguards import surface_weight
+from fem_battery.numerics.banded import BandedSolver
 from fem_battery.numerics.splines import Spline, look_up, lookup, tabulate
 from fem_battery.parameters.cell import SHAPES
 from fem_battery.parameters.constants import FARADAY, GAS_CONSTANT
@@ -40,10 +40,12 @@ from fem_battery.physics.regular_solution import (
     chemical_potential,
 )
 from fem_battery.physics.surface import GRADIENT, STOICHIOMETRY
+from fem_battery.physics.thermal import Arrhenius
 from fem_battery.physics.transport import SolidTransport
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError
-from fem_battery.support.jit import kernel
+from fem_battery.support.jit import lean_kernel
+from fem_battery.support.structs import with_methods
 from fem_battery.text.reading import check_length, check_number
 
 MAX_ELEMENTS = 2000
@@ -95,38 +97,63 @@ class CahnHilliard:
                 f"with elements of {spacing:.2g} m, and the limit is {MAX_ELEMENTS} of those. Use "
                 "smaller particles, or the shrinking-core model."
             )
-        return CahnHilliardParticles(self, site, max(math.ceil(radius / spacing), 8))
+        return CahnHilliardParticles.of(self, site, max(math.ceil(radius / spacing), 8))
 
 
-class _Medium(NamedTuple):
-    """The particles at their temperatures. ``tension`` and ``links`` are [particle, element]."""
-
+@with_methods
+class CahnHilliardParticles(NamedTuple):
+    r: Array
     volumes: Array
-    interaction: Array  # W
-    tension: Array  # K times the stiffness between neighbours
-    links: Array  # that stiffness times the diffusivity's factor, in 1/m²
+    links: Array  # [particle, element]: the stiffness between neighbours, in 1/m²
+    interaction: float  # W T
+    tension: float  # K T
+    diffusion: Arrhenius
     mobility: Spline
+    pull: Array  # the OCP falls by this much for each unit that y rises over the last element
+    outflow: Array
+    mu: Array  # of the particle in hand
+    d_mu: Array  # of each node's, in y at the node before, there, and after
+    energy: Array  # the upper band of the matrix that ``_is_stable`` describes
+    entries: Array  # ``entries[particle, i, 2 + j - i]`` is A_ij
+    solver: BandedSolver
+    spoilt: Array  # NaN if the time step is too long, or else zero
 
-
-class CahnHilliardParticles:
-    """Its kernels take the unknowns as ``[particle, node]``, in which order A is banded."""
-
-    def __init__(self, model: CahnHilliard, site: Site, elements: int) -> None:
-        self.mesh = radial_mesh(SHAPES[site.shape], elements, 1, grading=0)
-        self.model, self.material, self.outflow = model, site.material, site.outflow
-        self._links = np.outer(site.radius**-2, self.mesh.stiffness[:, 0, 0])
-        theta, self._diffusion, _ = SolidTransport.of(site.material)
-        corners = knots(site.material.diffusivity)
-        self._mobility = tabulate(
+    @classmethod
+    def of(cls, model: CahnHilliard, site: Site, elements: int) -> "CahnHilliardParticles":
+        mesh, material = radial_mesh(SHAPES[site.shape], elements, 1, grading=0), site.material
+        links = np.outer(site.radius**-2, mesh.stiffness[:, 0, 0])
+        theta, diffusion, _ = SolidTransport.of(material)
+        corners = knots(material.diffusivity)
+        mobility = tabulate(
             lambda y: look_up(theta, y)[1] * y * (1 - y), TANGENT, 1 - TANGENT, knots=corners
         )
-        # The OCP falls by this much for each unit that y rises over the last element.
-        volts = model.gradient_energy / (FARADAY * site.material.max_concentration)
-        self._pull = volts * self._links[:, -1] / self.mesh.volumes[-1]
-        self._temperature = b"none yet"
+        volts = model.gradient_energy / (FARADAY * material.max_concentration)
+        nodes = np.arange(mesh.r.size * len(links)).reshape(mesh.r.size, len(links)).T
+        near = np.clip(np.arange(mesh.r.size)[:, None] + np.arange(-2, 3), 0, elements)
+        solver = BandedSolver.of(
+            nodes.repeat(5), nodes[:, near].ravel(), nodes.flatten(), nodes.size
+        )
+        interaction, tension = model.in_thermal_units(material, 1.0)
+        return cls(
+            mesh.r,
+            mesh.volumes,
+            links,
+            interaction,
+            tension,
+            diffusion,
+            mobility,
+            pull=volts * links[:, -1] / mesh.volumes[-1],
+            outflow=site.outflow,
+            mu=np.zeros(mesh.r.size),
+            d_mu=np.zeros((mesh.r.size, 3)),
+            energy=np.zeros((elements + 2, 3)),
+            entries=np.zeros((*nodes.shape, 5)),
+            solver=solver,
+            spoilt=np.zeros(1),
+        )
 
     def anatomy(self) -> Anatomy:
-        return Anatomy.radial(self.mesh.volumes)
+        return Anatomy.radial(self.volumes)
 
     def at_rest(self, stoichiometry: float) -> tuple[Array, float]:
         if not BARRIER <= stoichiometry <= 1 - BARRIER:
@@ -135,116 +162,102 @@ class CahnHilliardParticles:
                 f"their potential has no bound. Start between {BARRIER:g} and {1 - BARRIER:g}, by "
                 "the soc or by min_stoichiometry and max_stoichiometry."
             )
-        ripple = self.mesh.r**2 - self.mesh.volumes @ self.mesh.r**2
+        ripple = self.r**2 - self.volumes @ self.r**2
         return stoichiometry * (1 + _SEED * (1 - stoichiometry) * ripple), stoichiometry
 
+    def profile(self, y: Array) -> tuple[Array, Array]:
+        return self.r, y.mT
+
+    @lean_kernel
     def read_surface(self, y: Array, given: Array) -> None:
-        given[STOICHIOMETRY], given[GRADIENT] = y[-1], self._pull * (y[-2] - y[-1])
+        for p in range(y.shape[1]):
+            given[STOICHIOMETRY, p] = y[-1, p]
+            given[GRADIENT, p] = self.pull[p] * (y[-2, p] - y[-1, p])
 
+    @lean_kernel
     def residual(self, y: Array, rate: Array, temperature: Array, flux: Array, out: Array) -> None:
-        _residual(self._medium_at(temperature), y.T, rate.T, out.T)
-        out[-1] += self.outflow * flux
+        for p in range(y.shape[1]):
+            self._find_potential(y, p, temperature[p])
+            speed, inward = self.diffusion.factor(temperature[p]), 0.0
+            for e in range(len(y) - 1):
+                mobility, _ = lookup(self.mobility, (y[e, p] + y[e + 1, p]) / 2)
+                outward = speed * self.links[p, e] * mobility * (self.mu[e] - self.mu[e + 1])
+                out[e, p], inward = self.volumes[e] * rate[e, p] + (outward - inward), outward
+            out[-1, p] = self.volumes[-1] * rate[-1, p] + self.outflow[p] * flux[p] - inward
 
+    @lean_kernel
     def linearise(self, y: Array, temperature: Array, shift: float, slopes: Array) -> None:
-        band, energy = np.zeros((*y.T.shape, 7)), np.zeros((*y.T.shape, 3))
-        _jacobian(self._medium_at(temperature), y.T, shift, band, energy)
-        by_inner = self._pull * slopes[GRADIENT]
-        band[:, -2, _DIAGONAL + 1] += self.outflow * by_inner
-        band[:, -1, _DIAGONAL] += self.outflow * (slopes[STOICHIOMETRY] - by_inner)
-        self._factors, self._pivots, _ = dgbtrf(band.reshape(-1, 7).T, 2, 2, overwrite_ab=True)
-        # An implicit step that is longer than an instability's growth time damps it, and would
-        # follow the uniform state through the spinodal with no sign of error. Such a step fails.
-        self._too_long = dpbtrf(energy.reshape(-1, 3).T, lower=True, overwrite_ab=True)[1] != 0
+        mu, d_mu, volumes, size = self.mu, self.d_mu, self.volumes, len(y)
+        self.entries.fill(0.0)
+        self.spoilt[0] = 0.0
+        for p in range(y.shape[1]):
+            self._find_potential(y, p, temperature[p])
+            rows, speed = self.entries[p], self.diffusion.factor(temperature[p])
+            for i in range(size):
+                rows[i, 2] = shift * volumes[i]
+            for e in range(size - 1):
+                # The slopes of mu[e] - mu[e + 1], in y[e - 1] to y[e + 2].
+                here, there = d_mu[e], d_mu[e + 1]
+                d_fall = here[0], here[1] - there[0], here[2] - there[1], -there[2]
+                mobility, d_mobility = lookup(self.mobility, (y[e, p] + y[e + 1, p]) / 2)
+                link = speed * self.links[p, e]
+                for k in range(4):
+                    d_outward = link * mobility * d_fall[k]
+                    if 1 <= k <= 2:
+                        d_outward += link * d_mobility / 2 * (mu[e] - mu[e + 1])
+                    rows[e, k + 1] += d_outward
+                    rows[e + 1, k] -= d_outward
+                self.energy[e].fill(0.0)
+                self.energy[e, 0] = shift / (link * mobility)
+                for k in range(min(3, size - 1 - e)):
+                    self.energy[e, k] += d_fall[k + 1] / volumes[e + k]
+                    if k < 2:
+                        self.energy[e, k] -= d_fall[k + 2] / volumes[e + k + 1]
+            by_inner = self.pull[p] * slopes[GRADIENT, p]
+            rows[-1, 1] += self.outflow[p] * by_inner
+            rows[-1, 2] += self.outflow[p] * (slopes[STOICHIOMETRY, p] - by_inner)
+            if not self._is_stable():
+                self.spoilt[0] = np.nan
+        self.solver.factor(self.entries.reshape(self.entries.size))
 
+    @lean_kernel
     def solve(self, rhs: Array, flux: Array) -> None:
-        rhs[-1] -= self.outflow * flux
-        if rhs.size:  # a rank may have no particles, and LAPACK refuses that
-            change = dgbtrs(self._factors, 2, 2, rhs.T.ravel(), self._pivots)[0]
-            rhs.T[:] = change.reshape(rhs.T.shape)
-        if self._too_long:  # the surface does not feel the centre, so the fields see no NaN
-            rhs[0] = np.nan
+        for p in range(rhs.shape[1]):
+            rhs[-1, p] -= self.outflow[p] * flux[p]
+        self.solver.solve(rhs.reshape(rhs.size))
+        for p in range(rhs.shape[1]):  # the surface does not feel this, so the fields see no NaN
+            rhs[0, p] += self.spoilt[0]
 
+    @lean_kernel
     def weigh(self, y: Array, out: Array) -> None:
         """As mu goes as the logarithm of y or 1 - y, the errors count relatively near the ends."""
-        out[:] = (0.5 + surface_weight(y, 2e-5)) / math.sqrt(len(y))
+        for i in range(len(y)):
+            for p in range(y.shape[1]):
+                out[i, p] = (0.5 + surface_weight(y[i, p], 2e-5)) / math.sqrt(len(y))
 
-    def profile(self, y: Array) -> tuple[Array, Array]:
-        return self.mesh.r, y.mT
+    def _find_potential(self, y: Array, p: int, temperature: float) -> None:
+        mu, d_mu, volumes = self.mu, self.d_mu, self.volumes
+        for i in range(len(y)):
+            mu[i], d_mu[i, 1] = chemical_potential(y[i, p], self.interaction / temperature)
+        for e in range(len(y) - 1):
+            tension = self.tension / temperature * self.links[p, e]
+            for i, j in ((e, e + 1), (e + 1, e)):
+                mu[i] += tension / volumes[i] * (y[i, p] - y[j, p])
+                d_mu[i, 1] += tension / volumes[i]
+                d_mu[i, 1 + j - i] = -tension / volumes[i]
 
-    def _medium_at(self, temperature: Array) -> _Medium:
-        if (key := temperature.tobytes()) != self._temperature:
-            interaction, square = self.model.in_thermal_units(self.material, temperature)
-            tension = square[:, None] * self._links
-            links = self._diffusion.factor(temperature)[:, None] * self._links
-            self._medium = _Medium(self.mesh.volumes, interaction, tension, links, self._mobility)
-            self._temperature = key
-        return self._medium
+    def _is_stable(self) -> bool:
+        """Whether no mode outgrows the time step.
 
-
-# ``band[particle, j, _DIAGONAL + i - j]`` is A_ij, as LAPACK wants it.
-_DIAGONAL = 4
-
-
-@kernel
-def _potential(medium: _Medium, y: Array) -> tuple[Array, Array]:
-    """mu, and the slope of its part that has no gradient."""
-    mu, slope = np.empty(y.shape), np.empty(y.shape)
-    for p in range(y.shape[0]):
-        for i in range(y.shape[1]):
-            mu[p, i], slope[p, i] = chemical_potential(y[p, i], medium.interaction[p])
-        for e in range(y.shape[1] - 1):
-            pull = medium.tension[p, e] * (y[p, e + 1] - y[p, e])
-            mu[p, e] -= pull / medium.volumes[e]
-            mu[p, e + 1] += pull / medium.volumes[e + 1]
-    return mu, slope
-
-
-@kernel
-def _residual(medium: _Medium, y: Array, rate: Array, out: Array) -> None:
-    """Write the balances of closed particles."""
-    mu, _ = _potential(medium, y)
-    for p in range(y.shape[0]):
-        for i in range(y.shape[1]):
-            out[p, i] = medium.volumes[i] * rate[p, i]
-        for e in range(y.shape[1] - 1):
-            mobility, _ = lookup(medium.mobility, (y[p, e] + y[p, e + 1]) / 2)
-            outward = medium.links[p, e] * mobility * (mu[p, e] - mu[p, e + 1])
-            out[p, e] += outward
-            out[p, e + 1] -= outward
-
-
-@kernel
-def _jacobian(medium: _Medium, y: Array, shift: float, band: Array, energy: Array) -> None:
-    """Write A for closed particles.
-
-    ``energy`` gets the lower band of shift/conductance plus the free energy's Hessian in the
-    amounts moved across each element. It is positive definite unless a mode outgrows shift.
-    """
-    volumes, _, tension, links, mobility = medium
-    mu, slope = _potential(medium, y)
-    count, depth = y.shape
-    d_mu = np.zeros((depth, 3))  # of each node's mu, in y at the node before, there, and after
-    d_fall = np.empty(4)
-    for p in range(count):
-        for i in range(depth):
-            d_mu[i, 0] = -tension[p, i - 1] / volumes[i] if i > 0 else 0.0
-            d_mu[i, 2] = -tension[p, i] / volumes[i] if i < depth - 1 else 0.0
-            d_mu[i, 1] = slope[p, i] - d_mu[i, 0] - d_mu[i, 2]
-            band[p, i, _DIAGONAL] = shift * volumes[i]
-            energy[p, i, 0] = 1.0
-        for e in range(depth - 1):
-            # The slopes of mu[e] - mu[e + 1], in y[e - 1] to y[e + 2].
-            d_fall[0], d_fall[1] = d_mu[e, 0], d_mu[e, 1] - d_mu[e + 1, 0]
-            d_fall[2], d_fall[3] = d_mu[e, 2] - d_mu[e + 1, 1], -d_mu[e + 1, 2]
-            m, d_m = lookup(mobility, (y[p, e] + y[p, e + 1]) / 2)
-            for j in range(max(e - 1, 0), min(e + 3, depth)):
-                d_outward = m * d_fall[j - e + 1]
-                if e <= j <= e + 1:
-                    d_outward += d_m / 2 * (mu[p, e] - mu[p, e + 1])
-                band[p, j, _DIAGONAL + e - j] += links[p, e] * d_outward
-                band[p, j, _DIAGONAL + e + 1 - j] -= links[p, e] * d_outward
-            energy[p, e, 0] = shift / (links[p, e] * m)
-            for k in range(min(3, depth - 1 - e)):
-                energy[p, e, k] += d_fall[k + 1] / volumes[e + k]
-                if k < 2:
-                    energy[p, e, k] -= d_fall[k + 2] / volumes[e + k + 1]
+        A longer implicit step would damp it, and follow the uniform state through the spinodal with
+        no sign of error. So shift/conductance, plus the free energy's Hessian in the amounts moved
+        across each element, must be positive definite.
+        """
+        band = self.energy
+        for e in range(len(band) - 2):
+            if not band[e, 0] > 0:
+                return False
+            band[e + 1, 0] -= band[e, 1] ** 2 / band[e, 0]
+            band[e + 1, 1] -= band[e, 1] * band[e, 2] / band[e, 0]
+            band[e + 2, 0] -= band[e, 2] ** 2 / band[e, 0]
+        return True

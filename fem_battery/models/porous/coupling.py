@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery.models.particles.compiled import CompiledParticles
 from fem_battery.models.particles.interface import Population
 from fem_battery.models.porous.contact import Contact, Nodal
 from fem_battery.models.safeguards import solid_excess, surface_excess
@@ -22,6 +23,7 @@ from fem_battery.numerics.vectors import copy
 from fem_battery.physics.surface import DROP, INTERCALATION, SALT, TEMPERATURE, SurfaceLaw
 from fem_battery.support.arrays import Array, Indices
 from fem_battery.support.jit import lean_kernel
+from fem_battery.support.pointers import pin
 from fem_battery.support.structs import with_methods
 
 
@@ -49,6 +51,16 @@ class Coupling(NamedTuple):
         ranged = count * anatomy.stoichiometries.start, count * anatomy.stoichiometries.stop
         responses = np.zeros((2, anatomy.volumes.size * count + filling.size))
         return cls(particles, contact, (anatomy.volumes.size, count), ranged, responses, weights)
+
+    def compiled(self) -> "Coupling | None":
+        """The same for kernels, if its particles are fit to be compiled."""
+        fit = isinstance(self.particles, tuple)
+        return self._replace(particles=CompiledParticles.of(self.particles)) if fit else None  # type: ignore[arg-type]
+
+    def pinned(self) -> "Coupling":
+        """The same for Python, with all that can be compiled."""
+        compiled = self.compiled()
+        return pin(compiled) if compiled else self._replace(contact=pin(self.contact))
 
     def split(self, own: NDArray) -> tuple[NDArray, NDArray]:
         """The particles' unknowns, and the states."""

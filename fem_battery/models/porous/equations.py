@@ -113,16 +113,10 @@ class PorousEquations(NamedTuple):
 
     def pinned(self) -> "PorousEquations":
         """The same equations, quicker for Python to run: each part that can be is compiled."""
-        kinds = [
-            pin(kind)
-            if isinstance(kind.particles, tuple)
-            else kind._replace(contact=pin(kind.contact))
-            for kind in self.kinds
-        ]
         layers = pin(self.layers._replace(form=pin(self.layers.form), nodal=pin(self.layers.nodal)))
         return self._replace(
             layers=layers,
-            kinds=kinds,
+            kinds=[kind.pinned() for kind in self.kinds],
             foil=pin(self.foil),
             circuit=pin(self.circuit),
             jacobian=self.jacobian._replace(form=pin(self.jacobian.form)),

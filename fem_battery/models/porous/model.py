@@ -118,10 +118,10 @@ class MacroModel:
     def compiled(self) -> CompiledDAE | None:
         """The equations for the compiled time loop, if it is wanted and all can be compiled."""
         equations = self.equations
-        parts = self.solver, *(kind.particles for kind in equations.kinds)
-        if not self._may_compile or not all(isinstance(each, tuple) for each in parts):
+        if not self._may_compile or not isinstance(self.solver, tuple):
             return None
-        return CompiledDAE.of(equations._replace(kinds=Packed(equations.kinds)))
+        kinds = [kind.compiled() for kind in equations.kinds]
+        return CompiledDAE.of(equations._replace(kinds=Packed(kinds))) if all(kinds) else None
 
     @cached_property
     def _pinned(self) -> PorousEquations:

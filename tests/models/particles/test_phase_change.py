@@ -57,7 +57,7 @@ def test_small_waves_grow_at_the_linear_rate_with_second_order_error(shape, mode
     errors = []
     for elements in (50, 100, 200):
         alone = Alone(replace(REGULAR, spacing=radius / elements), CLOSED, radius, shape)
-        mesh = alone.particle.mesh
+        mesh = alone.particle
         wave = mode(wavenumber * mesh.r)
         wave -= mesh.volumes @ wave
         states = alone.history(y + 1e-5 * wave, 1 / abs(exact), tolerance=1e-11)
@@ -73,7 +73,7 @@ def test_small_waves_grow_at_the_linear_rate_with_second_order_error(shape, mode
 def test_closed_particle_loses_free_energy_and_separates_to_the_common_tangent(shape):
     radius = 3e-8
     alone = Alone(REGULAR, CLOSED, radius, shape)
-    mesh = alone.particle.mesh
+    mesh = alone.particle
     y = alone.history(0.45 + 0.01 * np.cos(np.pi * mesh.r), 2e4)
     assert np.ptp(y @ mesh.volumes) < 1e-12  # rounding
 
