@@ -18,4 +18,5 @@ lint: $(READY)
 	$(BIN)/mypy
 
 test: lint
+	$(BIN)/python tests/warm_up.py
 	$(BIN)/pytest -n 2 --dist loadfile

@@ -43,13 +43,28 @@ def check_writable(folder: Path) -> None:
 
 
 @contextlib.contextmanager
+def scratch_in(folder: Path, prefix: str = ".unfinished-") -> Iterator[Path]:
+    """A hidden folder inside ``folder``. It is removed, and so are any empty ones made for it."""
+    check_writable(folder)
+    made = [each for each in (folder, *folder.parents) if not each.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    scratch = Path(tempfile.mkdtemp(prefix=prefix, dir=folder))
+    try:
+        yield scratch
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+        with contextlib.suppress(OSError):  # they stay if they hold anything
+            for each in made:
+                each.rmdir()
+
+
+@contextlib.contextmanager
 def staged(folder: Path, comm: Any = None, *, adding: bool = False) -> Iterator[Path]:
     """An empty folder to write in, whose files move to ``folder`` if the block succeeds.
 
     If it fails, nothing changes. When ``adding``, the files join the result that is there, and its
     summary's list. With ``comm``, every rank enters the block, and rank 0 moves the files.
     """
-    made: list[Path] = []
 
     def once[T](task: Callable[[], T]) -> T:
         if comm is None:
@@ -58,22 +73,10 @@ def staged(folder: Path, comm: Any = None, *, adding: bool = False) -> Iterator[
 
         return on_root(comm, task)
 
-    def begin() -> Path:
-        check_writable(folder)
-        made.extend(each for each in (folder, *folder.parents) if not each.exists())
-        folder.mkdir(parents=True, exist_ok=True)
-        return Path(tempfile.mkdtemp(prefix=".unfinished-", dir=folder))
-
-    stage = once(begin)
-    try:
+    with contextlib.ExitStack() as stack:
+        stage = once(lambda: stack.enter_context(scratch_in(folder)))
         yield stage
         once(lambda: _move_in(stage, folder, adding))
-    finally:
-        if comm is None or comm.rank == 0:
-            shutil.rmtree(stage, ignore_errors=True)
-            with contextlib.suppress(OSError):  # they stay if they hold the result
-                for each in made:
-                    each.rmdir()
 
 
 def prepare_file(path: Path) -> None:

@@ -121,7 +121,10 @@ class Recorder:
     def _thin(self) -> None:
         snapshots = self._snapshots
         if self.profile_period and len(snapshots) > 100 * SNAPSHOTS:
-            raise InputError(f"profile_period gives more than {100 * SNAPSHOTS} profiles.")
+            raise InputError(
+                f"profile_period gives more than {100 * SNAPSHOTS} profiles, counting those at "
+                "each step's start and end. Use a longer one, or none."
+            )
         if not self.profile_period and len(snapshots) > SNAPSHOTS:
             (times, steps, _), kept = zip(*snapshots, strict=True), np.arange(len(snapshots))
             thin(np.array(times), np.array(steps, float), kept, SNAPSHOTS)

@@ -4,7 +4,6 @@ import contextlib
 import inspect
 import json
 import shutil
-import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import is_dataclass, replace
 from pathlib import Path
@@ -14,12 +13,12 @@ import numpy as np
 
 from fem_battery.homogenisation.properties import EffectiveProperties
 from fem_battery.options.runs import REGIONS, RESOLVED
-from fem_battery.output.folder import SUMMARY, check_writable
+from fem_battery.output.folder import SUMMARY, scratch_in
 from fem_battery.output.solution import Solution, load_solution
 from fem_battery.output.sweep import FORMAT_VERSION, Sweep, SweepFolder, label_of, member_folder
 from fem_battery.studies.case import Case, Point
-from fem_battery.studies.checkpoints import _difference, _flattened, refuse_change
 from fem_battery.studies.runner import starting_cell
+from fem_battery.studies.sameness import difference, flattened, refuse_change
 from fem_battery.studies.simulate import simulate
 from fem_battery.support.errors import InputError, warn
 from fem_battery.text.reading import Fields
@@ -57,7 +56,7 @@ def describe_case(case: Case) -> dict[str, Any]:
         described["model geometry"] = regions
     else:
         described["geometry"] = {name: list(map(_used, r or ())) for name, r in regions.items()}
-    return dict(_flattened(described, ""))
+    return dict(flattened(described, ""))
 
 
 def _is_default(name: str, value: Any) -> bool:
@@ -81,21 +80,12 @@ class SweepStore:
         self._values = [{key: label_of(value) for key, value in each.items()} for each in points]
         self._common: Mapping[str, Any] = {}
         self._kept: dict[str, dict[str, Any]] = {}
-        self._made: list[Path] = []
 
-    def open(self) -> Path:
-        """Make a hidden folder, in which any process may save a member until the next update."""
-        check_writable(self.folder)
-        self._made = [each for each in (self.folder, *self.folder.parents) if not each.exists()]
-        self.folder.mkdir(parents=True, exist_ok=True)
-        self._sweep_up()  # after a sweep that was killed
-        return Path(tempfile.mkdtemp(prefix=_SCRATCH, dir=self.folder))
-
-    def close(self) -> None:
-        self._sweep_up()
-        with contextlib.suppress(OSError):  # they stay if they hold anything
-            for each in self._made:
-                each.rmdir()
+    def scratch(self) -> contextlib.AbstractContextManager[Path]:
+        """A hidden folder, in which any process may save a member until the next update."""
+        for each in self.folder.glob(f"{_SCRATCH}*"):  # after a sweep that was killed
+            shutil.rmtree(each, ignore_errors=True)
+        return scratch_in(self.folder, _SCRATCH)
 
     def update(self, sweep: Sweep, new: Mapping[int, Outcome]) -> None:
         """Add the ``new`` members to the folder, and bring its table and report up to date."""
@@ -137,7 +127,7 @@ class SweepStore:
             refuse_change(self.folder, _other_values(record["values"], self._values))
             for number, kept in self._kept.items():
                 now = describe_case(cases[int(number) - 1])
-                if change := _difference({**self._common, **kept["case"]}, now):
+                if change := difference({**self._common, **kept["case"]}, now):
                     refuse_change(self.folder, f"in member {number}, {change}")
             found = {int(number) - 1: self._load(number) for number in list(self._kept)}
         except InputError:
@@ -157,10 +147,6 @@ class SweepStore:
             del self._kept[number]
             return None
         return Outcome(solution, kept["error"], kept["warnings"])
-
-    def _sweep_up(self) -> None:
-        for each in self.folder.glob(f"{_SCRATCH}*"):
-            shutil.rmtree(each, ignore_errors=True)
 
 
 def _other_values(saved: Sequence[Point], now: Sequence[Point]) -> str | None:

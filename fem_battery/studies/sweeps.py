@@ -95,11 +95,9 @@ class _Results:
     @contextlib.contextmanager
     def keeping(self) -> Iterator[Path | None]:
         """Yield the place where members may be saved as they finish."""
-        try:
-            yield on_root(MPI.COMM_WORLD, self._store.open) if self._store else None
-        finally:
-            if self._store and MPI.COMM_WORLD.rank == 0:
-                self._store.close()
+        with contextlib.ExitStack() as stack:
+            store = self._store
+            yield store and on_root(MPI.COMM_WORLD, lambda: stack.enter_context(store.scratch()))
 
     def add(self, i: int, outcome: Outcome | Death) -> None:
         if isinstance(outcome, Death):

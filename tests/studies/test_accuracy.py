@@ -61,6 +61,48 @@ def test_a_cell_whose_first_finer_trial_fails_is_still_refined(data):
     assert voltage < 0.25e-3 and capacity < 1e-3
 
 
+@pytest.mark.filterwarnings("ignore:.*not modelled:fem_battery.ModelWarning")
+def test_a_thin_reacting_layer_is_resolved_by_the_separator_alone(data):
+    """Even halving needs 128 elements in this cell, whose salt runs out after 23 s."""
+    random = np.random.default_rng(28)
+    cell = random_cases.random_cell(random, random_cases.base_cells(data))
+    step = random_cases.random_discharge(random)
+    solution = fb.simulate(cell, step)
+    used = fb.Resolution(**solution.inputs["resolution"])
+    assert used.elements[2] < 20 and np.median(used.spacing[2]) < 0.1
+    even = fb.simulate(cell, step, resolution=replace(used, elements=(8, 4, 200), spacing=None))
+    assert max(*random_cases.errors(solution, even)) < 0.25e-3
+
+
+def test_a_given_spacing_places_the_vertices_and_outlives_a_checkpoint(tmp_path, monkeypatch):
+    given = fb.Resolution(elements=(1, 1, 4), degree=1, spacing=[[], [], [0.1]])
+    so_far = stopped(tmp_path, monkeypatch, lambda driver: driver.time > 100, resolution=given)
+    first, last = so_far.profiles.regions["positive"]
+    middles = (so_far.profiles.x[-8:].reshape(4, 2).mean(axis=1) - first) / (last - first)
+    assert middles == pytest.approx([0.025, 0.075, 0.325, 0.775])
+    resumed = fb.simulate(KOKAM, LATER, period=20, checkpoint=tmp_path, resume=True)
+    assert fb.Resolution(**resumed.inputs["resolution"]) == given
+    with pytest.raises(fb.InputError, match="spacing is for p2d"):
+        fb.simulate(KOKAM, "Rest for 1 s", model="resolved", resolution=given)
+
+
+@pytest.mark.parametrize("spacing", [[0.5], [[0.5]], [[], [], [1]], [[], [], [0.5, 0.4]], "abc"])
+def test_a_bad_spacing_is_refused(spacing):
+    with pytest.raises(fb.InputError, match="spacing"):
+        fb.Resolution(spacing=spacing)
+
+
+def test_a_run_with_an_images_solid_is_refined_later_and_knows_its_error():
+    blobs = np.sin(np.indices((16, 16, 16)) / 2).sum(axis=0) > -0.5
+    image = fb.homogenise(blobs, pore=0, voxel_size=1e-6, particles="solid")
+    cell = fb.with_microstructure(KOKAM, positive=image)
+    solution = fb.simulate(cell, LATER, accuracy=5e-5)
+    easy = fb.simulate(cell, LATER[:-1], accuracy=5e-5)
+    assert solution.profiles.particles[-1].x.size > easy.profiles.particles[-1].x.size
+    assert error(solution, LATER, cell) < 5e-5 and 0 < solution.voltage_error < 5e-5
+    assert solution.lithium_drift < 1e-13  # rounding
+
+
 @pytest.mark.filterwarnings("ignore::fem_battery.ModelWarning")
 @pytest.mark.parametrize("seed", range(8))
 def test_random_protocols_finish_and_conserve(seed):
@@ -169,7 +211,7 @@ def test_a_repeated_cycle_is_tried_only_while_it_changes(monkeypatch):
     assert counts[0] == counts[1] and counts[3] >= counts[2] + 6
 
 
-def stopped(folder, monkeypatch, when):
+def stopped(folder, monkeypatch, when, **options):
     consider, sent = Checkpoints.consider, []
 
     def signalling(self, driver):
@@ -181,7 +223,7 @@ def stopped(folder, monkeypatch, when):
     with monkeypatch.context() as patch, pytest.raises(fb.SolverError, match="SIGTERM") as caught:
         patch.setattr(march, "WORK", 0)
         patch.setattr(Checkpoints, "consider", signalling)
-        fb.simulate(KOKAM, LATER, period=20, checkpoint=folder)
+        fb.simulate(KOKAM, LATER, period=20, checkpoint=folder, **options)
     return caught.value.solution
 
 

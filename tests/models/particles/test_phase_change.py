@@ -236,7 +236,8 @@ def test_a_rank_may_have_no_particles(model):
     assert alone.law.rest_potential(alone.particle.at_rest(0.3)[1], T) == pytest.approx(
         3.4, abs=0.02
     )
-    assert alone.particle.profile(alone.coupling.split(y)[0])[1].shape[0] == 0
+    nobody = np.zeros((alone.particle.anatomy().volumes.size, 0))
+    assert alone.particle.profile(nobody)[1].shape[0] == 0
     assert not alone.nodal.reaction.any()
 
 

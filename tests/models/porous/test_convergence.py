@@ -169,7 +169,7 @@ def particle_error(shape, elements, degree):
     radius, m = 5e-6, SHAPES[shape]
     solid = material(diffusivity=lambda y: 3e-14 * np.exp(-2 * y))
     alone = Alone(None, solid, radius, shape, temperature=T, elements=elements, degree=degree)
-    r = alone.particle.mesh.r
+    r = alone.particle.body.r
 
     def exact(r):
         return 0.5 + 0.2 * np.cos(2.5 * r)
