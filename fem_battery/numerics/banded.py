@@ -67,8 +67,9 @@ class BandedSolver(NamedTuple):
         n = order.size
         most = int((band.below - np.arange(n)).sum())
         pivots, ends, right = np.zeros((3, n), np.int64)
-        matrix, lower = np.zeros(n * (band.stride + 1)), (np.zeros(most), np.zeros(most, np.uint32))
-        return cls(band, matrix, *lower, ends, pivots, right, np.zeros(n), np.zeros(n))
+        matrix, targets = np.zeros(n * (stride + 1)), np.zeros(most, np.uint32)
+        scales, x = np.zeros((2, n))
+        return cls(band, matrix, np.zeros(most), targets, ends, pivots, right, scales, x)
 
     @lean_kernel
     def factor(self, entries: Array) -> None:

@@ -4,7 +4,7 @@ import contextlib
 import inspect
 import json
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import is_dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -81,11 +81,13 @@ class SweepStore:
         self._common: Mapping[str, Any] = {}
         self._kept: dict[str, dict[str, Any]] = {}
 
-    def scratch(self) -> contextlib.AbstractContextManager[Path]:
+    @contextlib.contextmanager
+    def scratch(self) -> Iterator[Path]:
         """A hidden folder, in which any process may save a member until the next update."""
         for each in self.folder.glob(f"{_SCRATCH}*"):  # after a sweep that was killed
             shutil.rmtree(each, ignore_errors=True)
-        return scratch_in(self.folder, _SCRATCH)
+        with scratch_in(self.folder, _SCRATCH) as scratch:
+            yield scratch
 
     def update(self, sweep: Sweep, new: Mapping[int, Outcome]) -> None:
         """Add the ``new`` members to the folder, and bring its table and report up to date."""

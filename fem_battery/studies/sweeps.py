@@ -96,8 +96,8 @@ class _Results:
     def keeping(self) -> Iterator[Path | None]:
         """Yield the place where members may be saved as they finish."""
         with contextlib.ExitStack() as stack:
-            store = self._store
-            yield store and on_root(MPI.COMM_WORLD, lambda: stack.enter_context(store.scratch()))
+            scratch = partial(stack.enter_context, self._store.scratch()) if self._store else None
+            yield on_root(MPI.COMM_WORLD, scratch) if scratch else None
 
     def add(self, i: int, outcome: Outcome | Death) -> None:
         if isinstance(outcome, Death):

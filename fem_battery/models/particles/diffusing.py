@@ -61,7 +61,8 @@ class DiffusingParticles(NamedTuple):
             np.array(length, float),
             site.outflow,
             np.zeros(count),
-            *np.zeros((2, size, count)),
+            np.zeros((size, count)),
+            np.zeros((size, count)),
             in_lanes(math.ceil(count / LANES), size + 2 * body.links.size),
             in_lanes(size),
         )
@@ -195,7 +196,7 @@ class DiffusingParticles(NamedTuple):
             for i in range(y.size):
                 theta[i], diffusivity[i] = lookup(self.solid.kirchhoff, nodes[i])
         for i in range(y.size):
-            outside += abs(nodes[i] - 0.5) > 0.5 + _SLACK
+            outside += 1 if abs(nodes[i] - 0.5) > 0.5 + _SLACK else 0
         for i in range(y.size if outside else 0):
             beyond = nodes[i] - min(max(nodes[i], -_SLACK), 1 + _SLACK)
             if beyond and not 0 <= i - body.surface * count < body.areas.size * count:
