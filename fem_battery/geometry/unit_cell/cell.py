@@ -13,9 +13,10 @@ from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError, suggest
 from fem_battery.text.reading import check_kind
 
-MAX_PARTICLES = 1000
+MAX_PARTICLES = 100_000
+MAX_MESHED = 1000  # a cell of more particles is voxelised
 _MAX_WRAPS = 3  # how many cells one particle may reach across, each way
-_MAX_COPIES = 10_000  # of all the particles together, that reach into one cell
+_MAX_COPIES = 10  # that reach into the cell, for each particle of a cell of MAX_MESHED or more
 _MAX_SCALE_RATIO = 1e4
 
 
@@ -63,10 +64,11 @@ class UnitCell:
         spans = np.nan_to_num([2 * p.reach() / box for p in particles], posinf=0).reshape(
             -1, len(box)
         )
-        if (copies := (1 + spans).prod(axis=1).sum()) > _MAX_COPIES:
+        limit = _MAX_COPIES * max(len(particles), MAX_MESHED)
+        if (copies := (1 + spans).prod(axis=1).sum()) > limit:
             raise InputError(
                 f"about {copies:,.0f} periodic copies of the particles reach into a cell of size "
-                f"{box.tolist()} m; the limit is {_MAX_COPIES:,}. Check their sizes."
+                f"{box.tolist()} m; the limit is {limit:,}. Check their sizes."
             )
         names = list(dict.fromkeys(particle.phase for particle in particles))
         names = [*sorted(names, key=lambda name: not known[name].active), matrix]
@@ -124,9 +126,14 @@ class UnitCell:
             yield particle, near[particle.gauge(points[near]) < growth]
 
 
-def check_count(particles: int) -> None:
-    if particles > MAX_PARTICLES:
-        raise InputError(f"there are {particles} particles; the limit is {MAX_PARTICLES}.")
+def check_count(particles: int, limit: int = MAX_PARTICLES, remedy: str = "") -> None:
+    if particles > limit:
+        raise InputError(f"there are {particles} particles; the limit is {limit}. {remedy}".strip())
+
+
+def check_meshable(cell: UnitCell) -> None:
+    remedy = "That is for a mesh: homogenise, and P2D to P4D, voxelise a larger cell."
+    check_count(len(cell.particles), MAX_MESHED, remedy)
 
 
 def sample_points(size: Array, count: int) -> Array:

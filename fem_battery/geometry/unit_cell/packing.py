@@ -9,8 +9,9 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import ndtri
 
-from fem_battery.geometry.unit_cell.cell import MAX_PARTICLES, UnitCell, sample_points
+from fem_battery.geometry.unit_cell.cell import MAX_MESHED, MAX_PARTICLES, UnitCell, sample_points
 from fem_battery.geometry.unit_cell.contacts import close_pairs, contact_metric
+from fem_battery.geometry.unit_cell.neighbours import close_balls, periodic_copies, points_within
 from fem_battery.geometry.unit_cell.phases import PORE, Phase
 from fem_battery.geometry.unit_cell.shapes import (
     Particle,
@@ -37,7 +38,8 @@ class Packing(UnitCell):
     the standard deviation of the logarithm. ``aspect_ratio`` is a spheroid's length along its own
     axis over its width: under 1 for flakes. Those axes lie along ``axis`` at an ``alignment`` of
     1, and at random at 0. A ``dimension`` of 2 gives circles or ellipses. The same ``seed`` gives
-    the same packing. Other arguments are those of ``UnitCell``.
+    the same packing. Over 1000 particles are voxelised, and not meshed. Other arguments are those
+    of ``UnitCell``.
     """
 
     def __init__(
@@ -103,7 +105,7 @@ def _pack(
             centres = _relax(particles, centres, size, radius, settle=stage >= 8)
             particles = [replace(p, centre=c) for p, c in zip(particles, centres, strict=True)]
             if stage >= 5:
-                growth = _growth_to_fill(UnitCell(list(size), particles), solid)
+                growth = _growth_to_fill(particles, size, solid)
                 size, centres = size / growth, centres / growth
             report(stage + 1)
     return [replace(p, centre=c) for p, c in zip(particles, centres, strict=True)], size
@@ -121,6 +123,16 @@ def _pairs(particles: list[Particle], centres: Array, size: Array, slack: float)
     return i, j, shift, contact_metric(shapes[i], shapes[j], centres[j] + shift - centres[i])[1]
 
 
+def _listed_pairs(particles: list[Particle], centres: Array, size: Array, slack: float) -> tuple:
+    """The same from neighbour lists. A pair that they miss is found at the next stage."""
+    widths = np.array([particle.half_widths for particle in particles])
+    i, j, shift = close_balls(centres, widths.max(axis=1), size, slack / 2)
+    if particles[0].is_sphere:
+        return i, j, shift, np.eye(len(size)) / (widths[i] + widths[j])[:, None] ** 2
+    shapes = np.array([(p.axes * p.half_widths**2) @ p.axes.T for p in particles])
+    return i, j, shift, contact_metric(shapes[i], shapes[j], centres[j] + shift - centres[i])[1]
+
+
 def _relax(
     particles: list[Particle], centres: Array, size: Array, radius: float, *, settle: bool
 ) -> Array:
@@ -128,10 +140,13 @@ def _relax(
 
     To ``settle`` is instead to push each pair that nearly touches to the nearer side of contact.
     """
-    i, j, shift, metric = _pairs(particles, centres, size, 2 * radius)
+    # Rounding changes a packing, so those that can be meshed keep the search that their seeds had.
+    large = len(particles) > MAX_MESHED
+    i, j, shift, metric = (_listed_pairs if large else _pairs)(particles, centres, size, 2 * radius)
+    ends = np.concatenate([i, j])
 
     def growths(x: Array) -> tuple[Array, Array]:
-        joins = x[j] + shift - x[i]
+        joins = x.take(j, axis=0) + shift - x.take(i, axis=0)
         pull = np.matvec(metric, joins)
         growth = np.sqrt(np.vecdot(joins, pull))
         return growth, pull / growth[:, None]
@@ -143,24 +158,28 @@ def _relax(
         growth, slope = growths(centres + radius * moves.reshape(centres.shape))
         short = np.maximum(margin - side * (growth - 1), 0)
         force = (radius * side * short)[:, None] * slope
-        gradient = np.zeros_like(centres)
-        np.add.at(gradient, i, force)
-        np.add.at(gradient, j, -force)
-        return short @ short / 2, gradient.ravel()
+        gradient = [np.bincount(ends, np.append(f, -f), len(centres)) for f in force.T]
+        return short @ short / 2, np.transpose(gradient).ravel()
 
     start, bounds = np.zeros(centres.size), [(-0.5, 0.5)] * centres.size
-    options = {"maxiter": 100, "ftol": 1e-12}
+    options = {"maxiter": 25 if large else 100, "ftol": 1e-12}
     moves = minimize(energy, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
     return (centres + radius * moves.reshape(centres.shape)) % size
 
 
-def _growth_to_fill(cell: UnitCell, solid: float) -> float:
+def _growth_to_fill(particles: list[Particle], size: Array, solid: float) -> float:
     """The factor on the particles' sizes at which their union fills the share ``solid``."""
-    apart = sum(particle.volume for particle in cell.particles) / cell.size.prod()
+    apart = sum(particle.volume for particle in particles) / size.prod()
     # Sampling only the volume that is counted twice leaves a packing without overlaps exact.
-    points = sample_points(cell.size, 2**15)
-    covers = np.zeros(len(points))
-    for _, inside in cell.covering(points):
-        covers[inside] += 1
+    points = sample_points(size, max(2**15, 4 * len(particles)))
+    centres, widths, axes = (
+        np.array([getattr(p, name) for p in particles])
+        for name in ("centre", "half_widths", "axes")
+    )
+    longest = widths.max(axis=1)
+    owners, copies = periodic_copies(centres, longest[:, None], size, size)
+    copy, point = points_within(copies, longest[owners], points)
+    local = np.vecmat(points[point] - copies[copy], (axes / widths[:, None])[owners[copy]])
+    covers = np.bincount(point[np.vecdot(local, local) < 1], minlength=len(points))
     filled = apart - np.maximum(covers - 1, 0).mean()
-    return (solid / filled) ** (apart / filled / cell.dim)
+    return (solid / filled) ** (apart / filled / len(size))
