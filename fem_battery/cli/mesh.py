@@ -13,7 +13,8 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
         help="mesh a periodic cell",
         description="Mesh one period of a geometry with curved elements, in metres.",
     )
-    parser.add_argument("geometry", type=Path, metavar="GEOMETRY", help="a .toml or .msh file")
+    words = "a .toml, a gmsh .msh or a periodic list of spheres"
+    parser.add_argument("geometry", type=Path, metavar="GEOMETRY", help=words)
     parser.add_argument(
         "-o",
         "--output",

@@ -1,14 +1,17 @@
-"""Read a geometry file: particles, a lattice, a packing or a mesh, and their phases."""
+"""Read a geometry file: particles, a lattice, a packing, spheres or a mesh, and their phases."""
 
 import warnings
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from fem_battery.geometry.meshing.cell_mesh import CellMesh
 from fem_battery.geometry.meshing.msh import read_msh
+from fem_battery.geometry.spheres.bed import Bed
+from fem_battery.geometry.spheres.lists import is_sphere_list, read_list
 from fem_battery.geometry.unit_cell.binder import with_bridges, with_coating
-from fem_battery.geometry.unit_cell.cell import UnitCell, check_count
+from fem_battery.geometry.unit_cell.cell import MAX_MESHED, UnitCell, check_count, check_meshable
 from fem_battery.geometry.unit_cell.lattices import Lattice
 from fem_battery.geometry.unit_cell.packing import Packing
 from fem_battery.geometry.unit_cell.phases import ACTIVE, BINDER, PORE, Phase, read_phases
@@ -32,11 +35,32 @@ _PACKING = ("spread", "aspect_ratio", "alignment", "axis", "seed", "dimension")
 
 
 def read_geometry(path: Path) -> UnitCell | CellMesh:
-    """The geometry in a ``.toml`` or ``.msh`` file."""
+    """The geometry in a file, for a mesh to be made of it. A list's notes become a warning."""
+    found = read_bed_or_mesh(path)
+    if isinstance(found, CellMesh):
+        return found
+    with naming(path):
+        if not found.periodic:
+            raise InputError(
+                "only a whole box that is periodic along x, y and z can be meshed. homogenise, and "
+                "P2D to P4D, voxelise any other."
+            )
+        check_meshable(found.cell)
+    if found.notes:
+        warn(" ".join(found.notes))
+    return found.cell
+
+
+def read_bed_or_mesh(path: Path) -> Bed | CellMesh:
+    """The geometry in a ``.toml``, a ``.msh`` or a list of spheres."""
     if path.suffix.lower() == ".msh":
         return read_msh(path)
     if path.suffix.lower() != ".toml":
-        raise InputError(f"{path}: expected a geometry .toml or a gmsh .msh.")
+        if not is_sphere_list(path):
+            raise InputError(
+                f"{path}: expected a geometry .toml, a gmsh .msh or a list of spheres."
+            )
+        return read_list(path, Fields({}, str(path)))
     # If one length is in the wrong unit, so are the hundred others.
     try:
         with warnings.catch_warnings(record=True, action="always", category=ModelWarning) as caught:
@@ -46,10 +70,10 @@ def read_geometry(path: Path) -> UnitCell | CellMesh:
             warn(f"{path}: {str(first.message).removeprefix(f'{path}: ')}")
 
 
-def _from_toml(path: Path) -> UnitCell | CellMesh:
+def _from_toml(path: Path) -> Bed | CellMesh:
     fields = read_toml(path)
     fields.check_version(FORMAT_VERSION, default=1)
-    kinds = [key for key in ("mesh", "lattice", "packing", "size") if key in fields]
+    kinds = [key for key in ("mesh", "lattice", "packing", "spheres", "size") if key in fields]
     if len(kinds) > 1 and kinds != ["mesh", "size"]:
         raise InputError(f"{path}: {kinds[0]} and {kinds[1]} both describe the cell. Keep one.")
     if kinds and kinds != ["size"] and "particle" in list(fields):
@@ -58,7 +82,7 @@ def _from_toml(path: Path) -> UnitCell | CellMesh:
     if "mesh" in kinds:
         return _mesh(path, fields, phases)
 
-    matrix = fields.text("matrix", PORE)
+    matrix, voxel_size = fields.text("matrix", PORE), fields.length("voxel_size", None)
     # Binder that is added afterwards brings its own phase into use.
     additions = [
         _addition(fields.table(key), add, length)
@@ -70,13 +94,25 @@ def _from_toml(path: Path) -> UnitCell | CellMesh:
     ]
     listed = fields.tables("particle") if "size" in kinds else []
     in_use = {matrix, ACTIVE, *(table.text("phase", ACTIVE) for table in listed)}
+    if "spheres" in kinds:
+        types = fields.table("spheres").table("types", {})
+        in_use |= set(map(types.text, types))
     later = [phase for phase in phases if phase.name in {name for *_, name in additions} - in_use]
-    common = {"phases": [phase for phase in phases if phase not in later], "matrix": matrix}
-    cell = _cell(fields, common)
+    common: dict[str, Any] = {
+        "phases": [phase for phase in phases if phase not in later],
+        "matrix": matrix,
+    }
+    if "spheres" in kinds:
+        table = fields.table("spheres")
+        fields.finish()
+        bed = read_list(path.parent / table.text("file"), table, **common)
+    else:
+        bed = Bed(whole := _cell(fields, common), whole.size)
+    cell = bed.cell
     for add, length, name in additions:
         with naming(fields.where):
             cell = add(cell, length, next((p for p in later if p.name == name), name))
-    return cell
+    return replace(bed, cell=cell, voxel_size=voxel_size)
 
 
 def _cell(fields: Fields, common: dict[str, Any]) -> UnitCell:
@@ -90,13 +126,13 @@ def _cell(fields: Fields, common: dict[str, Any]) -> UnitCell:
     if "size" not in fields:
         fields.given(("particle", "solid_fraction", "radius"))
         fields.finish()
-        raise InputError(f"{fields.where}: give size, lattice, [packing] or mesh.")
+        raise InputError(f"{fields.where}: give size, lattice, [packing], [spheres] or mesh.")
     size = fields.numbers("size")
     if len(size) not in (2, 3):
         raise InputError(f"{fields.name('size')} has {len(size)} numbers; expected 2 or 3.")
     tables = fields.tables("particle")
     with naming(fields.where):
-        check_count(len(tables))
+        check_count(len(tables), MAX_MESHED, "Give more as a list, under [spheres].")
     particles = [_particle(table, len(size)) for table in tables]
     return fields.build(partial(UnitCell, size, particles, **common))
 

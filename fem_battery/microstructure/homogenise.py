@@ -13,10 +13,11 @@ import numpy as np
 
 from fem_battery.geometry.images.files import HOW_TO_CONVERT
 from fem_battery.geometry.images.image import is_image
-from fem_battery.geometry.unit_cell.cell import UnitCell
+from fem_battery.geometry.spheres.bed import Bed
+from fem_battery.geometry.unit_cell.cell import MAX_MESHED, UnitCell
 from fem_battery.homogenisation.properties import EffectiveProperties
 from fem_battery.homogenisation.saved import FILE_NAME, is_saved, read_saved
-from fem_battery.options.images import FLAGS, ImageOptions
+from fem_battery.options.images import CHOICES, FLAGS, ImageOptions
 from fem_battery.output.folder import REPORT, plain, result_in, staged
 from fem_battery.output.page import write_page
 from fem_battery.output.reports.properties import summary
@@ -26,6 +27,10 @@ from fem_battery.text.reading import check_number
 
 type Geometry = str | os.PathLike | UnitCell | np.ndarray | EffectiveProperties
 _OF_REPORT = "fields", "subvolumes"  # the options for what an image's output folder holds
+# The options that say how to read an image. Particles have their phases instead.
+_OF_LABELS = "pore", "active", "porous", "conductivity", "mask", "threshold"
+_OF_FILE = "dataset", "shape", "dtype"
+_MESHED_SPHERES = 100  # of a list, unless more are asked for: DEM's slight contacts mesh slowly
 
 
 def homogenise(
@@ -42,11 +47,12 @@ def homogenise(
     """Solve a microstructure's cell problems, for its porosity, reacting area and tensor B.
 
     ``geometry`` is a ``UnitCell``, ``Lattice`` or ``Packing``; an array of labels; or the path of
-    a geometry ``.toml``, a gmsh ``.msh``, an image or a saved result. ``bounds`` adds bounds on B,
-    and ``gap`` refines until those on each B_ii are within that share of it. ``degree`` is that of
-    the elements, and ``resolution`` their number round a particle. ``output`` is a folder for the
-    saved result, a report and fields. ``image_options``, such as ``pore`` and ``voxel_size``,
-    are named as the flags for images are; docs/images.md describes each.
+    a geometry ``.toml``, a gmsh ``.msh``, a list of spheres, an image or a saved result. ``bounds``
+    adds bounds on B, and ``gap`` refines until those on each B_ii are within that share of it.
+    ``degree`` is that of the elements, and ``resolution`` their number round a particle. ``output``
+    is a folder for the saved result, a report and fields. ``image_options``, such as ``pore`` and
+    ``voxel_size``, are named as the flags for images are; docs/images.md describes each. Particles
+    are voxelised if there are too many to mesh, or if ``voxel_size`` is given.
 
     Every rank of ``comm`` calls this, and gets the same result.
     """
@@ -63,7 +69,8 @@ def homogenise(
     for name in image_options.keys() - known:
         raise InputError(f"{name!r} is not an option. {suggest(name, known)}")
     if kind != "image":
-        _refuse(image_options, "images", path)
+        barred = image_options if kind == "saved" else (*_OF_LABELS, *_OF_FILE)
+        _refuse({name: image_options.get(name) for name in barred}, "images", path)
     if kind != "mesh":
         _refuse(meshing, "geometries that are meshed", path)
     gap = None if gap is None else check_number("gap", gap, least=1e-8)
@@ -79,7 +86,9 @@ def homogenise(
         if kind == "image":
             properties = _of_image(source, image_options, stage, bounds=bounds, gap=gap, comm=comm)
         elif kind == "mesh":
-            properties = _of_mesh(source, stage, comm, bounds=bounds, gap=gap, **meshing)
+            properties = _of_shapes(
+                source, image_options, meshing, stage, bounds=bounds, gap=gap, comm=comm
+            )
         else:
             properties = source
         if stage:
@@ -100,10 +109,13 @@ def _kind(geometry: Geometry, path: Path | None) -> str:
         return "image"
     if is_saved(path):
         return "saved"
-    if path.suffix.lower() in (".toml", ".msh"):
+    from fem_battery.geometry.spheres.lists import is_sphere_list  # an image needs no scipy.spatial
+
+    if path.suffix.lower() in (".toml", ".msh") or is_sphere_list(path):
         return "mesh"
     raise InputError(
-        f"{path}: expected a geometry .toml, a gmsh .msh, an image (.tif, .png, .npy, .npz, .raw, "
+        f"{path}: expected a geometry .toml, a gmsh .msh, a list of spheres (.csv, or a LAMMPS or "
+        "LIGGGHTS text dump), an image (.tif, .png, .npy, .npz, .raw, "
         ".h5, .mat, .nrrd, .mrc or a folder of numbered slices) or a saved result (.json, or a "
         f"folder with {FILE_NAME}). {HOW_TO_CONVERT}"
     )
@@ -121,36 +133,80 @@ def _of_image(
     source: Any, given: dict, folder: Path | None, **settings: Any
 ) -> EffectiveProperties:
     from fem_battery.homogenisation.voxels.image import homogenise_image
+
+    watch = _report(given, folder)
+    return homogenise_image(source, ImageOptions(**given), watch=watch, **settings)
+
+
+def _report(given: dict, folder: Path | None) -> Any:
+    """What makes an image's report. Its options are taken out of ``given``."""
     from fem_battery.output.reports.image import ImageReport
 
     shown = {name: given.pop(name) for name in _OF_REPORT if name in given}
     if shown.get("subvolumes") and not folder:
         raise InputError("The sub-volume study is part of the report: give an output folder.")
-    watch = partial(ImageReport, folder, **shown) if folder else None
-    return homogenise_image(source, ImageOptions(**given), watch=watch, **settings)
+    return partial(ImageReport, folder, **shown) if folder else None
+
+
+def _of_shapes(
+    source: Any, options: dict, meshing: dict, folder: Path | None, **settings: Any
+) -> EffectiveProperties:
+    """Mesh the geometry, or voxelise it."""
+    from fem_battery.geometry.files import read_bed_or_mesh
+
+    given = {name: value for name, value in options.items() if value is not None}
+    path = source if isinstance(source, Path) else None
+    name = str(path) if path else f"a {type(source).__name__}"
+    found = (
+        on_root(settings["comm"], lambda: read_bed_or_mesh(path))
+        if path
+        else Bed(source, source.size)
+    )
+    if not isinstance(found, Bed):
+        _refuse({key: given[key] for key in given.keys() - CHOICES}, "images", path)
+    elif reason := _why_voxels(found, given, meshing):
+        from fem_battery.microstructure.voxelised import homogenise_voxels
+
+        _refuse(meshing, f"geometries that are meshed. This is voxelised, as {reason}", path)
+        watch = _report(given, folder)
+        return homogenise_voxels(found, name, reason, given, watch=watch, **settings)
+    remedy = "images, and for particles that are voxelised. To voxelise these, give --voxel-size"
+    _refuse({key: given[key] for key in given.keys() - CHOICES}, remedy, path)
+    unused = [f"The geometry is meshed, so --{key} does not apply." for key in given if given[key]]
+    return _of_mesh(found, name, unused, folder, **settings, **meshing)
+
+
+def _why_voxels(bed: Bed, given: dict, meshing: dict) -> str | None:
+    asked = any(value is not None for value in meshing.values())
+    most = _MESHED_SPHERES if bed.record and not asked else MAX_MESHED
+    if not bed.periodic:
+        return "only a whole periodic box can be meshed"
+    if len(bed.cell.particles) > most:
+        return f"there are over {most}"
+    return "a voxel size is given" if "voxel_size" in given or bed.voxel_size else None
 
 
 def _of_mesh(
-    source: Any, folder: Path | None, comm: MPI.Comm, **settings: Any
+    found: Any, name: str, notes: list[str], folder: Path | None, comm: MPI.Comm, **settings: Any
 ) -> EffectiveProperties:
-    from fem_battery.geometry.files import read_geometry
-
-    is_file = isinstance(source, Path)
-    geometry = on_root(comm, lambda: read_geometry(source)) if is_file else source
     # Only now, so that a bad file is told sooner.
     from fem_battery.homogenisation.meshes.meshed import analyse
 
-    analysis = analyse(geometry, comm=comm, **settings)
-    name = source.name if is_file else f"a {type(source).__name__}"
     given = {key: settings[key] for key in ("degree", "resolution", "gap")}
-    made = {"source": str(source) if is_file else name, "version": VERSION, "boundary": "periodic"}
+    made: dict[str, Any] = {"source": name, "version": VERSION, "boundary": "periodic"}
     made |= {key: plain(value) for key, value in given.items() if value is not None}
-    analysis = replace(analysis, properties=replace(analysis.properties, provenance=made))
+    geometry = found.cell if isinstance(found, Bed) else found
+    if isinstance(found, Bed) and found.record:
+        notes, made["spheres"] = [*found.notes, *notes], found.record
+    analysis = analyse(geometry, comm=comm, **settings)
+    said = (*notes, *analysis.properties.notes)
+    properties = replace(analysis.properties, notes=said, provenance=made)
     if folder:
         from fem_battery.output.reports.mesh import write_outputs
 
-        on_root(comm, lambda: write_outputs(folder, name, geometry, analysis))
-    return analysis.properties
+        shown = replace(analysis, properties=properties)
+        on_root(comm, lambda: write_outputs(folder, Path(name).name, geometry, shown))
+    return properties
 
 
 def _as_saved(

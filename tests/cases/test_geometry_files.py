@@ -65,7 +65,7 @@ def test_every_library_file_describes_a_porous_cell(path):
         (LATTICE + "[phase.binder]\nporosity = 0.5", "nothing is made of it"),
         (LATTICE + "[phase.active]\nporosity = 0.5", "holds no electrolyte"),
         (LATTICE + "[bridges]\nradius = 1e-7", "no active particles"),
-        ("[packing]\ncount = 1e9\nporosity = 0.4\nradius = 1e-6", "at most 1000"),
+        ("[packing]\ncount = 1e9\nporosity = 0.4\nradius = 1e-6", "at most 100000"),
         (LATTICE + '[phase."a\\"b"]', "no double quotes"),
         (LATTICE + "[coating]\nthickness = 1e308", "coating: thickness is 1e+308"),
         (BOX + 'shape = "flake"\nradius = 1e-6\nthickness = 5e-324', "at least 1e-11"),

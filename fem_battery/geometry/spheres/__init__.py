@@ -1,0 +1,1 @@
+"""Lists of spheres from DEM, and the voxels of any particles."""
