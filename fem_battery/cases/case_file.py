@@ -36,7 +36,7 @@ def read_case_at(path: str | Path, temperature: float | None) -> Case:
 
     fields, folder = read_toml(path), Path(path).parent
     fields.check_version(FORMAT_VERSION, default=1)
-    if "cell" not in fields and {"size", "lattice", "packing"} & set(fields):
+    if "cell" not in fields and {"size", "lattice", "packing", "spheres"} & set(fields):
         raise InputError(
             f"{path} is a geometry, and not a cell. Use it as: simulate kokam --positive {path}"
         )

@@ -16,7 +16,7 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
         "transport tensor B.",
     )
     add = parser.add_argument
-    words = "a .toml, a gmsh .msh, an image or a saved result; several give one table"
+    words = "a .toml, a .msh, a list of spheres, an image or a saved result; several give one table"
     add("geometry", metavar="GEOMETRY", nargs="+", help=words)
     add("--json", action="store_true", help="print the result as JSON")
     add("--bounds", action="store_true", help="also bound B from above and below")

@@ -9,6 +9,7 @@ from fem_battery.support.parallel import MPI
 
 from fem_battery.geometry.images.image import is_image
 from fem_battery.homogenisation.properties import EffectiveProperties
+from fem_battery.homogenisation.saved import is_saved
 from fem_battery.microstructure.homogenise import homogenise
 from fem_battery.microstructure.regions import as_chosen, check_geometries, with_microstructure
 from fem_battery.models.choice import choose_model
@@ -74,11 +75,14 @@ class Case:
     def _properties(self, known: dict[Any, EffectiveProperties]) -> dict[str, Any]:
         given = {name: self.options.get(name) for name in REGIONS}
         layers = {name: as_list(value) for name, value in given.items() if value is not None}
+        every = [g for each in layers.values() for g in each]
         unused = self.image_options.keys() - (CHOICES if layers else ())
-        if unused and not any(is_image(g) for each in layers.values() for g in each):
+        if unused and all(map(_is_result, every)):
             raise InputError(f"{', '.join(self.image_options)}: no geometry is an image.")
         check_geometries(self.cell, layers, self.image_options, MPI.COMM_WORLD)
-        solved = {name: [self._solved(g, known) for g in each] for name, each in layers.items()}
+        # Particles may be voxelised. Beside an image, the options that describe it are its own.
+        shared = CHOICES if any(map(is_image, every)) else self.image_options
+        solved = {n: [self._solved(g, known, shared) for g in each] for n, each in layers.items()}
         of_images = [p for each in solved.values() for p in each if "labels" in p.provenance]
         if self.image_options and not of_images:
             raise InputError(f"{', '.join(self.image_options)}: no geometry is an image.")
@@ -87,11 +91,22 @@ class Case:
             for name, each in solved.items()
         }
 
-    def _solved(self, geometry: Any, known: dict[Any, EffectiveProperties]) -> EffectiveProperties:
+    def _solved(
+        self, geometry: Any, known: dict[Any, EffectiveProperties], shared: Any
+    ) -> EffectiveProperties:
         if isinstance(geometry, EffectiveProperties):
             return geometry
-        options = self.image_options if is_image(geometry) else {}
+        wanted = (
+            self.image_options if is_image(geometry) else () if _is_result(geometry) else shared
+        )
+        options = {name: value for name, value in self.image_options.items() if name in wanted}
         key = str(geometry) if isinstance(geometry, str | Path) else id(geometry), repr(options)
         if key not in known:
             known[key] = homogenise(geometry, **options)
         return known[key]
+
+
+def _is_result(geometry: Any) -> bool:
+    if isinstance(geometry, str | Path):
+        return is_saved(Path(geometry)) and not is_image(geometry)
+    return isinstance(geometry, EffectiveProperties)

@@ -50,7 +50,11 @@ VOLTAGE = Quantity(
     ),
     {"V": 1, "mV": 1e-3, "volts": 1},
 )
-_QUANTITIES = (TIME, CURRENT, C_RATE, POWER, VOLTAGE)
+LENGTH = Quantity(
+    ("z", "radius", "diameter"),
+    {"m": 1, "cm": 1e-2, "mm": 1e-3, "µm": 1e-6, "um": 1e-6, "nm": 1e-9},
+)
+_QUANTITIES = (TIME, CURRENT, C_RATE, POWER, VOLTAGE, LENGTH)
 _LABELS = {label for quantity in _QUANTITIES for label in quantity.labels}
 UNITS = {unit.lower() for quantity in _QUANTITIES for unit in quantity.units}
 

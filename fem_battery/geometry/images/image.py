@@ -27,7 +27,7 @@ from fem_battery.text.reading import check_flag, check_kind
 MAX_SIDE = 2**20
 MAX_ASPECT = 1000
 
-type Source = str | Path | NDArray
+type Source = str | Path | NDArray | tuple[str, ImageStack]  # the last is named, and open already
 
 
 @dataclass(frozen=True)
@@ -171,6 +171,8 @@ def open_image(source: Source, options: ImageOptions) -> Image:
 
 
 def _opened(source: Source, options: ImageOptions) -> tuple[str, ImageStack]:
+    if isinstance(source, tuple):
+        return source
     shape, dtype, dataset = options.shape, options.dtype, options.dataset
     check_kind("dataset", dataset, str | None, "the name of an array")
     if shape is not None:

@@ -13,7 +13,7 @@ from fem_battery.geometry.meshing.isolation import MeshingError, gmsh_is_free, i
 from fem_battery.geometry.meshing.sizing import check_element_count, check_mesh_size, set_sizes
 from fem_battery.geometry.meshing.solids import periodic_solids, rounding_frame
 from fem_battery.geometry.meshing.window import ranked_origins
-from fem_battery.geometry.unit_cell.cell import UnitCell, sample_points
+from fem_battery.geometry.unit_cell.cell import UnitCell, check_meshable, sample_points
 from fem_battery.geometry.unit_cell.contacts import TOUCHING, has_point_contacts
 from fem_battery.support.arrays import Array, Indices
 from fem_battery.support.errors import InputError, SolverError
@@ -57,6 +57,7 @@ def mesh_cell(
     a last resort, since a stack of cells ends on those faces.
     """
     solid = solid or not cell.phases[0].active or any(p.conductivity for p in cell.phases)
+    check_meshable(cell)
     check_mesh_size(cell, degree, resolution)
     if cell.particles:
         _check_spread(cell)
