@@ -5,7 +5,6 @@ on first use, so that ``import fem_battery`` does not start MPI or load gmsh.
 """
 
 import gc
-import sys
 from typing import Any
 
 import lazy_loader
@@ -16,15 +15,12 @@ _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 
 def __getattr__(name: str) -> Any:
-    # The libraries make a few hundred thousand objects and no garbage. Searching them for it would
-    # slow their imports, every later collection, and Python's exit.
-    collecting, first = gc.isenabled(), "numba" not in sys.modules
+    # The libraries' imports make no garbage, and searching for it would only slow them.
+    collecting = gc.isenabled()
     gc.disable()
     try:
         value = globals()[name] = _load(name)
     finally:
-        if first and "numba" in sys.modules:
-            gc.freeze()
         if collecting:
             gc.enable()
     return value

@@ -9,6 +9,7 @@ from fem_battery.support.errors import InputError
 from fem_battery.text.reading import check_number, check_whole
 
 REGIONS = "negative", "separator", "positive"
+MAX_ELEMENTS = 2000  # in a region
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,7 +23,8 @@ class Resolution:
     outermost; by default exp(3).
 
     ``spacing`` has a list for each of the three regions, of rising fractions of its thickness. They
-    cut it into parts, which get equal shares of its elements. An empty list keeps the usual mesh.
+    cut it into parts, which get equal shares of its elements, rounded up. An empty list keeps the
+    usual mesh.
     """
 
     elements: Sequence[int] = (4, 2, 4)
@@ -39,7 +41,9 @@ class Resolution:
                 f"elements is {self.elements!r}; expected three counts, for the negative "
                 "electrode, the separator and the positive electrode."
             )
-        counts = tuple(check_whole("elements", n, least=1, most=2000) for n in self.elements)
+        counts = tuple(
+            check_whole("elements", n, least=1, most=MAX_ELEMENTS) for n in self.elements
+        )
         object.__setattr__(self, "elements", counts)
         for name, most in (("degree", 8), ("radial_elements", 200), ("radial_degree", 8)):
             vars(self)[name] = check_whole(name, getattr(self, name), least=1, most=most)
@@ -58,6 +62,10 @@ def _checked_spacing(spacing: Any) -> tuple[tuple[float, ...], ...] | None:
     ):
         raise InputError(f"spacing is {spacing!r:.60}; expected three lists, one for each region.")
     lists = tuple(tuple(check_number("spacing", x) for x in each) for each in spacing)
-    if any(b - a < 1e-7 for each in lists for a, b in pairwise((0, *each, 1))):
-        raise InputError("spacing must rise in each list, and lie between 0 and 1.")
+    for cuts in lists:
+        if len(cuts) >= MAX_ELEMENTS or any(b <= a for a, b in pairwise((0, *cuts, 1))):
+            raise InputError(
+                f"spacing has {list(cuts)!r:.60}; expected under {MAX_ELEMENTS} numbers that rise, "
+                "and lie between 0 and 1."
+            )
     return lists if any(lists) else None

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_battery.models.particles.radial_mesh import GRADING
-from fem_battery.models.porous.domain import positions
+from fem_battery.models.porous.domain import on_positions, positions
 from fem_battery.models.porous.p2d import Meshes
-from fem_battery.numerics.resolution import REGIONS, Resolution
+from fem_battery.numerics.resolution import MAX_ELEMENTS, REGIONS, Resolution
 from fem_battery.stepping.events import Plan
 from fem_battery.stepping.trial import Course, squared_gap, try_out
 from fem_battery.support.arrays import Array
@@ -32,6 +32,9 @@ _BRIEF = 1.0
 # As multiples of what is allowed: an error so large that it may hide or swell the others, one too
 # small to be tried again for that, and one small enough to be only foreseen.
 _GROSS, _NEGLIGIBLE, _SAFE = 20.0, 0.15, 0.5
+# A refinement has helped if it leaves under this share of the error. If one has not, the next is
+# even; if three have not, there is no other.
+_PROGRESS = 0.7
 _TIME, _RADIUS = "time", "radius"
 
 
@@ -82,7 +85,8 @@ class Trials:
         while True:
             worst = _worst(sources)
             unsure = [name for name in worst if not sources[name].at]
-            if unsure := unsure or [name for name in worst or sources if sources[name].doubtful]:
+            unsure += [name for name in worst or sources if sources[name].doubtful]
+            if unsure:
                 source = sources[unsure[0]]
                 source.gap, source.at, source.doubtful = self._gap(now, unsure[0]), now, False
             elif worst:
@@ -104,14 +108,14 @@ class Trials:
     def _refine(self, now: Resolution, name: str, source: _Source) -> Resolution:
         gap, earlier = source.gap, [math.inf] * 3 + source.earlier
         choices = [finer := self._finer(now, name)]
-        if name in self.meshes.start.electrodes and gap.excess < 0.7 * earlier[-1]:
+        if name in self.meshes.start.electrodes and gap.excess < _PROGRESS * earlier[-1]:
             choices.insert(0, self._where_rough(now, name, source))
         elif name == _RADIUS:
             regraded = self._regraded(finer, gap)
             twice = gap.excess > _GROSS and regraded == finer
             choices.insert(0, self._finer(finer, name) if twice else regraded)
         better = next(filter(self._allowed, choices), now)
-        source.spent = better == now or gap.excess > 0.7 * earlier[-3]
+        source.spent = better == now or gap.excess > _PROGRESS * earlier[-3]
         if source.spent:
             return now
         source.earlier.append(gap.excess)
@@ -124,10 +128,16 @@ class Trials:
 
     def _finer(self, resolution: Resolution, *names: str) -> Resolution:
         """The separator goes with the negative electrode."""
-        counts = list(resolution.elements)
-        for i, name in enumerate(("negative", "negative", "positive")):
-            if name in names:
-                counts[i] = min(2 * self.meshes.elements(resolution)[i], 2000)
+        cell, counts = self.meshes.start, list(resolution.elements)
+        halved = [name for name in cell.regions if name.replace("separator", "negative") in names]
+        for name in halved:
+            place = REGIONS.index(name)
+            if cell.regions[name].corners() or (resolution.spacing and resolution.spacing[place]):
+                # Twice the count might leave a thin layer with the one element that it had.
+                resolution = on_positions(resolution, name, positions(cell, resolution)[name], 2)
+                counts[place] = resolution.elements[place]
+            else:
+                counts[place] = min(2 * counts[place], MAX_ELEMENTS)
         return replace(
             resolution,
             elements=counts,
@@ -136,12 +146,12 @@ class Trials:
         )
 
     def _regraded(self, resolution: Resolution, gap: Gap) -> Resolution:
-        """A load that acts only on a thin skin of the particles needs their elements there."""
-        seconds = max(min(self._briefest(), 30 * gap.age), 1e-6)
-        grading, old = (
-            round(1 - math.log(self.meshes.diffusion_depth(seconds))),
-            resolution.radial_grading,
-        )
+        """A load that acts only on a thin skin of the particles needs their elements there.
+
+        So does an error that comes early. Grading for its own age would starve the later depths.
+        """
+        seconds, old = max(min(self._briefest(), 30 * gap.age), 1e-6), resolution.radial_grading
+        grading = round(1 - math.log(self.meshes.diffusion_depth(seconds)))
         if grading <= (old or GRADING):
             return resolution
         return replace(resolution, radial_grading=min(grading, round(old or GRADING) + 3, 12))
@@ -159,12 +169,15 @@ class Trials:
     def _where_rough(self, resolution: Resolution, name: str, source: _Source) -> Resolution:
         """Halve the roughest elements of an electrode, or all if that is nearly the same.
 
-        An element's share of the error goes about as the square of its roughness. Where the error
-        is gross, the very roughest are halved twice.
+        An element's share of the error goes about as the square of its roughness, so those left
+        alone each hold a few per cent of what is allowed. Where the error is gross, the very
+        roughest are halved twice. No element is left far longer than its neighbour.
         """
-        edges, place = positions(self.meshes.start, resolution)[name], REGIONS.index(name)
+        edges = positions(self.meshes.start, resolution)[name]
         roughness, excess = self._made[source.at or resolution][1], source.gap.excess
-        roughness = roughness[: edges.size - 1] if place == 0 else roughness[1 - edges.size :]
+        roughness = (
+            roughness[: edges.size - 1] if name == "negative" else roughness[1 - edges.size :]
+        )
         marked = roughness >= roughness.max() / (6 + 6 * math.sqrt(excess))
         if excess > _GROSS:
             twice = roughness >= roughness.max() / 5
@@ -175,10 +188,8 @@ class Trials:
         while marked.any():
             edges = np.union1d(edges, (edges[1:] + edges[:-1])[marked] / 2)
             widths = np.pad(np.diff(edges), 1, mode="edge")
-            marked = widths[1:-1] > 5 * np.minimum(widths[2:], widths[:-2])
-        counts, spacing = list(resolution.elements), list(resolution.spacing or [()] * 3)
-        counts[place], spacing[place] = min(edges.size - 1, 2000), edges[1:-1].tolist()
-        return replace(resolution, elements=counts, spacing=spacing)
+            marked = widths[1:-1] > np.maximum(5 * np.minimum(widths[2:], widths[:-2]), 1e-3)
+        return on_positions(resolution, name, edges)
 
     def _courses(self, resolution: Resolution) -> list[Course]:
         if resolution not in self._made:

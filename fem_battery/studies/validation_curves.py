@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fem_battery.models.porous.domain import on_positions, positions
 from fem_battery.numerics.resolution import Resolution
 from fem_battery.output.solution import Solution
 from fem_battery.parameters.bpx.reader import Curve
@@ -44,20 +45,32 @@ def follow_curves(cell: Cell, curves: Sequence[Curve], options: Mapping[str, Any
         runs.append(functools.partial(_run, cell, step, {**defaults, **options}))
     outcomes = [run() for run in runs]
     # Their profiles are joined, so each must end on the mesh that the hardest one needed.
-    used = [each.inputs["resolution"] for each, _ in outcomes]
-    finest: dict[str, Any] = {
-        name: max(each[name] or 0 for each in used) or None for name in used[0]
-    }
-    finest["elements"] = tuple(map(max, zip(*(each["elements"] for each in used), strict=True)))
-    common = Resolution(**finest | {"tolerance": min(each["tolerance"] for each in used)})
+    used = [Resolution(**each.inputs["resolution"]) for each, _ in outcomes]
+    common = _finest(cell, used)
     for i, each in enumerate(used):
-        if each | {"tolerance": 0} != finest | {"tolerance": 0}:
+        if replace(each, tolerance=common.tolerance) != common:
             outcomes[i] = runs[i](resolution=common)
     solutions, failures = [each for each, _ in outcomes], [why for _, why in outcomes if why]
     joined = _joined(solutions, note)
     if failures:
         raise SolverError(" ".join(failures), joined)
     return joined
+
+
+def _finest(cell: Cell, used: Sequence[Resolution]) -> Resolution:
+    common = replace(
+        used[0],
+        elements=np.max([each.elements for each in used], axis=0).tolist(),
+        radial_elements=max(each.radial_elements for each in used),
+        radial_grading=max(each.radial_grading or 0 for each in used) or None,
+        tolerance=min(each.tolerance for each in used),
+    )
+    if len({(each.elements, each.spacing) for each in used}) > 1 and any(r.spacing for r in used):
+        for name in cell.regions:
+            edges = np.concatenate([positions(cell, each)[name] for each in used])
+            edges = np.unique(edges.round(12))
+            common = on_positions(common, name, edges[np.diff(edges, prepend=-1) > 1e-11])
+    return common
 
 
 def _run(cell: Cell, step: Step, options: Mapping[str, Any], **more: Any) -> tuple[Solution, str]:

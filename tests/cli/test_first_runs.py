@@ -122,6 +122,18 @@ def test_a_closed_pipe_ends_the_command_quietly_with_its_results_saved(tmp_path)
     assert (tmp_path / "report.html").exists()
 
 
+def test_a_file_that_a_program_leaves_open_is_still_written(python, tmp_path):
+    """Freezing the garbage collector would speed Python's exit, and lose it."""
+    lines = (
+        "def load(): return fem_battery.load_cell",
+        "out = open('x', 'w')",
+        "load()",
+        "out.write('1')",
+    )
+    python("-c", "\n".join(["import fem_battery", *lines]), cwd=tmp_path)
+    assert (tmp_path / "x").read_text() == "1"
+
+
 def test_a_programs_own_signal_handler_outlives_the_import(python):
     done = python(
         "-c",

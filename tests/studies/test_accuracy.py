@@ -17,6 +17,7 @@ from fem_battery.protocol.steps import Samples, Step
 from fem_battery.stepping import march
 from fem_battery.studies import accuracy, refinement
 from fem_battery.studies.checkpoints import Checkpoints
+from fem_battery.studies.validation_curves import Curve, follow_curves
 
 KOKAM = fb.load_cell("kokam")
 COARSE = fb.Resolution(elements=(1, 1, 1), degree=1, radial_elements=1, radial_degree=2)
@@ -74,8 +75,59 @@ def test_a_thin_reacting_layer_is_resolved_by_the_separator_alone(data):
     assert max(*random_cases.errors(solution, even)) < 0.25e-3
 
 
+def with_positive(**changes):
+    return replace(KOKAM, positive=replace(KOKAM.positive, **changes))
+
+
+@pytest.mark.filterwarnings("ignore:.*estimated error:fem_battery.ModelWarning")
+def test_the_error_in_a_thin_layer_is_seen():
+    cell, step = (
+        with_positive(transport=fb.Layers([0.0027, 0.1526], [0.09, 0.91])),
+        "Discharge at 2C",
+    )
+    right = fb.simulate(
+        cell,
+        step,
+        resolution=replace(FINE, elements=(4, 2, 16), spacing=[[], [], [0.09]], tolerance=1e-5),
+    )
+    given, chosen = (fb.simulate(cell, step, resolution=each) for each in (fb.Resolution(), None))
+    assert 1e-3 < random_cases.errors(given, right)[0] < given.voltage_error
+    assert random_cases.errors(chosen, right)[0] < 0.25e-3
+
+
+def test_a_step_in_a_table_does_not_stop_the_refinement():
+    porosity = fb.Table([0, 0.5, 0.5 + 1e-8, 1], [0.3, 0.3, 0.27, 0.27])
+    cell = with_positive(porosity=porosity, thickness=16e-5, transport=0.03)
+    solution = fb.simulate(cell, "Discharge at 5C")
+    assert solution.inputs["resolution"]["spacing"] and solution.voltage_error < 0.25e-3
+
+
+def test_an_area_that_dies_away_is_solved_as_one_that_is_merely_small():
+    def run(rest):
+        area = f"188455 * exp(-(x / 0.7)**12) + {rest}"
+        cell = with_positive(particles=replace(*KOKAM.positive.particles, surface_area=area))
+        return fb.simulate(cell, "Discharge at 1C for 600 s", resolution=fb.Resolution(), period=60)
+
+    dying = run(0)
+    assert dying.voltage == pytest.approx(run(1e-3).voltage, abs=1e-4)  # the steps' tolerance
+    assert dying.lithium_drift < 1e-12
+
+
+@pytest.mark.filterwarnings("ignore::fem_battery.ModelWarning")
+def test_validation_curves_that_need_different_spacings_share_the_vertices_of_both():
+    cell = with_positive(thickness=16e-5, transport=0.01)
+    curves = [
+        Curve(name, np.array([0.0, seconds]), np.full(2, amperes), np.full(2, 4.0), 298.15)
+        for name, seconds, amperes in (("slow", 100, 0.01), ("fast", 900, 0.8))
+    ]
+    joined = follow_curves(cell, curves, {})
+    alone = fb.simulate(cell, "Discharge at 0.8 A for 900 s")
+    wanted, found = (each.inputs["resolution"]["spacing"][2] for each in (alone, joined))
+    assert wanted and np.abs(np.subtract.outer(wanted, found)).min(axis=1).max() < 1e-11
+
+
 def test_a_given_spacing_places_the_vertices_and_outlives_a_checkpoint(tmp_path, monkeypatch):
-    given = fb.Resolution(elements=(1, 1, 4), degree=1, spacing=[[], [], [0.1]])
+    given = fb.Resolution(elements=(1, 1, 3), degree=1, spacing=[[], [], [0.1]])
     so_far = stopped(tmp_path, monkeypatch, lambda driver: driver.time > 100, resolution=given)
     first, last = so_far.profiles.regions["positive"]
     middles = (so_far.profiles.x[-8:].reshape(4, 2).mean(axis=1) - first) / (last - first)

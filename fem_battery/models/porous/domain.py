@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import accumulate, pairwise
 from typing import NamedTuple
@@ -15,7 +15,7 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from fem_battery.numerics.resolution import REGIONS, Resolution
+from fem_battery.numerics.resolution import MAX_ELEMENTS, REGIONS, Resolution
 from fem_battery.numerics.spaces import MixedSpace, tabulate_space
 from fem_battery.parameters.cell import Cell, Electrode
 from fem_battery.parameters.grading import sample
@@ -122,10 +122,10 @@ def positions(cell: Cell, resolution: Resolution) -> dict[str, Array]:
         # Elements are uniform in s. Unless cuts are given, position = s + a s (1 - s).
         a = 0.0 if cuts else {"negative": _CROWDING, "separator": 0.0, "positive": -_CROWDING}[name]
         knots, even = [0.0, *cuts, 1.0], np.linspace(0, 1, len(cuts) + 2)
+        count = math.ceil(count / (len(cuts) + 1)) * (len(cuts) + 1)
         corners = np.array([0.0, *cell.regions[name].corners(), 1.0])
-        stops = np.interp(
-            2 * corners / (1 + a + np.sqrt((1 + a) ** 2 - 4 * a * corners)), knots, even
-        )
+        unbent = 2 * corners / (1 + a + np.sqrt((1 + a) ** 2 - 4 * a * corners))  # the inverse
+        stops = np.interp(unbent, knots, even)
         parts = [corners[:1]]
         for start, stop, corner in zip(stops, stops[1:], corners[1:], strict=False):
             pieces = math.ceil(count * (stop - start) - 1e-9)
@@ -133,6 +133,16 @@ def positions(cell: Cell, resolution: Resolution) -> dict[str, Array]:
             parts.append(np.append(s + a * s * (1 - s), corner))
         found[name] = np.concatenate(parts)
     return found
+
+
+def on_positions(resolution: Resolution, name: str, edges: Array, each: int = 1) -> Resolution:
+    """With these vertices in one region, and ``each`` elements between every two."""
+    counts, spacing = list(resolution.elements), list(resolution.spacing or [()] * 3)
+    if each * (edges.size - 1) > MAX_ELEMENTS:
+        return resolution
+    place = REGIONS.index(name)
+    counts[place], spacing[place] = each * (edges.size - 1), edges[1:-1].tolist()
+    return replace(resolution, elements=counts, spacing=spacing)
 
 
 def vertices(cell: Cell, resolution: Resolution) -> Array:

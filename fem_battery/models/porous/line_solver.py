@@ -9,7 +9,9 @@ With D the divergence, a Newton step for the fields of ``weak_form`` obeys
 where d = phi_s - phi. On a line, the total current j + j_s is an integral of the right-hand side,
 plus the terminal's current. The first two balances then give n and d at each node from the fluxes,
 and so hold to rounding. What is left is diffusion and the difference of the two Ohm's laws, for q
-and j. That matrix is a mass plus a Laplacian, and needs no pivoting. Ohm's law then gives phi.
+and j. That matrix is a mass plus a Laplacian, and needs no pivoting while beta is positive. A
+phase change can turn it negative; a small pivot then fails the time step, which is tried shorter.
+Ohm's law gives phi.
 
 The kernels take several elements at a time. An element's fluxes are its left end's, its right
 end's, and then the inner ones.
@@ -21,6 +23,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery.models.circuit import CHARGE, CURRENT, TEMPERATURE, VOLTAGE
 from fem_battery.models.porous.layout import Layout
 from fem_battery.models.porous.stencil import IONIC, SALT, SOLID
 from fem_battery.numerics.lanes import LANES, get, in_lanes, put, zeros
@@ -35,8 +38,14 @@ _QQ, _QJ, _JJ, _SS, _GQ, _GJ, _NODAL, _Q_BY_SALT, _J_BY_SALT, _J_BY_CHARGE = ran
 # An element's unknowns, or their equations; and room for two vectors more.
 _N, _PHI, _PHI_S, _Q, _J, _J_S, _TOTAL, _WORK = range(8)
 _LEFT, _RIGHT = range(2)
-# Where nothing reacts, beta is taken to be this share of the element's own conductance.
-_INERT = 1e-12
+_S, _ALPHA, _BETA = range(3)
+# The entries of no element, in the order of ``Layout.pattern``: the solid's Ohm's law at the
+# terminal, the current's own equation, the circuit's ``PATTERN``, and a foil's four.
+_OHM_BY_V, _OHM_BY_I, _I_BY_J_S, _I_BY_I, _LOAD_BY_I, _LOAD_BY_V, _COUNT_BY_I = range(7)
+_COUNT_BY_COUNT, _HEAT_BY_T, _FOIL_BY_Q, _Q_BY_FOIL, _J_BY_FOIL, _J_BY_J = range(7, 13)
+_FOIL = 4  # its unknown follows the circuit's
+# beta is at least this share of the line's own conductance, or 1/beta would swamp the rest.
+_INERT = 1e-13
 
 
 class Chain(NamedTuple):
@@ -75,7 +84,7 @@ class LineSolver(NamedTuple):
             in_lanes(groups, _WORK + 1, size),
             in_lanes(groups, _WORK + 1, size),
             in_lanes(groups, 2 * size),
-            np.zeros(13 if layout.foil else 9),
+            np.zeros(_J_BY_J + 1 if layout.foil else _FOIL_BY_Q),
             np.zeros(layout.size),
         )
 
@@ -85,11 +94,14 @@ class LineSolver(NamedTuple):
         for k in range(chain.entries.shape[1]):
             blocks[chain.entries[1, k]] = entries[chain.entries[0, k]]
         copy(entries[chain.outer :], self.outer)
+        resistance = 0.0
         for e in chain.order:
-            g, lane = e // LANES, e % LANES
+            resistance += self.blocks[e // LANES, _JJ, _LEFT, _LEFT, e % LANES]
+        for e in chain.order:
+            beta = self.blocks[e // LANES, _NODAL, _BETA, :, e % LANES]
             for n in range(len(chain.divergence)):
-                if self.blocks[g, _NODAL, 2, n, lane] == 0:
-                    self.blocks[g, _NODAL, 2, n, lane] = _INERT / self.blocks[g, _JJ, 0, 0, lane]
+                if abs(beta[n]) * resistance < _INERT:
+                    beta[n] = _INERT / resistance
         for g in range(len(self.matrix)):
             self._assemble(g)
             _factor_inside(self.matrix, g)
@@ -99,25 +111,33 @@ class LineSolver(NamedTuple):
 
     @lean_kernel
     def solve(self, rhs: Array) -> None:
-        """The entries of the circuit are those of its ``PATTERN``."""
-        at, unit, circuit = self.chain.current, self.by_current, self.outer[4:]
-        load, charge, heat = rhs[at + 1], rhs[at + 2], rhs[at + 3]
+        outer, own, unit = (
+            self.outer,
+            rhs[self.chain.current :],
+            self.by_current[self.chain.current :],
+        )
+        load, charge, heat = own[VOLTAGE], own[CHARGE], own[TEMPERATURE]
         self._solve_at(0.0, rhs)
-        load -= circuit[0] * rhs[at] + circuit[1] * rhs[at + 1]
-        combine(1.0, rhs, load / (circuit[0] * unit[at] + circuit[1] * unit[at + 1]), unit, rhs)
-        rhs[at + 2], rhs[at + 3] = (charge - circuit[2] * rhs[at]) / circuit[3], heat / circuit[4]
+        load -= outer[_LOAD_BY_I] * own[CURRENT] + outer[_LOAD_BY_V] * own[VOLTAGE]
+        slope = outer[_LOAD_BY_I] * unit[CURRENT] + outer[_LOAD_BY_V] * unit[VOLTAGE]
+        combine(1.0, rhs, load / slope, self.by_current, rhs)
+        own[CHARGE] = (charge - outer[_COUNT_BY_I] * own[CURRENT]) / outer[_COUNT_BY_COUNT]
+        own[TEMPERATURE] = heat / outer[_HEAT_BY_T]
 
     def _assemble(self, g: int) -> None:
         """The row of a known flux only says so. s and beta are replaced by their inverses."""
         blocks, divergence, solved = self.blocks, self.chain.divergence, self.chain.solved
         nodes, size = divergence.shape
         for n in range(nodes):
-            per_s, per_beta = 1.0 / get(blocks, g, _NODAL, 0, n), 1.0 / get(blocks, g, _NODAL, 2, n)
-            put(per_s, blocks, g, _NODAL, 0, n)
-            put(per_beta, blocks, g, _NODAL, 2, n)
+            per_s, per_beta = (
+                1.0 / get(blocks, g, _NODAL, _S, n),
+                1.0 / get(blocks, g, _NODAL, _BETA, n),
+            )
+            put(per_s, blocks, g, _NODAL, _S, n)
+            put(per_beta, blocks, g, _NODAL, _BETA, n)
             for a in range(size):
                 by_charge = divergence[n, a] * per_beta
-                by_salt = get(blocks, g, _GJ, a, n) - by_charge * get(blocks, g, _NODAL, 1, n)
+                by_salt = get(blocks, g, _GJ, a, n) - by_charge * get(blocks, g, _NODAL, _ALPHA, n)
                 put(get(blocks, g, _GQ, a, n) * per_s, blocks, g, _Q_BY_SALT, a, n)
                 put(by_salt * per_s, blocks, g, _J_BY_SALT, a, n)
                 put(by_charge, blocks, g, _J_BY_CHARGE, a, n)
@@ -138,16 +158,16 @@ class LineSolver(NamedTuple):
 
     def _solve_at(self, terminal: float, rhs: Array) -> None:
         """Solve with this j_s at the positive terminal, in place of the load's equation."""
-        chain, at, outer = self.chain, self.chain.current, self.outer
-        given, found, leaving = self.given.flat, self.found.flat, rhs[at]
+        chain, own, outer = self.chain, rhs[self.chain.current :], self.outer
+        given, found, leaving = self.given.flat, self.found.flat, own[CURRENT]
         for k in range(chain.unknowns.shape[1]):
             given[chain.unknowns[1, k]] = rhs[chain.unknowns[0, k]]
         self._find_total(terminal)
         for g in range(len(self.x)):
             self._reduce(g)
         first, last = chain.order[0], chain.order[-1]
-        if rhs.size > at + 4:  # a foil's equation gives q there
-            self.x[first // LANES, 0, first % LANES] = rhs[at + 4] / outer[9]
+        if own.size > _FOIL:  # a foil's equation gives q there
+            self.x[first // LANES, 0, first % LANES] = own[_FOIL] / outer[_FOIL_BY_Q]
         _solve_vertices(self.matrix, chain.order, self.x)
         for g in range(len(self.x)):
             self._recover(g)
@@ -155,9 +175,10 @@ class LineSolver(NamedTuple):
         rhs.fill(0.0)
         for k in range(chain.unknowns.shape[1]):
             rhs[chain.unknowns[0, k]] = found[chain.unknowns[1, k]]
-        rhs[at] = (leaving - outer[2] * terminal) / outer[3]
-        rhs[at + 1] = (self._solid_ohm(last, _RIGHT) - outer[1] * rhs[at]) / outer[0]
-        rhs[at + 4 :].fill(foil)
+        own[CURRENT] = (leaving - outer[_I_BY_J_S] * terminal) / outer[_I_BY_I]
+        fall = self._solid_ohm(last, _RIGHT) - outer[_OHM_BY_I] * own[CURRENT]
+        own[VOLTAGE] = fall / outer[_OHM_BY_V]
+        own[_FOIL:].fill(foil)
 
     def _find_total(self, terminal: float) -> None:
         """Integrate from the terminal. Each element's value at its right end is left in WORK."""
@@ -209,8 +230,10 @@ class LineSolver(NamedTuple):
             for a in range(size):
                 salt -= chain.divergence[n, a] * get(x, g, 2 * a)
                 reaction += chain.divergence[n, a] * get(x, g, 2 * a + 1)
-            salt = salt * get(blocks, g, _NODAL, 0, n)
-            drop = (reaction - get(blocks, g, _NODAL, 1, n) * salt) * get(blocks, g, _NODAL, 2, n)
+            salt = salt * get(blocks, g, _NODAL, _S, n)
+            drop = (reaction - get(blocks, g, _NODAL, _ALPHA, n) * salt) * get(
+                blocks, g, _NODAL, _BETA, n
+            )
             put(salt, found, g, _N, n)
             put(drop, found, g, _PHI_S, n)
         for a in range(size):
@@ -234,15 +257,15 @@ class LineSolver(NamedTuple):
         """Add those constants, from the grounded terminal on. It gives any foil's concentration."""
         chain, found, outer, foil = self.chain, self.found, self.outer, 0.0
         nodes, size = chain.divergence.shape
-        if outer.size > 9:
+        if outer.size > _FOIL_BY_Q:
             g, lane = chain.order[0] // LANES, chain.order[0] % LANES
             blocks, foil = self.blocks[g, :, _LEFT, :, lane], self.given[g, _Q, _LEFT, lane]
             for a in range(size):
                 foil -= blocks[_QQ, a] * found[g, _Q, a, lane]
                 foil -= blocks[_QJ, a] * found[g, _J, a, lane]
                 foil -= blocks[_GQ, a] * found[g, _N, a, lane]
-            foil /= outer[10]
-            level = -outer[11] * foil - outer[12] * found[g, _J, _LEFT, lane]
+            foil /= outer[_Q_BY_FOIL]
+            level = -outer[_J_BY_FOIL] * foil - outer[_J_BY_J] * found[g, _J, _LEFT, lane]
         else:
             level = self._solid_ohm(chain.order[0], _LEFT)
         for e in chain.order:
@@ -332,7 +355,9 @@ def _chain(layout: Layout) -> Chain:
     sources[:, _GQ:_NODAL, :, :nodes] = (
         drives[:2].reshape(2, count, nodes, size).transpose(1, 0, 3, 2)
     )
-    sources[:, _NODAL, :3, :nodes] = nodal[[0, 4, 6]].swapaxes(0, 1)
+    sources[:, _NODAL, :3, :nodes] = nodal[[0, 4 + SALT, 4 + SOLID]].swapaxes(
+        0, 1
+    )  # as in ``Slopes``
     entries = np.array([sources[sources >= 0], places(*sources.shape[1:])[sources >= 0]], np.uintp)
 
     numbers = np.full((count, _WORK + 1, size), -1)
@@ -344,7 +369,7 @@ def _chain(layout: Layout) -> Chain:
     unknowns = np.array([numbers[kept], places(*numbers.shape[1:])[kept]], np.uintp)
 
     solved, ionic = in_lanes(groups, 2 * size), in_lanes(groups, size)
-    free[SALT, order[0], _LEFT] = False
+    free[SALT, order[0], _LEFT] = False  # a foil gives q there
     solved.flat[places(size, 2)] = np.stack([free[SALT], free[IONIC] & free[SOLID]], axis=-1)
     ionic.flat[places(size)] = free[IONIC] & ~free[SOLID]
     divergence, integral = np.ascontiguousarray(space.reference.divergence), np.zeros((size, nodes))

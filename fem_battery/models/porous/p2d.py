@@ -105,8 +105,9 @@ class Meshes:
         return u.copy() if _mesh(old) == _mesh(new) else self.transfer(old, new).state(u)
 
     def elements(self, resolution: Resolution) -> list[int]:
-        """In each region; at least one between each two corners of its properties."""
-        return list(map(max, resolution.elements, self._least))
+        """About those in each region; at least one between each two corners or cuts."""
+        parts = [len(cuts) + 1 for cuts in resolution.spacing or [()] * 3]
+        return list(map(max, resolution.elements, self._least, parts))
 
     def diffusion_depth(self, seconds: float) -> float:
         """How far lithium gets into the slowest particles in this time, over their radius."""

@@ -177,6 +177,8 @@ class P3D:
         """A mesh's area is its positive electrode's volume over the cell's thickness of it."""
         if file.width and self.axes == 3:
             raise InputError(f"{file.file}: width is for a 2D mesh, with the p3d model.")
+        if resolution.spacing:
+            raise InputError(f"{file.file} is the mesh, so the resolution can have no spacing.")
         part = file.part(self.axes, comm)
         self._check_size(comm.allreduce(len(part.cells)), cell, resolution, comm)
         domain = self._domain(part, resolution, comm, FOILS)
