@@ -18,6 +18,10 @@ VOXELS_OWN, OWN_SOLID = (
     "The particle is the image's own solid",
 )
 _ESTIMATED = "B and the area are the estimates for the shape behind the voxels."
+# The face across x at which each electrode meets the separator.
+SEPARATOR_AT = {"negative": "last", "positive": "first"}
+# The keys that a saved result has only if they hold something.
+_OPTIONAL = "provenance", "estimate", "electrode_tortuosity", "open_to", "solid"
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,14 @@ class SizeClass:
     shape: str
     radius: float
     volume_fraction: float
+
+
+@dataclass(frozen=True)
+class OpenShare:
+    """The shares of the connected porosity and of the reacting area that are open to a face."""
+
+    porosity: float
+    area: float
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -64,6 +76,7 @@ class EffectiveProperties:
     An image may have an ``estimate`` for the shape behind its voxels, and its own ``solid``,
     reduced to a few unknowns, which a cell then takes in place of the size classes. Its
     ``electrode_tortuosity`` is the factor that a symmetric cell with a blocking electrolyte gives.
+    ``open_to`` has the shares that reach its "first" face across x, its "last", and "either".
     """
 
     porosity: float
@@ -79,6 +92,7 @@ class EffectiveProperties:
     provenance: Mapping[str, Any] = field(default_factory=dict)
     estimate: Estimate | None = None
     electrode_tortuosity: float | None = None
+    open_to: Mapping[str, OpenShare] = field(default_factory=dict)
     solid: ReducedSolid | None = field(default=None, repr=False)
 
     @property
@@ -112,21 +126,10 @@ class EffectiveProperties:
             raise InputError("there is no estimate. Homogenise the image with --estimate.")
         if best.surface_area == 0 and self.surface_area:
             raise InputError("the estimate of the area is 0: the voxels are too coarse for one.")
-        # The particles keep their volume, and the solid its rate of diffusion.
-        scale = (
-            self.surface_area / best.surface_area if self.surface_area and best.surface_area else 1
-        )
-        solid = self.solid and replace(
-            self.solid,
-            stiffness=tuple(tuple(scale**2 * k for k in r) for r in self.solid.stiffness),
-        )
         notes = [note for note in self.notes if not note.startswith(VOXELS_OWN)]
         return replace(
-            self,
+            with_area(self, best.surface_area),
             transport_tensor=best.transport_tensor,
-            surface_area=best.surface_area,
-            particles=tuple(replace(each, radius=scale * each.radius) for each in self.particles),
-            solid=solid,
             lower_bound=None,
             upper_bound=None,
             notes=tuple(dict.fromkeys([*notes, _ESTIMATED])),
@@ -135,11 +138,24 @@ class EffectiveProperties:
     def to_json(self) -> str:
         """The saved result, which ``homogenise`` and ``simulate`` accept as a geometry."""
         record = {"format_version": FORMAT_VERSION, **asdict(self), "tortuosity": self.tortuosity}
-        for key in ("provenance", "estimate", "electrode_tortuosity", "solid"):  # if it has them
+        for key in _OPTIONAL:
             if value := record.pop(key):
                 record[key] = value
         lines = [f'  "{key}": {json.dumps(v, default=_listed)}' for key, v in record.items()]
         return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def with_area(properties: EffectiveProperties, area: float | None) -> EffectiveProperties:
+    """With another area. The particles keep their volume, and the solid its rate of diffusion."""
+    scale = properties.surface_area / area if properties.surface_area and area else 1
+    solid = properties.solid and rescaled(properties.solid, scale)
+    particles = tuple(replace(each, radius=scale * each.radius) for each in properties.particles)
+    return replace(properties, surface_area=area, particles=particles, solid=solid)
+
+
+def rescaled(solid: ReducedSolid, scale: float) -> ReducedSolid:
+    """The same diffusion, for a volume over area that is ``scale`` times as large."""
+    return replace(solid, stiffness=tuple(tuple(scale**2 * k for k in r) for r in solid.stiffness))
 
 
 def _listed(value: Any) -> Any:

@@ -10,6 +10,7 @@ from fem_battery.homogenisation.properties import (
     FORMAT_VERSION,
     EffectiveProperties,
     Estimate,
+    OpenShare,
     SizeClass,
 )
 from fem_battery.parameters.reduced_solid import ReducedSolid
@@ -55,6 +56,7 @@ def read_saved(path: Path) -> EffectiveProperties:
         notes=tuple(notes),
         estimate=_estimate(fields, len(tensor)),
         electrode_tortuosity=fields.number("electrode_tortuosity", None, above=0),
+        open_to=_open_to(fields),
         solid=_solid(fields),
         provenance=check_kind(
             fields.name("provenance"), fields.get("provenance", {}), dict, "a table"
@@ -96,6 +98,18 @@ def _estimate(saved: Fields, dim: int) -> Estimate | None:
     for key in ("surface_area", "surface_area_error"):
         values[key] = None if fields.get(key) is None else fields.number(key, least=0)
     return fields.build(Estimate, **values)
+
+
+def _open_to(saved: Fields) -> dict[str, OpenShare]:
+    if not saved.get("open_to", None):
+        return {}
+    faces, shares = saved.table("open_to"), {}
+    for face in ("first", "last", "either"):
+        fields = faces.table(face)
+        values = {key: fields.number(key, least=0, most=1 + 1e-9) for key in ("porosity", "area")}
+        shares[face] = fields.build(OpenShare, **values)
+    faces.finish()
+    return shares
 
 
 def _solid(saved: Fields) -> ReducedSolid | None:

@@ -11,7 +11,13 @@ from fem_battery.support.parallel import MPI
 import numpy as np
 
 from fem_battery.geometry.images.image import is_image
-from fem_battery.homogenisation.properties import OWN_SOLID, EffectiveProperties, SizeClass
+from fem_battery.homogenisation.properties import (
+    OWN_SOLID,
+    SEPARATOR_AT,
+    EffectiveProperties,
+    SizeClass,
+    with_area,
+)
 from fem_battery.microstructure.homogenise import homogenise
 from fem_battery.options.images import ImageOptions
 from fem_battery.parameters.cell import SHAPES, Cell, Electrode, Particles, Separator
@@ -26,6 +32,11 @@ _NO_SIZE = (
     "the geometry has no size, so its reacting area is unknown. For an image, give the voxel size "
     "with --voxel-size (in Python, pass homogenise(image, voxel_size=...) as the geometry); or "
     "take B alone from it, with transport = { file = ... } in a case file."
+)
+_NEGLIGIBLE = 1e-3  # of the pore volume or the area
+_BOTH_FACES = (
+    "The result does not say which face each pore is open to, so those that open only on the "
+    "current collector count too. Homogenise the image again to leave them out."
 )
 
 
@@ -51,22 +62,33 @@ def with_microstructure(
     regions: dict[str, Any] = {}
     for name, geometries in listed.items():
         with naming(name):
-            layers = [homogenise(each, comm=comm) for each in geometries]
-            regions[name] = _rebuilt(cell.regions[name], layers)
+            layers = [
+                homogenise(each, comm=comm, **region_options(name, each, {})) for each in geometries
+            ]
+            regions[name] = _rebuilt(cell.regions[name], _wetted(name, layers))
     return replace(cell, **regions)
+
+
+def region_options(region: str, geometry: Any, options: Mapping[str, Any]) -> dict[str, Any]:
+    """What ``homogenise`` needs for a region's geometry, of which ``options`` describe images."""
+    if not is_image(geometry):
+        return {}
+    if "electrode" in options:
+        raise InputError("electrode is for homogenise alone: a cell knows which each image is.")
+    return {**options, "electrode": region} if region == "negative" else dict(options)
 
 
 def check_geometries(
     cell: Cell, layers: Mapping[str, list], image_options: Mapping[str, Any], comm: MPI.Intracomm
 ) -> None:
     """Refuse, before any is solved, the images whose headers show that they make no region."""
-    options = ImageOptions.among(image_options)
     for name, geometries in layers.items():
         check_takes_geometry(cell, name)
         for each in filter(is_image, geometries):
             from fem_battery.homogenisation.voxels.image import prepare_image  # it is slow to load
 
             with naming(name), warnings.catch_warnings(action="ignore"):  # the solve gives them
+                options = ImageOptions.among(region_options(name, each, image_options))
                 image, _, axes, _ = prepare_image(each, options, comm)
                 if 0 not in axes:
                     raise InputError(f"axis is {axes[0]}, but a cell needs B along axis 0.")
@@ -146,6 +168,47 @@ def _check_thick(shape: Any) -> None:
             "the image is one voxel thick along x, so every pore runs straight through. Give a "
             "3D image, or the section as a 2D one."
         )
+
+
+def _wetted(region: str, layers: list[EffectiveProperties]) -> list[EffectiveProperties]:
+    """A current collector seals the face of the layer that it touches. All other faces are wet."""
+    faces = ["either"] * len(layers)
+    if layers and region in SEPARATOR_AT:
+        faces[0 if region == "negative" else -1] = SEPARATOR_AT[region]
+    # Layers that are alike stay one object, and so share their particles.
+    pairs = list(zip(layers, faces, strict=True))
+    found = {pair: _open_part(*pair) for pair in pairs}
+    return [found[pair] for pair in pairs]
+
+
+def _open_part(layer: EffectiveProperties, face: str) -> EffectiveProperties:
+    """Without the pores that ions cannot reach from that face across x."""
+    if (share := layer.open_to.get(face)) is None:
+        if layer.provenance.get("boundary") == "mirror" and face != "either":
+            return replace(layer, notes=(*layer.notes, _BOTH_FACES))
+        return layer
+    notes = list(layer.notes)
+    if min(share.porosity, share.area) < 1 - _NEGLIGIBLE:
+        lost = f", with {1 - share.area:.1%} of the area," if layer.particles else ""
+        where = "either" if face == "either" else f"the {face}"
+        notes.append(
+            f"{1 - share.porosity:.1%} of the connected pore volume{lost} is left out: it is not "
+            f"open to {where} slice, where ions enter."
+        )
+    made_for = "negative" if layer.provenance.get("electrode") == "negative" else "positive"
+    if layer.solid and face not in ("either", SEPARATOR_AT[made_for]):
+        first, last, either = (layer.open_to[each].area for each in ("first", "last", "either"))
+        if (differs := 2 * either - first - last) > _NEGLIGIBLE:
+            notes.append(
+                f"The solid was found for a {made_for} electrode, and {differs:.1%} of its surface "
+                "reacts in only one of the two. Homogenise the image with the other --electrode."
+            )
+            if differs > 10 * _NEGLIGIBLE:
+                warn(notes[-1])
+    area = layer.surface_area and share.area * layer.surface_area
+    part = with_area(layer, area) if area else replace(layer, particles=(), solid=None)
+    porosity = share.porosity * layer.connected_porosity
+    return replace(part, connected_porosity=porosity, notes=tuple(notes))
 
 
 def _rebuilt(region: Separator, layers: list[EffectiveProperties]) -> Separator:

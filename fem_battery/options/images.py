@@ -65,8 +65,12 @@ class ImageOptions:
     estimate: bool = _switch(
         "estimate B and the area of the shape behind the voxels; a cell is then built from those"
     )
+    electrode: str | None = _option(
+        "which one the image is: positive (the default) has the separator at its first slice",
+        choices=("negative", "positive"),
+    )
     electrode_tortuosity: bool = _switch(
-        "also find the tortuosity factor of a blocking symmetric cell, from the first slice"
+        "also find the tortuosity factor of a blocking symmetric cell"
     )
     particles: str | None = _option(
         "the image's own solid, or size classes (default: the solid, if most of it is joined)",

@@ -13,18 +13,16 @@ from numpy.typing import NDArray
 from fem_battery.geometry.images.slab import Slab
 from fem_battery.support.jit import kernel
 
-_AT_AN_END, _WITH_A_SEED = 3, 4  # the bits that follow those of the axes
-PATHS, SEEDED = 2**_AT_AN_END - 1, 2**_WITH_A_SEED
+_AT_FIRST, _AT_LAST, _WITH_A_SEED = 3, 4, 5  # the bits that follow those of the axes
+PATHS, SEEDED = 2**_AT_FIRST - 1, 2**_WITH_A_SEED
 
 
-def reached_voxels(slab: Slab, bits: NDArray[np.uint8], *, ends: bool) -> NDArray[np.bool_]:
-    """Those on a path through; with ``ends``, also those open to a face across axis 0.
+def openings(bits: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    """Three rows of packed bits: on a path through, open to the first face, and open to the last.
 
-    ``bits`` are from ``through_axes``. A separator may lie at either of those faces. If there is no
-    path through, none is reached.
+    ``bits`` are from ``through_axes``.
     """
-    crossed = slab.comm.allreduce(int(np.bitwise_or.reduce(bits, axis=None)) & PATHS)
-    return bits > 0 if ends and crossed else bits & PATHS > 0
+    return np.array([np.packbits(bits & each) for each in (PATHS, 2**_AT_FIRST, 2**_AT_LAST)])
 
 
 def through_axes(
@@ -33,8 +31,8 @@ def through_axes(
     """For each voxel, bit i says that its cluster carries a flux along axis i.
 
     With mirror boundaries the cluster must touch both faces. With periodic ones it must reach its
-    own copy in a cell that lies further along that axis. Bit 3 says that the cluster touches a
-    mirror face across axis 0, and bit 4 that it holds one of the ``seeds``.
+    own copy in a cell that lies further along that axis. Bits 3 and 4 say that it touches the first
+    and the last mirror face across axis 0, and bit 5 that it holds one of the ``seeds``.
     """
     comm = slab.comm
     runs, cluster_of, count, offset, faces, joins = _clusters(slab, conducts)
@@ -191,8 +189,7 @@ def _spans(joins: list[tuple[int, int, int]], ends: list[tuple[int, int, int]]) 
                 axes |= {i for i in range(3) if cell[that][i] != reached[i]}
         touched = set().union(*(touches[cluster] for cluster in cell))
         axes |= {i for i in range(3) if {(i, 0), (i, 1)} <= touched}
-        if touched & {(0, 0), (0, 1)}:
-            axes.add(_AT_AN_END)
+        axes |= {_AT_FIRST + side for axis, side in touched if axis == 0}
         if (_WITH_A_SEED, 0) in touched:
             axes.add(_WITH_A_SEED)
         spans |= dict.fromkeys(cell, sum(1 << i for i in axes))

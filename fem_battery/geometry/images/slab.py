@@ -87,6 +87,25 @@ class Slab:
         """The share of the whole sample that the ranks' ``chosen`` voxels fill."""
         return self.comm.allreduce(int(np.count_nonzero(chosen))) / self.voxels
 
+    def rimmed(self, padded: NDArray, width: int = HALO) -> NDArray:
+        """Values that have the halo, with ``width`` voxels beyond ours along all three axes."""
+        ours = padded[HALO - width : len(padded) - HALO + width]
+        sides = (0, 0), (width, width), (width, width)
+        return np.pad(ours, sides, "wrap" if self.periodic else "symmetric")
+
+    def sample(self, chosen: NDArray, count: int) -> NDArray[np.int64]:
+        """Our rows of indices among ``count`` random ``chosen`` voxels, alike on any ranks."""
+        counts = np.count_nonzero(chosen, axis=(1, 2))
+        total, ours = self.comm.allreduce(counts.sum()), counts.sum()
+        picks = np.sort(np.random.default_rng(0).choice(total, min(count, total), replace=False))
+        starts = self.comm.scan(ours) - ours + np.cumsum([0, *counts])
+        shares = np.split(picks, picks.searchsorted(starts))[1:-1]
+        places = [
+            i * layer.size + np.flatnonzero(layer)[each - starts[i]]
+            for i, (layer, each) in enumerate(zip(chosen, shares, strict=True))
+        ]
+        return np.transpose(np.unravel_index(np.concatenate(places), chosen.shape))
+
     def fold(self, index: NDArray, axis: int) -> NDArray:
         return fold(index, self.shape[axis], self.periodic)
 

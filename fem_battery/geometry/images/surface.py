@@ -13,6 +13,7 @@ from fem_battery.support.parallel import MPI
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery.geometry.images.labels import MAX_LABELS
 from fem_battery.geometry.images.slab import HALO, Slab
 from fem_battery.support.jit import kernel
 
@@ -25,25 +26,29 @@ _STRIDE = 0.5  # of a ray, in voxels
 class VoxelSurface:
     """Lengths are in units of the voxel's shortest side.
 
-    ``area`` is per volume. ``depths`` are the diameters of the particles behind a sample of the
-    faces, and ``weights`` are the areas that those faces stand for.
+    ``parts`` are the areas per volume against each kind of liquid. ``depths`` are the diameters of
+    the particles behind a sample of the faces, and ``weights`` the areas that those stand for.
     """
 
-    area: float
+    parts: NDArray[np.float64]
     depths: NDArray[np.float64]
     weights: NDArray[np.float64]
 
+    @property
+    def area(self) -> float:
+        return float(self.parts.sum())
+
 
 def measure_surface(
-    slab: Slab, solid: list[int], liquid: list[int], reached: NDArray[np.bool_] | None = None
+    slab: Slab, solid: list[int], liquid: list[int], kinds: NDArray | None = None
 ) -> VoxelSurface:
     """The surface between the labels in ``solid`` and those in ``liquid``.
 
-    If ``reached`` marks some of the slab's own voxels, only the liquid in those counts.
+    ``kinds`` numbers the slab's own voxels, up to MAX_LABELS. Liquid of kind 0 does not count.
     """
-    is_solid, is_liquid = slab.select(solid, halo=True), slab.select(liquid, halo=True)
-    if reached is not None:
-        is_liquid[HALO:-HALO] &= reached
+    is_solid, is_liquid = slab.select(solid, halo=True), slab.select(liquid, halo=True).view("u1")
+    if kinds is not None:
+        is_liquid[HALO:-HALO] *= kinds
         # A face looks only one voxel into the halo.
         slab.swap(is_liquid[HALO], is_liquid[-HALO - 1], is_liquid[HALO - 1], is_liquid[-HALO])
     rim = HALO if slab.dimension == 3 else 0
@@ -53,21 +58,22 @@ def measure_surface(
         for chosen in (is_solid, is_liquid)
     )
     del is_solid, is_liquid
-    smooth = _smoothed(inside)
+    smooth = smoothed(inside)
     own = np.s_[HALO:-HALO, HALO:-HALO, rim : rim + slab.shape[2]]
     faces = sum(
-        np.count_nonzero(inside[own] & np.roll(wet, shift, axis)[own])
+        np.count_nonzero(inside[own] * np.roll(wet, shift, axis)[own])
         for axis in range(3)
         for shift in (-1, 1)
     )
     chance = SAMPLES / max(slab.comm.allreduce(faces), SAMPLES)
-    area, rays = _weigh_faces(inside, wet, smooth, slab.spacing, slab.start, chance)
+    parts = np.zeros(MAX_LABELS + 1)
+    rays = _weigh_faces(inside, wet, smooth, slab.spacing, slab.start, chance, parts)
     rays = np.concatenate(slab.comm.allgather(rays))
     depths = _diameters(slab, inside[own], rays[:, :3], rays[:, 3:6])
-    return VoxelSurface(slab.comm.allreduce(area) / slab.voxels, depths, rays[:, 6])
+    return VoxelSurface(slab.comm.allreduce(parts) / slab.voxels, depths, rays[:, 6])
 
 
-def _smoothed(inside: NDArray[np.bool_]) -> NDArray[np.uint16]:
+def smoothed(inside: NDArray[np.bool_]) -> NDArray[np.uint16]:
     """Filter by (1, 4, 6, 4, 1) along each axis. The outermost two layers are left unfinished."""
     values = inside.astype(np.uint16)
     for axis in range(3):
@@ -80,10 +86,19 @@ def _smoothed(inside: NDArray[np.bool_]) -> NDArray[np.uint16]:
 
 @kernel
 def _weigh_faces(
-    inside: NDArray, wet: NDArray, smooth: NDArray, spacing: NDArray, start: int, chance: float
-) -> tuple[float, NDArray]:
-    """The area over one voxel's volume, and sampled faces as rows of centre, normal and area."""
-    area, rays, count = 0.0, np.empty((2 * SAMPLES, 7)), 0
+    inside: NDArray,
+    wet: NDArray,
+    smooth: NDArray,
+    spacing: NDArray,
+    start: int,
+    chance: float,
+    parts: NDArray,
+) -> NDArray:
+    """Sampled faces, as rows of centre, normal and area. ``parts`` gains each kind's area.
+
+    Areas are over one voxel's volume.
+    """
+    rays, count = np.empty((2 * SAMPLES, 7)), 0
     thick = int(inside.shape[2] > 1)  # a 2D image has no rim, and no neighbours, along axis 2
     strides, rim = (inside.shape[1] * inside.shape[2], inside.shape[2], thick), HALO * thick
     is_wet, level, normal = wet.ravel(), smooth.ravel(), np.empty(3)
@@ -101,7 +116,7 @@ def _weigh_faces(
                     _inward_normal(level, here, there, axis, sign, strides, spacing, normal)
                     excess = abs(normal[0]) + abs(normal[1]) + abs(normal[2])
                     share = 1 / (spacing[axis] * excess)
-                    area += share
+                    parts[is_wet[there]] += share
                     if count < len(rays) and _lottery(i + start, j, k, face) < chance:
                         rays[count, 0] = i + start - HALO + 0.5
                         rays[count, 1], rays[count, 2] = j - HALO + 0.5, k - rim + 0.5
@@ -110,7 +125,7 @@ def _weigh_faces(
                             rays[count, 3 + d] = normal[d]
                         rays[count, 6] = share
                         count += 1
-    return area, rays[:count]
+    return rays[:count]
 
 
 @kernel

@@ -16,12 +16,14 @@ from fem_battery.homogenisation.voxels.problem import TOLERANCE
 from fem_battery.homogenisation.voxels.stencil import build_stencil
 
 
-def electrode_tortuosity(slab: Slab, phases: Phases, porosity: float) -> float | None:
-    """With the separator at the first slice, or None if no active surface is open to it."""
+def electrode_tortuosity(slab: Slab, phases: Phases, porosity: float, face: str) -> float | None:
+    """``face`` meets the separator. None if no active surface is open to it."""
     assert not slab.periodic
     wet, total = slab.select(phases.transport), slab.comm.allreduce
     mouths = np.zeros_like(wet)
-    mouths[0] = wet[0] & (slab.start == 0)
+    holds_first, holds_last = slab.start == 0, slab.stop == slab.shape[0]
+    end, ours = (0, holds_first) if face == "first" else (-1, holds_last)
+    mouths[end] = wet[end] & ours
     chosen = through_axes(slab, wet, mouths) & SEEDED > 0
     del wet, mouths
 
@@ -36,8 +38,11 @@ def electrode_tortuosity(slab: Slab, phases: Phases, porosity: float) -> float |
 
     conductivity = np.array([phases.transport.get(label, 0.0) for label in slab.labels])
     stencil = build_stencil(slab, conductivity, chosen, 0)
-    if slab.stop == slab.shape[0]:
-        stencil.codes[len(areas) - np.count_nonzero(chosen[-1]) :, 1] = 0  # seal the collector
+    # Seal the current collector.
+    if face == "first" and holds_last:
+        stencil.codes[len(areas) - np.count_nonzero(chosen[-1]) :, 1] = 0
+    if face == "last" and holds_first:
+        stencil.codes[: np.count_nonzero(chosen[0]), 0] = 0
     with multigrid(stencil) as solver:
         power = total(areas @ solver.solve_for(areas.copy(), TOLERANCE)[stencil.own])
     # A straight line of n voxels has this in place of n / 3.

@@ -9,24 +9,17 @@ from typing import Any
 from fem_battery.support.parallel import MPI, collectively, on_root, ranks_on_machine
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fem_battery.geometry.images.clusters import reached_voxels, through_axes
+from fem_battery.geometry.images.clusters import openings, through_axes
 from fem_battery.geometry.images.image import Image, Source, open_image
 from fem_battery.geometry.images.labels import whole_number
 from fem_battery.geometry.images.slab import HALO, Slab, with_slab
-from fem_battery.geometry.images.surface import measure_surface
-from fem_battery.homogenisation.notes import blocked_notes, closed_notes
-from fem_battery.homogenisation.properties import (
-    OWN_SOLID,
-    VOXELS_OWN,
-    EffectiveProperties,
-    SizeClass,
-)
+from fem_battery.homogenisation.notes import blocked_notes
+from fem_battery.homogenisation.properties import SEPARATOR_AT, VOXELS_OWN, EffectiveProperties
 from fem_battery.homogenisation.voxels.blocking import electrode_tortuosity
 from fem_battery.homogenisation.voxels.estimate import check_estimable, estimate_shape
+from fem_battery.homogenisation.voxels.measures import measure_image, pore_kinds
 from fem_battery.homogenisation.voxels.multigrid import LONG
-from fem_battery.homogenisation.voxels.particles import size_classes
 from fem_battery.homogenisation.voxels.phases import Phases, describe_phases, label_fractions
 from fem_battery.homogenisation.voxels.problem import VoxelConduction, conduct
 from fem_battery.homogenisation.voxels.sample import (
@@ -36,7 +29,6 @@ from fem_battery.homogenisation.voxels.sample import (
     sample_cautions,
     unmatched_axes,
 )
-from fem_battery.homogenisation.voxels.solid import joined_share, reduce_solid
 from fem_battery.homogenisation.voxels.stencil import VoxelStencil
 from fem_battery.options.images import ImageOptions
 from fem_battery.support.arrays import Array
@@ -50,8 +42,8 @@ _BYTES_PER_VOXEL, _BYTES_PER_CORNER = 12, 50
 _BYTES_PER_UNKNOWN, _COARSE_BYTES_PER_UNKNOWN = 60, 40
 _SOLID_EXCESS = 1.1  # the solid's cell problems hold a little more for each unknown
 _MAX_UNKNOWNS = 2**31 - 1  # PETSc's indices may have 32 bits
-_FROM_FIRST_SLICE = "The electrode tortuosity has the separator at the first slice; see --flip."
-_NO_MOUTH = "No active surface is open to the first slice, so there is no electrode tortuosity."
+_FROM_SLICE = "The electrode tortuosity has the separator at the {} slice; see --electrode."
+_NO_MOUTH = "No active surface is open to the {} slice, so there is no electrode tortuosity."
 
 
 class ImageWatcher(typing.Protocol):
@@ -87,6 +79,7 @@ def homogenise_image(
         raise InputError(f"{opened.name}: the solid needs a size. Give --voxel-size.")
     solid = bool(opened.voxel_size) and model != "classes"
     _check_size(opened, phases, comm, bounds=bounds, solid=solid)
+    face = SEPARATOR_AT[options.electrode or "positive"]
 
     def analyse(slab: Slab) -> EffectiveProperties:
         image = replace(opened, kept=phases.named) if slab.particles else opened
@@ -97,7 +90,6 @@ def homogenise_image(
         watcher = watch(image, slab) if watch else None
         observer = watcher.observe if watcher else None
         ionic = conduct(slab, phases.transport, axes, bounds=bounds, observer=observer)
-        reached = ionic.reached
         notes += blocked_notes(ionic.tensor, "image")
         remedy = (
             "The estimate is for that shape" if options.estimate else "--estimate corrects them"
@@ -106,19 +98,30 @@ def homogenise_image(
         if bounds:
             notes.append("The bounds hold for the voxels, not for the material that was imaged.")
         if gap is not None:
-            ionic = _refine(image, slab, phases, axes, ionic, gap, notes)
+            refined = _refine(image, slab, phases, axes, ionic, gap, notes)
+            ionic = replace(refined, openings=ionic.openings)
         electronic = None
         if phases.conductivity:
             electronic = conduct(slab, phases.conductivity, axes, label="solid network").tensor
             notes += blocked_notes(electronic, "image", electronic=True)
 
-        def measure(slab: Slab) -> EffectiveProperties:
+        def measure(cut: Slab) -> EffectiveProperties:
+            leads = ionic.openings
             if unmatched:
-                pores = through_axes(slab, slab.select(phases.porosity))
-                wet = reached_voxels(slab, pores, ends=False)
-            else:
-                wet = np.unpackbits(reached, count=slab.own.size).view(bool).reshape(slab.own.shape)
-            return _properties(image, slab, phases, fractions, ionic, notes, model, wet)
+                leads = openings(through_axes(cut, cut.select(phases.porosity)))
+            kinds = pore_kinds(cut, leads, ends=not periodic)
+            unit = min(image.voxel_size) if image.voxel_size else None
+            found = measure_image(
+                cut,
+                phases,
+                fractions,
+                ionic,
+                kinds,
+                unit=unit,
+                model=model,
+                face=None if periodic else face,
+            )
+            return replace(found, notes=(*notes, *found.notes))
 
         # Where the faces do not match, wrapping would cut pores and particles.
         cut = bool(unmatched)
@@ -128,8 +131,8 @@ def homogenise_image(
             provenance=_provenance(source, image, slab, phases, options, gap),
         )
         if options.electrode_tortuosity:
-            factor = electrode_tortuosity(slab, phases, properties.porosity)
-            said = (*properties.notes, _FROM_FIRST_SLICE if factor else _NO_MOUTH)
+            factor = electrode_tortuosity(slab, phases, properties.porosity, face)
+            said = (*properties.notes, (_FROM_SLICE if factor else _NO_MOUTH).format(face))
             properties = replace(properties, electrode_tortuosity=factor, notes=said)
         if options.estimate:
             best = estimate_shape(image, slab, phases, axes, properties, whole=periodic and not cut)
@@ -155,62 +158,14 @@ def prepare_image(
             check_estimable(image)
         if check_flag("electrode_tortuosity", options.electrode_tortuosity) and periodic:
             raise InputError("the electrode tortuosity needs a separator, so mirror boundaries.")
+        if options.electrode is not None:
+            check_choice("electrode", options.electrode, tuple(SEPARATOR_AT))
         if options.particles is not None:
             check_choice("particles", options.particles, ("solid", "classes"))
         axes = list(range(len(image.shape)))
         if options.axis is not None:
             axes = [whole_number("axis", options.axis, least=0, most=axes[-1])]
     return image, phases, axes, periodic
-
-
-def _properties(
-    image: Image,
-    slab: Slab,
-    phases: Phases,
-    fractions: dict[int, float],
-    ionic: VoxelConduction,
-    notes: list[str],
-    model: str | None,
-    reached: NDArray[np.bool_],
-) -> EffectiveProperties:
-    active, liquid = phases.active_among(slab.labels), list(phases.porosity)
-    active_fraction = sum((fractions[label] for label in active), 0.0)
-    connected = {label: slab.fraction(slab.select([label]) & reached) for label in liquid}
-    porosity, connected_porosity = _porosity(phases, fractions), _porosity(phases, connected)
-    notes = [*notes, *closed_notes(connected_porosity / porosity)]
-    area = solid = None
-    particles: tuple[SizeClass, ...] = ()
-    if image.voxel_size:
-        unit = min(image.voxel_size)
-        # No current reaches a closed pore's surface. With no path at all, all of it is counted.
-        surface = measure_surface(slab, active, liquid, reached if connected_porosity else None)
-        area = surface.area / unit
-        particles = size_classes(surface, active_fraction, slab.dimension, unit)
-        if particles and connected_porosity and model != "classes":
-            if model == "solid" or joined_share(slab, active) > 0.5:
-                solid = reduce_solid(slab, active, reached, active_fraction / surface.area)
-                notes.append(
-                    f"{OWN_SOLID}, in which lithium crosses every contact. If contacts block it, "
-                    "give --particles classes."
-                )
-            else:
-                notes.append("The particles are mostly separate, so they become size classes.")
-    return EffectiveProperties(
-        porosity=porosity,
-        connected_porosity=connected_porosity,
-        surface_area=area,
-        transport_tensor=ionic.tensor,
-        active_fraction=active_fraction,
-        particles=particles,
-        lower_bound=ionic.lower_bound,
-        upper_bound=ionic.upper_bound,
-        notes=tuple(notes),
-        solid=solid,
-    )
-
-
-def _porosity(phases: Phases, fractions: dict[int, float]) -> float:
-    return min(sum(own * fractions[label] for label, own in phases.porosity.items()), 1.0)
 
 
 def _provenance(
@@ -239,6 +194,7 @@ def _provenance(
         "porous": [[n, phases.porosity[n], phases.transport[n]] for n in porous] or None,
         "conductivity": list(map(list, phases.conductivity.items())) or None,
         "boundary": "periodic" if slab.periodic else "mirror",
+        "electrode": options.electrode,
         "gap": gap,
     }
     return {key: value for key, value in record.items() if value is not None or key == "voxel_size"}

@@ -9,7 +9,7 @@ from fem_battery.support.parallel import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery.geometry.images.clusters import reached_voxels, through_axes
+from fem_battery.geometry.images.clusters import openings, through_axes
 from fem_battery.geometry.images.slab import Slab
 from fem_battery.homogenisation.voxels.bounds import Trilinear
 from fem_battery.homogenisation.voxels.multigrid import multigrid
@@ -27,14 +27,14 @@ type Observer = Callable[[VoxelStencil, Array, int], None]
 class VoxelConduction:
     """Tensors are in the conductivities' unit, with NaN for what was not solved.
 
-    ``reached`` has a packed bit for each of the slab's voxels, as ``reached_voxels`` gives them.
+    ``openings`` say where each of the slab's conducting voxels leads; see that function.
     ``iterations`` has an entry for each axis that was solved and is not blocked.
     """
 
     tensor: Array
     lower_bound: Array | None
     upper_bound: Array | None
-    reached: NDArray[np.uint8]
+    openings: NDArray[np.uint8]
     iterations: dict[int, int]
 
     @property
@@ -64,7 +64,7 @@ def conduct(
     conductors = np.compress(values > 0, slab.labels).tolist()
     through = through_axes(slab, slab.select(conductors))
     spanned = comm.allreduce(int(np.bitwise_or.reduce(through, axis=None)), MPI.BOR)
-    reached = np.packbits(reached_voxels(slab, through, ends=True))
+    leads = openings(through)
 
     tensor = np.full((size, size), np.nan)
     # Reflection leaves no off-diagonal terms, but they are reported only with both their axes.
@@ -105,6 +105,6 @@ def conduct(
         for group, mask in zip(groups, masks, strict=True):
             solve(group, mask, report)
     if not bounds:
-        return VoxelConduction(tensor, None, None, reached, iterations)
+        return VoxelConduction(tensor, None, None, leads, iterations)
     margin = 100 * BOUNDS_TOLERANCE * np.diag(np.diag(tensor))  # for the solver's error
-    return VoxelConduction(tensor, tensor - margin, upper + margin, reached, iterations)
+    return VoxelConduction(tensor, tensor - margin, upper + margin, leads, iterations)
