@@ -1,25 +1,28 @@
 """B and the area of the smooth shape behind the voxels, with error bars.
 
-The staircase's error is of first order in the voxel's size. So with X_n the value from every nth
-voxel, 2 X_1 - X_2 is free of it. What is left is judged from how far 2 X_2 - X_4 differs: three
-times as much, if it is of second order.
+Each is found from all the voxels and from every second one, and is extrapolated. B is solved with
+an aperture on each face. With A_n the area from every nth voxel, a crease or a contact hides A_1 -
+A_2 of it. A gap that is narrower than a voxel but never closes hides as little as half of that. The
+voxels do not tell the two apart, so the estimate lies midway, and its error bar reaches both.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-
-from fem_battery.support.parallel import MPI
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from fem_battery.geometry.images.clusters import SEEDED, through_axes
+from fem_battery.geometry.images.gaps import area_with_gaps, uneven_runs
 from fem_battery.geometry.images.image import Image
-from fem_battery.geometry.images.slab import Slab, with_slab
+from fem_battery.geometry.images.slab import HALO, Slab, with_slab
 from fem_battery.geometry.images.surface import measure_surface
 from fem_battery.homogenisation.properties import EffectiveProperties, Estimate
+from fem_battery.homogenisation.voxels.apertures import smooth_tensor, with_neighbours
 from fem_battery.homogenisation.voxels.phases import Phases
-from fem_battery.homogenisation.voxels.problem import conduct
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError
 from fem_battery.support.progress import progress_bar
@@ -43,84 +46,92 @@ def estimate_shape(
     phases: Phases,
     axes: Sequence[int],
     voxels: EffectiveProperties,
+    connected: NDArray,
     *,
-    whole: bool,
+    periodic: bool,
 ) -> Estimate:
-    """``voxels`` has their own values. A ``whole`` periodic cell has no error of sampling."""
-    dimension, comm = slab.dimension, slab.comm
-    measure = partial(_measure, image, phases, axes, comm)
-    halves = [(slice(n // 2), slice(n // 2, None)) for n in image.shape]
-    parts = [(2, _thinned(2, dimension)), (4, _thinned(4, dimension))]
-    parts += [] if whole else [(1, list(itertools.product(*halves)))]
-    found = []
-    with progress_bar("estimate", len(parts), show=comm.rank == 0) as report:
-        for stride, windows in parts:
-            wrap = slab.periodic and stride > 1
-            found.append(np.array([measure(each, stride, wrap, whole) for each in windows]))
-            report(len(found))
+    """``voxels`` has their own values, and ``connected`` marks the pores that those count.
 
-    area = _area(image, phases, comm, whole, inert=True)
-    first = np.append(voxels.transport_tensor, area)
-    second, fourth = found[0].mean(axis=0), found[1].mean(axis=0)
-    best = 2 * first - second
-    # The two extrapolations may agree by chance, so a quarter of the correction is doubted too.
-    error = np.hypot((best - (2 * second - fourth)) / 2, (best - first) / 4)
-    if not whole:
-        scatter = found[2].std(axis=0, ddof=1) / np.sqrt(len(found[2]))
-        scatter[-1] *= area / (found[2][:, -1].mean() or 1)  # it is the active surface's
-        error = np.hypot(error, _STUDENT[dimension] * scatter)
-    # The areas above are of all the surface, since thinning closes pores and strips thin binder.
-    reacting = (voxels.surface_area or 0.0) / (area or 1)
-    sized = voxels.surface_area is not None
-    return Estimate(
-        transport_tensor=_possible(best[:-1].reshape(dimension, -1), voxels),
-        transport_error=error[:-1].reshape(dimension, -1),
-        surface_area=float(reacting * max(best[-1], 0)) if sized else None,
-        surface_area_error=float(reacting * error[-1]) if sized else None,
+    B is for ``periodic`` boundaries or mirrors. ``slab`` is periodic only if its faces match too,
+    and is then the whole medium, with no error of sampling.
+    """
+    dimension, liquid = slab.dimension, list(phases.porosity)
+    solids = replace(phases, active=None).active_among(slab.labels)
+    active, unit = phases.active_among(slab.labels), min(image.voxel_size or [0])
+    # The areas are of every solid and pore, since thinning closes pores and strips thin binder.
+    area = partial(area_with_gaps, solid=solids, liquid=liquid)
+    tensor = partial(smooth_tensor, conductivity=phases.transport, axes=axes)
+    all_of_it, seconds = [(slice(None),) * dimension], _every_second(dimension)
+    halves = list(itertools.product(*((slice(n // 2), slice(n // 2, None)) for n in image.shape)))
+
+    def of(windows: list, measure: Callable[[Slab], Any], wrap: bool = slab.periodic) -> Array:
+        return np.array([_measure(image.cropped(each), slab, measure, wrap) for each in windows])
+
+    def scatter(values: Array) -> Array:
+        return _STUDENT[dimension] * values.std(axis=0, ddof=1) / np.sqrt(len(values))
+
+    with progress_bar("estimate", 3, show=slab.comm.rank == 0) as report:
+        (best,) = of(all_of_it, tensor, periodic)
+        report(1)
+        change = best - of(seconds, tensor, periodic).mean(axis=0)
+        # The apertures' error is of second order. Two conductors still meet in a staircase.
+        best += change if len(set(phases.transport.values())) > 1 else change / 3
+        # The two levels may agree by chance, so a part of the correction is doubted too.
+        error = np.hypot(change / 2, (best - voxels.transport_tensor) / 8)
+        report(2)
+        if not slab.periodic:
+            error = np.hypot(error, scatter(of(halves, tensor)))
+    found = Estimate(
+        transport_tensor=_possible(best, voxels),
+        transport_error=error,
+        surface_area=voxels.surface_area,
+        surface_area_error=voxels.surface_area,
+    )
+    if not voxels.surface_area:
+        return found
+
+    first = area(slab)
+    hidden = first - of(seconds, area).mean() / 2
+    doubt = np.hypot(hidden / 4, uneven_runs(slab, solids, liquid))
+    wet = _wet(slab, liquid, connected) if voxels.connected_porosity else None
+    reacting = measure_surface(slab, active, liquid, wet).area
+    share = reacting / measure_surface(slab, solids, liquid).area
+    if not slab.periodic:
+        parts = of(halves, lambda part: measure_surface(part, active, liquid).area)
+        doubt = np.hypot(doubt, first * scatter(parts) / (parts.mean() or 1))
+    return replace(
+        found,
+        surface_area=float(share * max(first + 3 / 4 * hidden, 0) / unit),
+        surface_area_error=float(share * doubt / unit),
     )
 
 
-def _thinned(stride: int, dimension: int) -> list[tuple[slice, ...]]:
-    """Windows on every ``stride``th voxel, which start equally often from each slice of an axis."""
-    starts = [(i, j, (i + j) % stride) for i, j in itertools.product(range(stride), repeat=2)]
-    return [tuple(slice(at, None, stride) for at in each[:dimension]) for each in starts]
+def _every_second(dimension: int) -> list[tuple[slice, ...]]:
+    """Four windows on every second voxel, which start equally often from each slice of an axis."""
+    starts = (0, 0, 0), (0, 1, 1), (1, 0, 1), (1, 1, 0)
+    return [tuple(slice(at, None, 2) for at in each[:dimension]) for each in starts]
 
 
-def _measure(
-    image: Image,
-    phases: Phases,
-    axes: Sequence[int],
-    comm: MPI.Intracomm,
-    window: Sequence[slice],
-    stride: int,
-    periodic: bool,
-    matching: bool,
-) -> Array:
-    """B's entries and then the area. Faces that are not ``matching`` are no surface."""
-    part = image.cropped(window)
+def _measure(part: Image, whole: Slab, measure: Callable[[Slab], Any], periodic: bool) -> Any:
+    def checked(slab: Slab) -> Any:
+        if not slab.inside:
+            raise InputError(
+                f"{part.name}: the part {part.crop} is all masked, so the scatter cannot be "
+                "estimated. Centre the sample with --crop."
+            )
+        return measure(slab)
 
-    def solve(slab: Slab) -> Array | None:
-        return conduct(slab, phases.transport, axes, label=None).tensor if slab.inside else None
-
-    tensor = with_slab(part, comm, solve, periodic=periodic)
-    if tensor is None:
-        raise InputError(
-            f"{image.name}: the part {part.crop} is all masked, so the scatter cannot be "
-            "estimated. Centre the sample with --crop."
-        )
-    return np.append(tensor, _area(part, phases, comm, matching, inert=stride > 1) / stride)
+    return with_slab(part, whole.comm, checked, periodic=periodic)
 
 
-def _area(
-    image: Image, phases: Phases, comm: MPI.Intracomm, periodic: bool, *, inert: bool
-) -> float:
-    """Between the electrolyte and the active material; with ``inert``, every solid."""
-
-    def measure(slab: Slab) -> float:
-        solids = (replace(phases, active=None) if inert else phases).active_among(slab.labels)
-        return measure_surface(slab, solids, list(phases.porosity)).area
-
-    return with_slab(image, comm, measure, periodic=periodic) if image.voxel_size else 0.0
+def _wet(slab: Slab, liquid: list[int], connected: NDArray) -> NDArray[np.bool_]:
+    """The connected pores, and the stray voxels near them as which a narrow gap shows."""
+    pores = slab.rimmed(slab.select(liquid, halo=True))
+    thin = np.zeros_like(pores)
+    for axis in range(slab.dimension):
+        thin |= pores & ~np.roll(pores, 1, axis) & ~np.roll(pores, -1, axis)
+    near = through_axes(slab, with_neighbours(slab, liquid), connected) & SEEDED > 0
+    return connected | (near & thin[(slice(HALO, -HALO),) * 3])
 
 
 def _possible(tensor: Array, voxels: EffectiveProperties) -> Array:

@@ -121,12 +121,14 @@ def homogenise_image(
                 model=model,
                 face=None if periodic else face,
             )
+            if options.estimate:
+                best = estimate_shape(image, cut, phases, axes, found, kinds > 0, periodic=periodic)
+                found = replace(found, estimate=best)
             return replace(found, notes=(*notes, *found.notes))
 
         # Where the faces do not match, wrapping would cut pores and particles.
-        cut = bool(unmatched)
         properties = replace(
-            with_slab(image, slab.comm, measure, periodic=False) if cut else measure(slab),
+            with_slab(image, slab.comm, measure, periodic=False) if unmatched else measure(slab),
             electronic_conductivity=electronic,
             provenance=_provenance(source, image, slab, phases, options, gap),
         )
@@ -134,9 +136,6 @@ def homogenise_image(
             factor = electrode_tortuosity(slab, phases, properties.porosity, face)
             said = (*properties.notes, (_FROM_SLICE if factor else _NO_MOUTH).format(face))
             properties = replace(properties, electrode_tortuosity=factor, notes=said)
-        if options.estimate:
-            best = estimate_shape(image, slab, phases, axes, properties, whole=periodic and not cut)
-            properties = replace(properties, estimate=best)
         if watcher:
             watcher.finish(phases, fractions, properties)
         return properties
