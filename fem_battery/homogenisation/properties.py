@@ -18,10 +18,19 @@ VOXELS_OWN, OWN_SOLID = (
     "The particle is the image's own solid",
 )
 _ESTIMATED = "B and the area are the estimates for the shape behind the voxels."
+PERCENTILES = range(1, 100)  # of a size distribution
 # The face across x at which each electrode meets the separator.
 SEPARATOR_AT = {"negative": "last", "positive": "first"}
 # The keys that a saved result has only if they hold something.
-_OPTIONAL = "provenance", "estimate", "electrode_tortuosity", "open_to", "solid"
+_OPTIONAL = (
+    "provenance",
+    "estimate",
+    "electrode_tortuosity",
+    "open_to",
+    "interface_areas",
+    "sizes",
+    "solid",
+)
 
 
 @dataclass(frozen=True)
@@ -77,6 +86,8 @@ class EffectiveProperties:
     reduced to a few unknowns, which a cell then takes in place of the size classes. Its
     ``electrode_tortuosity`` is the factor that a symmetric cell with a blocking electrolyte gives.
     ``open_to`` has the shares that reach its "first" face across x, its "last", and "either".
+    ``interface_areas`` (1/m) are between its labels, as "0/1". ``sizes`` has the diameters "D1" to
+    "D99" (m), by volume, for each kind of phase, such as "pore", and for labelled "particles".
     """
 
     porosity: float
@@ -93,6 +104,8 @@ class EffectiveProperties:
     estimate: Estimate | None = None
     electrode_tortuosity: float | None = None
     open_to: Mapping[str, OpenShare] = field(default_factory=dict)
+    interface_areas: Mapping[str, float] = field(default_factory=dict)
+    sizes: Mapping[str, Mapping[str, float]] = field(default_factory=dict, repr=False)
     solid: ReducedSolid | None = field(default=None, repr=False)
 
     @property

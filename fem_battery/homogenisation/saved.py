@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from fem_battery.homogenisation.properties import (
     FORMAT_VERSION,
+    PERCENTILES,
     EffectiveProperties,
     Estimate,
     OpenShare,
@@ -43,6 +44,7 @@ def read_saved(path: Path) -> EffectiveProperties:
     if not isinstance(notes, list) or not all(isinstance(note, str) for note in notes):
         raise InputError(f"{fields.name('notes')} must be a list of texts.")
     has_area = fields.get("surface_area", None) is not None
+    pairs, sizes = fields.table("interface_areas", {}), fields.table("sizes", {})
     properties = EffectiveProperties(
         porosity=porosity,
         connected_porosity=fields.number("connected_porosity", porosity, least=0, most=1),
@@ -57,6 +59,8 @@ def read_saved(path: Path) -> EffectiveProperties:
         estimate=_estimate(fields, len(tensor)),
         electrode_tortuosity=fields.number("electrode_tortuosity", None, above=0),
         open_to=_open_to(fields),
+        interface_areas={pair: pairs.number(pair, least=0) for pair in pairs},
+        sizes={name: _diameters(sizes.table(name)) for name in sizes},
         solid=_solid(fields),
         provenance=check_kind(
             fields.name("provenance"), fields.get("provenance", {}), dict, "a table"
@@ -110,6 +114,10 @@ def _open_to(saved: Fields) -> dict[str, OpenShare]:
         shares[face] = fields.build(OpenShare, **values)
     faces.finish()
     return shares
+
+
+def _diameters(fields: Fields) -> dict[str, float]:
+    return fields.build(dict, **{f"D{n}": fields.number(f"D{n}", above=0) for n in PERCENTILES})
 
 
 def _solid(saved: Fields) -> ReducedSolid | None:

@@ -72,6 +72,9 @@ class ImageOptions:
     electrode_tortuosity: bool = _switch(
         "also find the tortuosity factor of a blocking symmetric cell"
     )
+    sizes: bool = _switch(
+        "also find the size distributions of pores and particles, and the area between labels"
+    )
     particles: str | None = _option(
         "the image's own solid, or size classes (default: the solid, if most of it is joined)",
         choices=("solid", "classes"),

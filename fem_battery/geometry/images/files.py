@@ -1,6 +1,7 @@
 """The file formats of segmented images, opened so that one slice can be read without the rest."""
 
 import contextlib
+import itertools
 import math
 import re
 import warnings
@@ -118,7 +119,7 @@ def _open_folder(folder: Path) -> ImageStack:
     files = sorted(_pictures(folder), key=_numbers)
     if not files:
         raise InputError(f"{folder}: the folder holds no slices ({', '.join(TIFF + PICTURE)}).")
-    _check_names(folder, files)
+    files = _in_order(folder, files)
     with decoding(files[0]):
         first = _open_picture(files[0], in_folder=True)
     if len(first.shape) != 2:
@@ -154,6 +155,33 @@ def _pictures(folder: Path) -> list[Path]:
 
 def _numbers(file: Path) -> list[int]:
     return [int(digits) for digits in re.findall(r"\d+", file.stem)]
+
+
+def _in_order(folder: Path, files: list[Path]) -> list[Path]:
+    """As an OME header places the slices, and otherwise as they are numbered."""
+    planes: dict[str, int] = {}
+    if files[0].suffix.lower() in TIFF:
+        from fem_battery.geometry.images.tiff import ome_planes
+
+        with decoding(files[0]):
+            planes = ome_planes(files[0])
+    if all(file.name in planes for file in files):
+        files = sorted(files, key=lambda file: planes[file.name])
+        for file, following in itertools.pairwise(files):
+            if planes[following.name] != planes[file.name] + 1:
+                raise InputError(
+                    f"{folder}: the OME header has {file.name} as slice {planes[file.name]}, and "
+                    f"{following.name} as {planes[following.name]}. Restore the missing slices."
+                )
+        return files
+    listed = sorted(planes, key=planes.__getitem__)
+    if listed != sorted(listed, key=lambda name: _numbers(Path(name))):
+        raise InputError(
+            f"{folder}: the OME header orders the slices otherwise than their names do, and the "
+            f"files are not those that it lists, such as {listed[0]!r:.80}. Restore their names."
+        )
+    _check_names(folder, files)
+    return files
 
 
 def _check_names(folder: Path, files: list[Path]) -> None:

@@ -102,7 +102,7 @@ def _ome_order(first: Any, numbers: list[int], planes: int) -> list[int]:
     """The page of each slice, as ``TiffData`` places them. Only one of z, t and c is not 1."""
     placed: dict[int, int] = {}
     for data in ElementTree.fromstring(first.description).iterfind(".//{*}TiffData"):
-        start = sum(int(data.get(f"First{axis}", 0)) for axis in "ZTC")
+        start = _first_plane(data)
         usual = data.get("NumPlanes", 1 if "IFD" in data.attrib else 0)
         count = int(data.get("PlaneCount", usual)) or planes
         placed |= {start + i: int(data.get("IFD", 0)) + i for i in range(min(count, planes))}
@@ -112,6 +112,23 @@ def _ome_order(first: Any, numbers: list[int], planes: int) -> list[int]:
     if len(set(order) & set(numbers)) < planes:
         raise ValueError(f"its TiffData does not give each of the {planes} slices a page")
     return order
+
+
+def ome_planes(path: Path) -> dict[str, int]:
+    """The slice that each file holds, by its name, if this one's OME header says."""
+    with tifffile.TiffFile(path, is_ome=False) as file:
+        if not file.pages.first.is_ome:
+            return {}
+        header = ElementTree.fromstring(file.pages.first.description)
+    return {
+        each.attrib["FileName"]: _first_plane(data)
+        for data in header.iterfind(".//{*}TiffData")
+        for each in data.iterfind("{*}UUID[@FileName]")
+    }
+
+
+def _first_plane(data: ElementTree.Element) -> int:
+    return sum(int(data.get(f"First{axis}", 0)) for axis in "ZTC")
 
 
 def _promised_slices(path: Path, file: Any, first: Any, ome: list[dict[str, str]]) -> int:

@@ -23,6 +23,7 @@ from fem_battery.geometry.images.surface import measure_surface
 from fem_battery.homogenisation.properties import EffectiveProperties, Estimate
 from fem_battery.homogenisation.voxels.apertures import smooth_tensor, with_neighbours
 from fem_battery.homogenisation.voxels.phases import Phases
+from fem_battery.homogenisation.voxels.problem import conduct
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError
 from fem_battery.support.progress import progress_bar
@@ -67,6 +68,9 @@ def estimate_shape(
     def of(windows: list, measure: Callable[[Slab], Any], wrap: bool = slab.periodic) -> Array:
         return np.array([_measure(image.cropped(each), slab, measure, wrap) for each in windows])
 
+    def staircase(part: Slab) -> Array:
+        return conduct(part, phases.transport, axes, label=None).tensor
+
     def scatter(values: Array) -> Array:
         return _STUDENT[dimension] * values.std(axis=0, ddof=1) / np.sqrt(len(values))
 
@@ -76,11 +80,14 @@ def estimate_shape(
         change = best - of(seconds, tensor, periodic).mean(axis=0)
         # The apertures' error is of second order. Two conductors still meet in a staircase.
         best += change if len(set(phases.transport.values())) > 1 else change / 3
-        # The two levels may agree by chance, so a part of the correction is doubted too.
-        error = np.hypot(change / 2, (best - voxels.transport_tensor) / 8)
+        # The staircase extrapolates low in narrow gaps, and the apertures high where solids are
+        # thin. The levels may all agree by chance, so a part of the correction is doubted too.
+        own = voxels.transport_tensor
+        stepped = 2 * own - of(seconds, staircase, periodic).mean(axis=0)
+        error = np.linalg.norm([change / 2, best - stepped, (best - own) / 8], axis=0)
         report(2)
         if not slab.periodic:
-            error = np.hypot(error, scatter(of(halves, tensor)))
+            error = np.hypot(error, scatter(of(halves, staircase)))
     found = Estimate(
         transport_tensor=_possible(best, voxels),
         transport_error=error,

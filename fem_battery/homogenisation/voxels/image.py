@@ -29,6 +29,7 @@ from fem_battery.homogenisation.voxels.sample import (
     sample_cautions,
     unmatched_axes,
 )
+from fem_battery.homogenisation.voxels.sizes import with_sizes
 from fem_battery.homogenisation.voxels.stencil import VoxelStencil
 from fem_battery.options.images import ImageOptions
 from fem_battery.support.arrays import Array
@@ -40,7 +41,7 @@ from fem_battery.text.reading import check_choice, check_flag
 # Peak memory, fitted to what benchmarks/images.py measures.
 _BYTES_PER_VOXEL, _BYTES_PER_CORNER = 12, 50
 _BYTES_PER_UNKNOWN, _COARSE_BYTES_PER_UNKNOWN = 60, 40
-_SOLID_EXCESS = 1.1  # the solid's cell problems hold a little more for each unknown
+_EXCESS = 1.1  # the solid's cell problems and the estimate's hold a little more for each unknown
 _MAX_UNKNOWNS = 2**31 - 1  # PETSc's indices may have 32 bits
 _FROM_SLICE = "The electrode tortuosity has the separator at the {} slice; see --electrode."
 _NO_MOUTH = "No active surface is open to the {} slice, so there is no electrode tortuosity."
@@ -78,7 +79,7 @@ def homogenise_image(
     if model == "solid" and not opened.voxel_size:
         raise InputError(f"{opened.name}: the solid needs a size. Give --voxel-size.")
     solid = bool(opened.voxel_size) and model != "classes"
-    _check_size(opened, phases, comm, bounds=bounds, solid=solid)
+    _check_size(opened, phases, comm, bounds=bounds, solid=solid, estimate=options.estimate)
     face = SEPARATOR_AT[options.electrode or "positive"]
 
     def analyse(slab: Slab) -> EffectiveProperties:
@@ -121,6 +122,8 @@ def homogenise_image(
                 model=model,
                 face=None if periodic else face,
             )
+            if options.sizes:
+                found = with_sizes(found, image, cut, phases, fractions)
             if options.estimate:
                 best = estimate_shape(image, cut, phases, axes, found, kinds > 0, periodic=periodic)
                 found = replace(found, estimate=best)
@@ -157,6 +160,8 @@ def prepare_image(
             check_estimable(image)
         if check_flag("electrode_tortuosity", options.electrode_tortuosity) and periodic:
             raise InputError("the electrode tortuosity needs a separator, so mirror boundaries.")
+        if check_flag("sizes", options.sizes) and not image.voxel_size:
+            raise InputError(f"{image.name}: sizes need the voxel's. Give --voxel-size.")
         if options.electrode is not None:
             check_choice("electrode", options.electrode, tuple(SEPARATOR_AT))
         if options.particles is not None:
@@ -232,6 +237,7 @@ def _check_size(
     *,
     bounds: bool,
     solid: bool = False,
+    estimate: bool = False,
     parts: int = 1,
 ) -> None:
     """Refuse an image that is too large, judging its porosity from a few slices."""
@@ -256,7 +262,12 @@ def _check_size(
         shares = [np.isin(values, [k for k, v in net.items() if v]).mean() for net in networks]
         if solid:
             active = np.isin(values, phases.active or phases.named, invert=not phases.active)
-            shares.append(_SOLID_EXCESS * active.mean())
+            shares.append(_EXCESS * active.mean())
+        if estimate:  # the apertures join the voxels round each pore too
+            from scipy.ndimage import maximum_filter
+
+            wet = np.isin(values, list(phases.transport))
+            shares.append(_EXCESS * maximum_filter(wet, 3, axes=range(1, wet.ndim)).mean())
         return max(shares)
 
     with collectively(comm):

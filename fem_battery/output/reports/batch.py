@@ -8,6 +8,7 @@ import numpy as np
 from fem_battery.homogenisation.properties import EffectiveProperties
 from fem_battery.output.files import write_csv
 from fem_battery.output.page import aligned
+from fem_battery.output.reports.properties import QUOTED
 
 type Results = Mapping[str, EffectiveProperties]
 
@@ -64,6 +65,9 @@ def _figures(properties: EffectiveProperties) -> dict[str, float]:
         figures["Error of area [1/m]"] = best.surface_area_error
         tensors["Estimated B_{0}{0}"] = best.transport_tensor
         tensors["Error of B_{0}{0}"] = best.transport_error
+    figures |= {f"Area {pair} [1/m]": area for pair, area in properties.interface_areas.items()}
+    for name, sizes in properties.sizes.items():
+        figures |= {f"{name.capitalize()} {key} [m]": sizes[key] for key in QUOTED}
     for name, tensor in tensors.items():
         if tensor is not None:
             figures |= {name.format(i): value for i, value in enumerate(np.diag(tensor))}

@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 
 from fem_battery.geometry.images.image import Image
 from fem_battery.geometry.images.slab import Slab
-from fem_battery.homogenisation.properties import EffectiveProperties
+from fem_battery.homogenisation.properties import PERCENTILES, EffectiveProperties
 from fem_battery.homogenisation.voxels.phases import Phases
+from fem_battery.homogenisation.voxels.sizes import particle_diameters
 from fem_battery.homogenisation.voxels.stencil import VoxelStencil
 from fem_battery.homogenisation.voxels.studies import (
     Subvolume,
@@ -81,7 +82,12 @@ class ImageReport:
             for axis in axes
         }
 
+        particles = (
+            particle_diameters(self.image, slab) if slab.particles and properties.sizes else ()
+        )
+
         def write() -> None:
+            self._write_sizes(properties, particles)
             parts = [
                 *summary(properties),
                 *self._geometry(phases, fractions, sections),
@@ -94,6 +100,15 @@ class ImageReport:
             page.write_page(self.folder / REPORT, title, parts)
 
         on_root(slab.comm, write)
+
+    def _write_sizes(self, properties: EffectiveProperties, particles: tuple) -> None:
+        if sizes := properties.sizes:
+            header = ["Volume in smaller sizes [%]", *(f"{n.capitalize()} [m]" for n in sizes)]
+            rows = zip(PERCENTILES, *(each.values() for each in sizes.values()), strict=True)
+            write_csv(self.folder / "size_distributions.csv", header, rows)
+        if particles:
+            header = ["Label", "Equivalent diameter [m]", "Touches a face"]
+            write_csv(self.folder / "particle_diameters.csv", header, zip(*particles, strict=True))
 
     def _plane(self, axis: int) -> tuple[int, int]:
         """The two axes of the section that shows ``axis``."""

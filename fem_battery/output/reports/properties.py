@@ -4,9 +4,10 @@ from functools import partial
 
 import numpy as np
 
-from fem_battery.homogenisation.properties import EffectiveProperties
+from fem_battery.homogenisation.properties import PERCENTILES, EffectiveProperties
 from fem_battery.output import page
 
+QUOTED = "D10", "D50", "D90"
 _aligned = partial(page.aligned, gap="   ")
 
 
@@ -50,6 +51,12 @@ def summary(properties: EffectiveProperties) -> list[page.Html]:
             page.paragraph("Together they have the true active volume and the true reacting area."),
             page.table(("Shape", "Radius [µm]", "Volume fraction"), classes),
         ]
+    if properties.interface_areas:
+        header, *figures = _interface_rows(properties)
+        parts += [page.heading("Area by pair of labels"), page.table(header, figures)]
+    if properties.sizes:
+        header, *figures = _size_rows(properties)
+        parts += [page.heading("Sizes"), page.table(header, figures), _distributions(properties)]
     if properties.provenance:
         made = [(key, "unknown" if v is None else v) for key, v in properties.provenance.items()]
         parts += [page.heading("How it was made"), page.table((), made)]
@@ -67,6 +74,10 @@ def plain_summary(properties: EffectiveProperties) -> str:
         blocks.append("Effective electronic conductivity [S/m]\n" + table)
     if properties.estimate:
         blocks.append("The shape behind the voxels\n" + _aligned(_estimate_rows(properties)))
+    if properties.interface_areas:
+        blocks.append(_aligned(_interface_rows(properties)))
+    if properties.sizes:
+        blocks.append(_aligned(_size_rows(properties)))
     if properties.notes:
         blocks.append("\n".join(f"Note: {note}" for note in properties.notes))
     return "\n\n".join(blocks)
@@ -97,6 +108,37 @@ def _estimate_rows(properties: EffectiveProperties) -> list[list[str]]:
         own, value, error = areas
         rows.append(["Reacting area [1/m]", f"{own:.4g}", f"{value:.4g}", f"± {error:.2g}"])
     return rows
+
+
+def _interface_rows(properties: EffectiveProperties) -> list[list[str]]:
+    rows = [[pair, f"{area:.5g}"] for pair, area in properties.interface_areas.items()]
+    return [["Labels", "Area [1/m]"], *rows]
+
+
+def _size_rows(properties: EffectiveProperties) -> list[list[str]]:
+    rows = [
+        [_size_name(name), *(f"{1e6 * sizes[key]:.3g}" for key in QUOTED)]
+        for name, sizes in properties.sizes.items()
+    ]
+    return [["Diameter by volume [µm]", *QUOTED], *rows]
+
+
+def _size_name(name: str) -> str:
+    measure = "equivalent diameter" if name == "particles" else "local thickness"
+    return f"{name.capitalize()}, {measure}"
+
+
+def _distributions(properties: EffectiveProperties) -> page.Html:
+    figure = page.new_figure(7, 3.6)
+    panel = figure.subplots()
+    for name, sizes in properties.sizes.items():
+        panel.plot(1e6 * np.array(list(sizes.values())), PERCENTILES, label=_size_name(name))
+    panel.set(xlabel="Diameter [µm]", ylabel="Volume in smaller sizes [%]", ylim=(0, 100))
+    panel.set(xlim=(0, None), yticks=[0, 10, 50, 90, 100])
+    panel.grid(axis="y", color="#d8dde5")
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
+    caption = "Local thickness is the diameter of the largest ball in a phase that covers a point."
+    return page.picture(figure, caption)
 
 
 def _direction_rows(properties: EffectiveProperties) -> tuple[list[str], list[list[str]]]:
