@@ -1,5 +1,8 @@
 """The tortuosity factor that a symmetric cell with a blocking electrolyte measures."""
 
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pytest
 from image_cases import BASE
@@ -23,7 +26,17 @@ def test_straight_pores_give_one_and_dead_ends_count():
     blind = np.ones((400, 3), "u1")
     blind[:200, 1] = 0  # half the resistance, at half the porosity; its end is 1/401 of its wall
     assert factor(blind) == pytest.approx(1 / 4, rel=0.01)
-    assert factor(blind, flip=True) is None
+    assert factor(blind, flip=True) is factor(blind, electrode="negative") is None
+    assert factor(blind[::-1], electrode="negative") == pytest.approx(factor(blind), rel=SOLVED)
+
+
+@pytest.mark.parametrize(("seed", "theirs"), [(0, 1.3629), (1, 1.6662)])
+def test_it_agrees_with_taufactor_in_the_same_conventions(seed, theirs):
+    """The values are those of TauFactor 1.2.1, from benchmarks/electrode_tortuosity.py."""
+    benchmark = runpy.run_path(Path(__file__).parents[2] / "benchmarks/electrode_tortuosity.py")
+    image = dict(benchmark["images"]())[f"framed {seed}"]
+    # The conversion takes the current to be even over the mouths, which it is only nearly.
+    assert factor(image) == pytest.approx(benchmark["converted"](theirs, image), rel=0.01)
 
 
 def test_it_is_the_low_frequency_limit_of_the_pores_impedance():
