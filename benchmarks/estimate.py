@@ -1,7 +1,7 @@
 """``--estimate`` on voxelised unit cells, against the same cells meshed.
 
     python benchmarks/estimate.py packings [--seed N] [--boundary mirror] [--keep FOLDER]
-    python benchmarks/estimate.py shapes [--keep FOLDER]
+    python benchmarks/estimate.py shapes --radii 8 12 [--keep FOLDER]
     python benchmarks/estimate.py strides --image DATA/images/nmc_tomography.tif
 
 Each cell is solved as the periodic one that it is. With mirror boundaries it is a sample, whose

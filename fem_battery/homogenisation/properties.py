@@ -49,10 +49,13 @@ class SizeClass:
 
 @dataclass(frozen=True)
 class OpenShare:
-    """The shares of the connected porosity and of the reacting area that are open to a face."""
+    """The shares of the connected porosity and of the reacting area that are open to a face.
+
+    ``area`` is None if the reacting area is unknown or 0.
+    """
 
     porosity: float
-    area: float
+    area: float | None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -110,8 +110,9 @@ def _open_to(saved: Fields) -> dict[str, OpenShare]:
     faces, shares = saved.table("open_to"), {}
     for face in ("first", "last", "either"):
         fields = faces.table(face)
-        values = {key: fields.number(key, least=0, most=1 + 1e-9) for key in ("porosity", "area")}
-        shares[face] = fields.build(OpenShare, **values)
+        porosity = fields.number("porosity", least=0, most=1)
+        area = None if fields.get("area") is None else fields.number("area", least=0, most=1)
+        shares[face] = fields.build(OpenShare, porosity=porosity, area=area)
     faces.finish()
     return shares
 

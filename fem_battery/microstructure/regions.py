@@ -187,9 +187,9 @@ def _open_part(layer: EffectiveProperties, face: str) -> EffectiveProperties:
         if layer.provenance.get("boundary") == "mirror" and face != "either":
             return replace(layer, notes=(*layer.notes, _BOTH_FACES))
         return layer
-    notes = list(layer.notes)
-    if min(share.porosity, share.area) < 1 - _NEGLIGIBLE:
-        lost = f", with {1 - share.area:.1%} of the area," if layer.particles else ""
+    notes, reacting = list(layer.notes), 1 if share.area is None else share.area
+    if min(share.porosity, reacting) < 1 - _NEGLIGIBLE:
+        lost = f", with {1 - reacting:.1%} of the area," if layer.particles else ""
         where = "either" if face == "either" else f"the {face}"
         notes.append(
             f"{1 - share.porosity:.1%} of the connected pore volume{lost} is left out: it is not "
@@ -197,7 +197,7 @@ def _open_part(layer: EffectiveProperties, face: str) -> EffectiveProperties:
         )
     made_for = "negative" if layer.provenance.get("electrode") == "negative" else "positive"
     if layer.solid and face not in ("either", SEPARATOR_AT[made_for]):
-        first, last, either = (layer.open_to[each].area for each in ("first", "last", "either"))
+        first, last, either = (layer.open_to[n].area or 0 for n in ("first", "last", "either"))
         if (differs := 2 * either - first - last) > _NEGLIGIBLE:
             notes.append(
                 f"The solid was found for a {made_for} electrode, and {differs:.1%} of its surface "
@@ -205,8 +205,8 @@ def _open_part(layer: EffectiveProperties, face: str) -> EffectiveProperties:
             )
             if differs > 10 * _NEGLIGIBLE:
                 warn(notes[-1])
-    area = layer.surface_area and share.area * layer.surface_area
-    part = with_area(layer, area) if area else replace(layer, particles=(), solid=None)
+    area = layer.surface_area and reacting * layer.surface_area
+    part = with_area(layer, area) if reacting else replace(layer, particles=(), solid=None)
     porosity = share.porosity * layer.connected_porosity
     return replace(part, connected_porosity=porosity, notes=tuple(notes))
 

@@ -127,6 +127,25 @@ def test_an_ome_stack_with_a_file_for_each_slice_is_read_from_its_folder(tmp_pat
         read_image(tmp_path / "z0.tif")
 
 
+def test_a_folder_of_ome_slices_is_in_the_order_that_tiffdata_gives(tmp_path):
+    names = [f"s{n}.tif" for n in np.random.default_rng(0).permutation(12)]
+    places = "".join(
+        f'<TiffData FirstZ="{z}" PlaneCount="1"><UUID FileName="{name}">urn:uuid:{z}</UUID>'
+        "</TiffData>"
+        for z, name in enumerate(names)
+    )
+    for name, layer in zip(names, LABELS, strict=True):
+        header = ome_header(12).replace("<TiffData/>", places)
+        tiff(layer, description=header, metadata=None)(tmp_path / name)
+    assert np.array_equal(read_image(tmp_path)[0], LABELS)
+    (tmp_path / names[5]).rename(tmp_path / "s12.tif")
+    with pytest.raises(InputError, match="Restore their names"):
+        read_image(tmp_path)
+    (tmp_path / "s12.tif").unlink()
+    with pytest.raises(InputError, match=r"as slice 4.*Restore the missing"):
+        read_image(tmp_path)
+
+
 def test_a_small_file_that_declares_a_huge_image_is_refused_from_its_header(tmp_path):
     tiff(description=ome_header(10**12), metadata=None)(tmp_path / "deep.tif")
     tiff(LABELS[0], compression="zlib", metadata=None)(tmp_path / "wide.tif")

@@ -2,6 +2,7 @@
 
 import csv
 import json
+from pathlib import Path
 
 import h5py
 import mrcfile
@@ -136,6 +137,11 @@ def test_every_format_gives_the_same_labels_or_a_message_if_cut_short(tmp_path, 
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
     with pytest.raises(InputError, match=name):
         read(path)
+
+
+def test_a_struct_in_a_real_mat_file_of_version_7_3_is_read():
+    labels = np.random.default_rng(0).random((6, 5, 4)) > 0.3  # which hdf5storage 0.2 wrote
+    assert np.array_equal(read(Path(__file__).parents[1] / "data/matlab_7_3.mat")[0], labels)
 
 
 def test_nrrd_and_mrc_give_their_voxel_size_in_the_order_of_the_axes(tmp_path):

@@ -9,6 +9,8 @@ from image_cases import BASE, VOXEL
 import fem_battery as fb
 from fem_battery.cli.main import main
 
+QUICK = {"voxel_size": VOXEL, "axis": 0, "estimate": True, "particles": "classes"}
+
 
 def test_the_estimate_for_a_lattice_of_spheres_is_nearer_the_published_value_than_the_voxels():
     side = 32
@@ -23,10 +25,49 @@ def test_the_estimate_for_a_lattice_of_spheres_is_nearer_the_published_value_tha
     assert found.estimate.surface_area is None
 
 
+@pytest.mark.parametrize("offsets", [(0.5, 0.5, 0.5), (0.21, 0.43, 0.37)])
+def test_the_areas_error_bar_holds_where_spheres_overlap_alike_on_the_grid(offsets):
+    image = (((np.indices((16,) * 3).T + np.array(offsets) - 8) ** 2).sum(axis=-1) < 100) * 1
+    exact = (4 * np.pi * 10**2 - 6 * 2 * np.pi * 10 * 2) / 16**3 / VOXEL  # less six caps 2 high
+    best = fb.homogenise(image, boundary="periodic", **QUICK).estimate
+    miss = abs(best.surface_area - exact)
+    assert miss < best.surface_area_error < 3 * miss
+
+
+def test_gaps_that_are_narrower_than_a_voxel_conduct():
+    side, fraction = 22, 0.65  # of a bcc lattice: the radius is 9.4 voxels, and the gaps 0.3
+    radius = side * (3 * fraction / (8 * np.pi)) ** (1 / 3)
+    points = np.indices((side,) * 3).T + np.array([0.21, 0.43, 0.37])
+    image = sum(
+        np.linalg.norm((points + shift) % side - side / 2, axis=-1) < radius
+        for shift in (0, side / 2)
+    )
+    found = fb.homogenise(image, boundary="periodic", **QUICK)
+    assert found.transport_tensor[0, 0] < 0.85 * 0.248  # Kushch 2013
+    assert found.estimate.transport_tensor[0, 0] == pytest.approx(0.248, rel=0.02)
+
+
+def test_stray_pore_voxels_react_if_they_lead_on_from_an_open_pore():
+    near, far = np.ones((2, 16, 24), int)
+    near[:, :4] = far[:, :4] = near[8, 6:13:3] = far[8, 10:17:3] = 0
+    joined, closed = (fb.homogenise(each, boundary="periodic", **QUICK) for each in (near, far))
+    assert joined.surface_area == pytest.approx(closed.surface_area, rel=0.01)
+    # They have 12 faces, beside the slot's 32.
+    assert joined.estimate.surface_area > 1.25 * closed.estimate.surface_area
+
+
+def test_apertures_conduct_in_series_and_in_parallel_between_mirrors():
+    layers = np.repeat([0, 1], [6, 10])[:, None] * np.ones((1, 16), int)
+    options = {"porous": {1: (0.5, 0.1)}, "voxel_size": (2e-6, 1e-6), "estimate": True}
+    best = fb.homogenise(layers, **options).estimate
+    exact = 16 / (6 + 10 / 0.1), (6 + 10 * 0.1) / 16
+    assert np.diag(best.transport_tensor) == pytest.approx(exact, rel=1e-4)
+
+
 def test_the_estimate_restores_the_area_that_a_cubes_edges_lose():
     image = np.pad(np.ones((24,) * 3, "u1"), 8)
     exact = 6 * 24**2 / 40**3 / VOXEL
-    found = fb.homogenise(image, boundary="periodic", voxel_size=VOXEL, axis=0, estimate=True)
+    found = fb.homogenise(image, boundary="periodic", **QUICK)
     miss = abs(found.estimate.surface_area - exact)
     assert miss < found.estimate.surface_area_error and miss < (exact - found.surface_area) / 3
 
@@ -65,7 +106,7 @@ def test_a_cell_is_built_from_the_voxels_unless_the_estimate_is_asked_for(
         electrode = written["Positive electrode"]
         area = electrode["Surface area per unit volume [m-1]"]
         assert electrode["Transport efficiency"] == pytest.approx(source.transport_tensor[0, 0])
-        assert area == pytest.approx(source.surface_area)
+        assert area == pytest.approx(source.surface_area * saved.open_to["first"].area)
         assert area * electrode["Particle radius [m]"] / 3 == pytest.approx(saved.active_fraction)
 
 

@@ -94,11 +94,15 @@ def test_p2d_with_the_solid_follows_the_resolved_model_where_size_classes_do_not
 
 
 def test_a_graphite_solid_in_layers_conserves_lithium_and_stays_in_range():
-    layers = [solid_of(SMALL, 2e-6), fb.homogenise(SMALL, voxel_size=1e-6, particles="classes")]
+    layers = [
+        solid_of(SMALL, 2e-6, electrode="negative"),
+        fb.homogenise(SMALL, voxel_size=1e-6, particles="classes"),
+    ]
     cell = fb.with_microstructure("kokam", negative=layers)
     position = np.array([0.25, 0.75])
     areas = sum(cell.negative.surface_area_at(each, position) for each in cell.negative.particles)
-    assert areas == pytest.approx([each.surface_area for each in layers])
+    open_ = layers[0].open_to["last"].area, layers[1].open_to["either"].area
+    assert areas == pytest.approx(np.multiply(open_, [each.surface_area for each in layers]))
     run = fb.simulate(cell, ["Discharge at 4C", "Charge at 2C for 200 s"])
     assert run.lithium_drift < 1e-11
     low, high = np.array([ends for name, ends in run.ranges.items() if "stoich" in name]).T
@@ -159,11 +163,14 @@ periodic = np.roll(np.pad(BASE[:9, :9, :9], (0, 9), "symmetric"), 4, (0, 1, 2))
 images = BASE[:17, :16, :18], half_empty, periodic, particle_ids()[4:20, :16, :16]
 for image, boundary in zip(images, ["mirror", "mirror", "periodic", "periodic"]):
     options = {"boundary": boundary, "particles": "solid", "estimate": image is images[0]}
+    options["sizes"] = image is periodic
     two, one = (
         homogenise(image, voxel_size=1e-6, axis=0, comm=comm, **options)
         for comm in (MPI.COMM_WORLD, MPI.COMM_SELF)
     )
-    assert two.solid == one.solid
+    assert two.solid == one.solid and two.sizes == one.sizes
+    np.testing.assert_allclose(*([*each.interface_areas.values()] for each in (two, one)))
+    np.testing.assert_allclose(*([s.area for s in each.open_to.values()] for each in (two, one)))
     for name in "volumes", "areas", "stiffness":  # the coordinates are solved to about 1e-3
         ours, theirs = (np.array(getattr(each.solid, name)) for each in (two, one))
         np.testing.assert_allclose(ours, theirs, atol=5e-3 * theirs.max())
@@ -172,7 +179,7 @@ for image, boundary in zip(images, ["mirror", "mirror", "periodic", "periodic"])
 """
 
 
-def test_two_ranks_find_the_solid_and_the_estimate_that_one_does(python):
+def test_two_ranks_find_the_solid_the_sizes_and_the_estimate_that_one_does(python):
     done = python("-m", "mpi4py", "-c", ON_RANKS, ranks=2, timeout=200)
     assert done.returncode == 0, done.stderr
 

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -113,6 +114,41 @@ def test_a_pore_that_opens_on_the_separator_reacts(model):
     assert volts[0] == pytest.approx(volts[1], abs=5e-3)
 
 
+def test_a_pore_that_opens_only_on_the_collector_is_no_part_of_a_region(here):
+    x, y = np.indices((16, 24))
+    open_ = ((y < 14) | ((y < 20) & (x % 4 < 2))).astype("u1")
+    image = open_.copy()
+    image[:7, 4:7] = 0
+    np.save("blind.npy", image)
+    for name, flip in (("negative", False), ("positive", True)):
+        options = {"voxel_size": 1e-6, "flip": flip, "electrode": name}
+        Path("saved.json").write_text(fb.homogenise(image, **options).to_json())
+        ours, exact = (
+            getattr(fb.with_microstructure("kokam", **{name: each}), name)
+            for each in (
+                "saved.json",
+                fb.homogenise(np.where(image < open_, 2, open_), active=1, **options),
+            )
+        )
+        (particles,), (expected,) = ours.particles, exact.particles
+        assert ours.porosity == pytest.approx(exact.porosity)
+        assert particles.surface_area == pytest.approx(expected.surface_area)
+        assert np.allclose(particles.model.stiffness, expected.model.stiffness)
+        assert any("is left out: it is not open to" in note for note in ours.notes)
+    both = fb.with_microstructure("kokam", separator="saved.json", positive=["saved.json"] * 2)
+    whole = (image == 0).mean()
+    assert both.separator.porosity == pytest.approx(whole)
+    assert both.positive.porosity.values == pytest.approx((whole, exact.porosity))
+
+    with pytest.warns(fb.ModelWarning, match="found for a positive electrode"):
+        fb.with_microstructure("kokam", negative="saved.json")
+    older = replace(fb.homogenise("saved.json"), open_to={})
+    assert "count too" in fb.with_microstructure("kokam", positive=older).positive.notes[-1]
+    Path("case.toml").write_text('cell = "kokam"\nnegative = "blind.npy"\nimage.voxel_size = 1e-6')
+    notes = " ".join(fb.read_case("case.toml").simulated_cell().negative.notes)
+    assert "not open to the last slice" in notes and "found for" not in notes
+
+
 def test_b_from_another_porosity_is_reported_and_may_keep_its_tortuosity(here):
     found = fb.homogenise(BASE, output="saved", fields=False)
     kokam = fb.load_cell("kokam").positive
@@ -185,6 +221,7 @@ def test_chi_has_the_papers_sign_and_the_file_says_so(tmp_path):
     [
         ([], "positive: the geometry has no size"),
         (["--voxel-size", "4e-7", "--axis", "1"], "needs B along axis 0"),
+        (["--voxel-size", "4e-7", "--electrode", "negative"], "a cell knows which"),
         (["--voxel-size", "4e-7", "--through", "3"], "through is 3"),
     ],
 )

@@ -31,20 +31,16 @@ def area_with_gaps(slab: Slab, solid: list[int], liquid: list[int]) -> float:
     return staircase * total(weights @ (1 / excess)) / total(weights.sum())
 
 
-def uneven_runs(slab: Slab, solid: list[int], liquid: list[int]) -> float:
-    """How many more runs there are of one voxel than of two, or fewer, as an area per volume.
-
-    A wedge shows as many of each, and then hides an area of first order. A gap that never closes
-    does not, nor do wedges that all lie alike on the grid, as in a lattice.
-    """
+def short_runs(slab: Slab, solid: list[int], liquid: list[int]) -> tuple[float, float]:
+    """The runs of one voxel between two of the other kind, and of two: a face each, per volume."""
     dry, wet = (slab.rimmed(slab.select(each, halo=True)) for each in (solid, liquid))
-    excess = 0.0
+    counts = np.zeros(2)
     for axis, (run, ends) in itertools.product(range(3), [(dry, wet), (wet, dry)]):
         starts = run & np.roll(ends, 1, axis)
         ones = starts & np.roll(ends, -1, axis)
         twos = starts & np.roll(run, -1, axis) & np.roll(ends, -2, axis)
-        excess += (slab.fraction(ones[_OWN]) - slab.fraction(twos[_OWN])) / slab.spacing[axis]
-    return abs(excess)
+        counts += np.array([slab.fraction(n[_OWN]) for n in (ones, twos)]) / slab.spacing[axis]
+    return counts[0], counts[1]
 
 
 def _normals(solid: NDArray, picks: NDArray, spacing: NDArray) -> NDArray:

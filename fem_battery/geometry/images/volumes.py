@@ -78,7 +78,7 @@ def _open_hdf5(path: Path, dataset: str | None, *, from_matlab: bool) -> ImageSt
 
     def note(name: str, item: object) -> None:
         if isinstance(item, h5py.Dataset) and not name.startswith("#refs#"):
-            shapes[name] = item.shape or ()
+            shapes[name] = (item.shape or ())[:: -1 if from_matlab else 1]  # MATLAB reverses them
 
     with h5py.File(path, "r") as file:
         file.visititems(note)
@@ -104,8 +104,8 @@ def _open_hdf5(path: Path, dataset: str | None, *, from_matlab: bool) -> ImageSt
                     block = file[name][start : start + depth]
                 yield block[i - start]
 
-    if from_matlab:  # it stores its axes in reverse
-        return _decoded_whole(path, shapes[name][::-1], itemsize, read)
+    if from_matlab:
+        return _decoded_whole(path, shapes[name], itemsize, read)
     what = f"{path}: the {depth} slices that are read at once"
     require_memory(what, itemsize * depth * math.prod(shapes[name][1:]), 1, "Save a part of it.")
     return ImageStack(shapes[name], slices)

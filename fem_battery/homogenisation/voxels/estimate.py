@@ -1,12 +1,14 @@
 """B and the area of the smooth shape behind the voxels, with error bars.
 
 Each is found from all the voxels and from every second one, and is extrapolated. B is solved with
-an aperture on each face. With A_n the area from every nth voxel, a crease or a contact hides A_1 -
-A_2 of it. A gap that is narrower than a voxel but never closes hides as little as half of that. The
-voxels do not tell the two apart, so the estimate lies midway, and its error bar reaches both.
+an aperture on each face, whose error is of second order. The area that creases and contacts hide is
+of first order: a face for each run of one voxel that they show. A gap that is narrower than a voxel
+but never closes may hide only half as much. The voxels do not tell the two apart, so the estimate
+lies midway.
 """
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -16,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_battery.geometry.images.clusters import SEEDED, through_axes
-from fem_battery.geometry.images.gaps import area_with_gaps, uneven_runs
+from fem_battery.geometry.images.gaps import area_with_gaps, short_runs
 from fem_battery.geometry.images.image import Image
 from fem_battery.geometry.images.slab import HALO, Slab, with_slab
 from fem_battery.geometry.images.surface import measure_surface
@@ -31,6 +33,7 @@ from fem_battery.support.progress import progress_bar
 LEAST_SIDE = 16  # voxels
 # Student's t for 95% confidence in the mean of the 4 or 8 windows of a 2D or a 3D image.
 _STUDENT = {2: 3.182, 3: 2.365}
+_FACE = {2: np.pi / 4, 3: 2 / 3}  # the area that a face stands for, averaged over all normals
 
 
 def check_estimable(image: Image) -> None:
@@ -78,7 +81,7 @@ def estimate_shape(
         (best,) = of(all_of_it, tensor, periodic)
         report(1)
         change = best - of(seconds, tensor, periodic).mean(axis=0)
-        # The apertures' error is of second order. Two conductors still meet in a staircase.
+        # Two conductors still meet in a staircase, whose error is of first order.
         best += change if len(set(phases.transport.values())) > 1 else change / 3
         # The staircase extrapolates low in narrow gaps, and the apertures high where solids are
         # thin. The levels may all agree by chance, so a part of the correction is doubted too.
@@ -99,16 +102,19 @@ def estimate_shape(
 
     first = area(slab)
     hidden = first - of(seconds, area).mean() / 2
-    doubt = np.hypot(hidden / 4, uneven_runs(slab, solids, liquid))
+    ones, twos = short_runs(slab, solids, liquid)
+    gaps = _FACE[dimension] * ones / 2  # by which gaps may hide less than contacts
+    # A wedge shows as many runs of one voxel as of two, unless all lie alike on the grid.
+    doubt = math.hypot(hidden / 4, gaps, ones - twos)
     wet = _wet(slab, liquid, connected) if voxels.connected_porosity else None
     reacting = measure_surface(slab, active, liquid, wet).area
     share = reacting / measure_surface(slab, solids, liquid).area
     if not slab.periodic:
         parts = of(halves, lambda part: measure_surface(part, active, liquid).area)
-        doubt = np.hypot(doubt, first * scatter(parts) / (parts.mean() or 1))
+        doubt = math.hypot(doubt, first * float(scatter(parts)) / (parts.mean() or 1))
     return replace(
         found,
-        surface_area=float(share * max(first + 3 / 4 * hidden, 0) / unit),
+        surface_area=float(share * max(first + hidden - gaps / 2, 0) / unit),
         surface_area_error=float(share * doubt / unit),
     )
 

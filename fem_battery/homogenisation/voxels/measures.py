@@ -60,7 +60,7 @@ def measure_image(
     for label, own in phases.porosity.items():
         ours = kinds * slab.select([label])
         volumes[1:] += [own * slab.fraction(ours == kind) for kind in range(1, 5)]
-    connected, areas = min(float(volumes.sum()), porosity), volumes
+    connected, areas = min(float(volumes.sum()), porosity), None
     found = EffectiveProperties(
         porosity=porosity,
         connected_porosity=connected,
@@ -76,16 +76,16 @@ def measure_image(
         surface = measure_surface(slab, active, liquid, kinds if connected else None)
         particles = size_classes(surface, active_fraction, slab.dimension, unit)
         found = replace(found, surface_area=surface.area / unit, particles=particles)
-        areas = surface.parts if particles else volumes
+        areas = surface.parts if particles else None
     open_to = {
-        name: OpenShare(*(float(each[chosen].sum() / each.sum()) for each in (volumes, areas)))
+        name: OpenShare(_share(volumes, chosen), None if areas is None else _share(areas, chosen))
         for name, chosen in (_OPEN_TO.items() if face and connected else ())
     }
     if found.particles and connected and model != "classes":
         if model == "solid" or joined_share(slab, active) > 0.5:
             wet, share = kinds > 0, 1.0
-            if face and open_to[face].area:
-                wet, share = np.isin(range(5), _OPEN_TO[face])[kinds], open_to[face].area
+            if face and (own_share := open_to[face].area):
+                wet, share = np.isin(range(5), _OPEN_TO[face])[kinds], own_share
             solid = reduce_solid(slab, active, wet, active_fraction / (share * surface.area))
             found = replace(found, solid=rescaled(solid, share))  # as for the whole area
             notes.append(
@@ -95,3 +95,7 @@ def measure_image(
         else:
             notes.append("The particles are mostly separate, so they become size classes.")
     return replace(found, notes=tuple(notes), open_to=open_to)
+
+
+def _share(by_kind: NDArray, chosen: list[int]) -> float:
+    return min(float(by_kind[chosen].sum() / by_kind.sum()), 1.0)
