@@ -28,7 +28,8 @@ SOLUTION_FORMAT, SWEEP_FORMAT = "fem_battery.solution", "fem_battery.sweep"
 COMPARISON_FORMAT = "fem_battery.comparison"
 DEMO_FORMAT = "fem_battery.demo"
 _OF_HOMOGENISE = re.compile(
-    r"(slices|subvolumes)\.csv|(solid_)?fields\.vtu|fields_axis\d(\.pvti|_piece\d+\.vti)"
+    r"(slices|subvolumes|size_distributions|particle_diameters)\.csv"
+    r"|(solid_)?fields\.vtu|fields_axis\d(\.pvti|_piece\d+\.vti)"
 )
 
 

@@ -10,7 +10,12 @@ from fem_battery.support.parallel import MPI
 from fem_battery.geometry.images.image import is_image
 from fem_battery.homogenisation.properties import EffectiveProperties
 from fem_battery.microstructure.homogenise import homogenise
-from fem_battery.microstructure.regions import as_chosen, check_geometries, with_microstructure
+from fem_battery.microstructure.regions import (
+    as_chosen,
+    check_geometries,
+    region_options,
+    with_microstructure,
+)
 from fem_battery.models.choice import choose_model
 from fem_battery.options.images import CHOICES
 from fem_battery.options.runs import REGIONS, RESOLVED
@@ -78,7 +83,9 @@ class Case:
         if unused and not any(is_image(g) for each in layers.values() for g in each):
             raise InputError(f"{', '.join(self.image_options)}: no geometry is an image.")
         check_geometries(self.cell, layers, self.image_options, MPI.COMM_WORLD)
-        solved = {name: [self._solved(g, known) for g in each] for name, each in layers.items()}
+        solved = {
+            name: [self._solved(name, g, known) for g in each] for name, each in layers.items()
+        }
         of_images = [p for each in solved.values() for p in each if "labels" in p.provenance]
         if self.image_options and not of_images:
             raise InputError(f"{', '.join(self.image_options)}: no geometry is an image.")
@@ -87,10 +94,12 @@ class Case:
             for name, each in solved.items()
         }
 
-    def _solved(self, geometry: Any, known: dict[Any, EffectiveProperties]) -> EffectiveProperties:
+    def _solved(
+        self, region: str, geometry: Any, known: dict[Any, EffectiveProperties]
+    ) -> EffectiveProperties:
         if isinstance(geometry, EffectiveProperties):
             return geometry
-        options = self.image_options if is_image(geometry) else {}
+        options = region_options(region, geometry, self.image_options)
         key = str(geometry) if isinstance(geometry, str | Path) else id(geometry), repr(options)
         if key not in known:
             known[key] = homogenise(geometry, **options)

@@ -14,6 +14,7 @@ from fem_battery.geometry.stacks.elements import Meshing, check_anisotropy
 from fem_battery.geometry.stacks.stack import HIGH, LOW, stack
 from fem_battery.microstructure.regions import (
     check_takes_geometry,
+    region_options,
     with_classes,
     with_microstructure,
 )
@@ -113,13 +114,14 @@ class Resolved:
                 shapes[name] = read_shape(geometry, self.image, comm)
                 self._check_shape(cell, name, shapes[name], comm)
         found: dict[Any, Specimen] = {}
+        keys = {}
         for name, geometry in single.items():
             with naming(name):
-                if _key(geometry) not in found:
-                    found[_key(geometry)] = specimen(
-                        geometry, shapes[name], image or self.image, comm
-                    )
-        return {name: found[_key(geometry)] for name, geometry in single.items()}
+                options = region_options(name, geometry, image or self.image)
+                key = keys[name] = _key(geometry), options.get("electrode")
+                if key not in found:
+                    found[key] = specimen(geometry, shapes[name], options, comm)
+        return {name: found[key] for name, key in keys.items()}
 
     def fitted(self, cell: Cell, name: str, shape: Shape) -> tuple[int, float]:
         """How many blocks lie across a region, and by how much they are enlarged."""
