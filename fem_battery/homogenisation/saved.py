@@ -8,8 +8,10 @@ from numpy.typing import NDArray
 
 from fem_battery.homogenisation.properties import (
     FORMAT_VERSION,
+    PERCENTILES,
     EffectiveProperties,
     Estimate,
+    OpenShare,
     SizeClass,
 )
 from fem_battery.parameters.reduced_solid import ReducedSolid
@@ -42,6 +44,7 @@ def read_saved(path: Path) -> EffectiveProperties:
     if not isinstance(notes, list) or not all(isinstance(note, str) for note in notes):
         raise InputError(f"{fields.name('notes')} must be a list of texts.")
     has_area = fields.get("surface_area", None) is not None
+    pairs, sizes = fields.table("interface_areas", {}), fields.table("sizes", {})
     properties = EffectiveProperties(
         porosity=porosity,
         connected_porosity=fields.number("connected_porosity", porosity, least=0, most=1),
@@ -55,6 +58,9 @@ def read_saved(path: Path) -> EffectiveProperties:
         notes=tuple(notes),
         estimate=_estimate(fields, len(tensor)),
         electrode_tortuosity=fields.number("electrode_tortuosity", None, above=0),
+        open_to=_open_to(fields),
+        interface_areas={pair: pairs.number(pair, least=0) for pair in pairs},
+        sizes={name: _diameters(sizes.table(name)) for name in sizes},
         solid=_solid(fields),
         provenance=check_kind(
             fields.name("provenance"), fields.get("provenance", {}), dict, "a table"
@@ -96,6 +102,23 @@ def _estimate(saved: Fields, dim: int) -> Estimate | None:
     for key in ("surface_area", "surface_area_error"):
         values[key] = None if fields.get(key) is None else fields.number(key, least=0)
     return fields.build(Estimate, **values)
+
+
+def _open_to(saved: Fields) -> dict[str, OpenShare]:
+    if not saved.get("open_to", None):
+        return {}
+    faces, shares = saved.table("open_to"), {}
+    for face in ("first", "last", "either"):
+        fields = faces.table(face)
+        porosity = fields.number("porosity", least=0, most=1)
+        area = None if fields.get("area") is None else fields.number("area", least=0, most=1)
+        shares[face] = fields.build(OpenShare, porosity=porosity, area=area)
+    faces.finish()
+    return shares
+
+
+def _diameters(fields: Fields) -> dict[str, float]:
+    return fields.build(dict, **{f"D{n}": fields.number(f"D{n}", above=0) for n in PERCENTILES})
 
 
 def _solid(saved: Fields) -> ReducedSolid | None:

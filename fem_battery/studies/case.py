@@ -11,7 +11,12 @@ from fem_battery.geometry.images.image import is_image
 from fem_battery.homogenisation.properties import EffectiveProperties
 from fem_battery.homogenisation.saved import is_saved
 from fem_battery.microstructure.homogenise import homogenise
-from fem_battery.microstructure.regions import as_chosen, check_geometries, with_microstructure
+from fem_battery.microstructure.regions import (
+    as_chosen,
+    check_geometries,
+    region_options,
+    with_microstructure,
+)
 from fem_battery.models.choice import choose_model
 from fem_battery.options.images import CHOICES
 from fem_battery.options.runs import REGIONS, RESOLVED
@@ -82,7 +87,10 @@ class Case:
         check_geometries(self.cell, layers, self.image_options, MPI.COMM_WORLD)
         # Particles may be voxelised. Beside an image, the options that describe it are its own.
         shared = CHOICES if any(map(is_image, every)) else self.image_options
-        solved = {n: [self._solved(g, known, shared) for g in each] for n, each in layers.items()}
+        solved = {
+            name: [self._solved(name, g, known, shared) for g in each]
+            for name, each in layers.items()
+        }
         of_images = [p for each in solved.values() for p in each if "labels" in p.provenance]
         if self.image_options and not of_images:
             raise InputError(f"{', '.join(self.image_options)}: no geometry is an image.")
@@ -92,14 +100,13 @@ class Case:
         }
 
     def _solved(
-        self, geometry: Any, known: dict[Any, EffectiveProperties], shared: Any
+        self, region: str, geometry: Any, known: dict[Any, EffectiveProperties], shared: Any
     ) -> EffectiveProperties:
         if isinstance(geometry, EffectiveProperties):
             return geometry
-        wanted = (
-            self.image_options if is_image(geometry) else () if _is_result(geometry) else shared
-        )
-        options = {name: value for name, value in self.image_options.items() if name in wanted}
+        options = region_options(region, geometry, self.image_options)
+        if not is_image(geometry) and not _is_result(geometry):
+            options = {name: value for name, value in self.image_options.items() if name in shared}
         key = str(geometry) if isinstance(geometry, str | Path) else id(geometry), repr(options)
         if key not in known:
             known[key] = homogenise(geometry, **options)
