@@ -33,7 +33,7 @@ def models_that_snes_steps():
     circles = fb.Lattice("square", solid_fraction=0.39, radius=5e-6)
     meshed = {"mesh_resolution": 10, "particle_degree": 1}
     for options in (
-        {"model": fb.P3D(fb.Pouch(elements=2), solver="columns"), "thermal": "lumped"},
+        {"model": fb.P3D(fb.Pouch(elements=2), solver="columns")},
         {"time_loop": "snes"},
         {"model": fb.Resolved(**meshed), "positive": circles},
         {"model": fb.TwoScale(**meshed), "positive": circles},
