@@ -26,12 +26,12 @@ def blocked_notes(tensor: NDArray[np.float64], body: str, *, electronic: bool = 
 
 
 def closed_notes(connected: float) -> list[str]:
-    """What follows when only the share ``connected`` of the pore volume is on a path through."""
+    """What follows when only the share ``connected`` of the pore volume is connected."""
     if connected == 0:
         return ["No pore is on a path through. The area is the whole surface's; none can react."]
     if connected > 1 - _NEGLIGIBLE:
         return []
     return [
-        f"{1 - connected:.1%} of the pore volume is on no path through. Its surface is left out "
+        f"{1 - connected:.1%} of the pore volume is closed off. Its surface is left out "
         "of the reacting area."
     ]

@@ -17,7 +17,7 @@ VOXELS_OWN, OWN_SOLID = (
     "B and the area are the voxels' own",
     "The particle is the image's own solid",
 )
-_ESTIMATED = "B and the area are the estimates for the shape behind the voxels."
+ESTIMATED = "B and the area are the estimates for the shape behind the voxels."
 PERCENTILES = range(1, 100)  # of a size distribution
 # The face across x at which each electrode meets the separator.
 SEPARATOR_AT = {"negative": "last", "positive": "first"}
@@ -142,13 +142,13 @@ class EffectiveProperties:
             raise InputError("there is no estimate. Homogenise the image with --estimate.")
         if best.surface_area == 0 and self.surface_area:
             raise InputError("the estimate of the area is 0: the voxels are too coarse for one.")
-        notes = [note for note in self.notes if not note.startswith(VOXELS_OWN)]
+        notes = [note for note in self.notes if not note.startswith((VOXELS_OWN, "The bounds"))]
         return replace(
             with_area(self, best.surface_area),
             transport_tensor=best.transport_tensor,
             lower_bound=None,
             upper_bound=None,
-            notes=tuple(dict.fromkeys([*notes, _ESTIMATED])),
+            notes=tuple(dict.fromkeys([*notes, ESTIMATED])),
         )
 
     def to_json(self) -> str:

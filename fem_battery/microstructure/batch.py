@@ -9,8 +9,9 @@ from fem_battery.support.parallel import MPI, on_root
 
 from fem_battery.geometry.images.image import is_image
 from fem_battery.homogenisation.properties import EffectiveProperties
+from fem_battery.homogenisation.saved import is_saved
 from fem_battery.homogenisation.voxels.image import prepare_image
-from fem_battery.microstructure.homogenise import homogenise
+from fem_battery.microstructure.homogenise import homogenise, refuse_image_options
 from fem_battery.options.images import ImageOptions
 from fem_battery.output.folder import check_writable, set_aside
 from fem_battery.output.reports.batch import is_table, write_table
@@ -33,6 +34,8 @@ def homogenise_each(
         if is_image(geometry):
             with warnings.catch_warnings(action="ignore"):  # the solve gives them
                 prepare_image(geometry, image_options, comm)
+        else:
+            refuse_image_options(dict(options), Path(geometry), saved=is_saved(Path(geometry)))
     if folder:
         on_root(comm, lambda: check_writable(folder))
     results = {

@@ -30,6 +30,7 @@ _OF_REPORT = "fields", "subvolumes"  # the options for what an image's output fo
 # The options that say how to read an image. Particles have their phases instead.
 _OF_LABELS = "pore", "active", "porous", "conductivity", "mask", "threshold"
 _OF_FILE = "dataset", "shape", "dtype"
+_NOTED = *CHOICES, "electrode"  # a mesh has no use for these, and says so
 _MESHED_SPHERES = 100  # of a list, unless more are asked for: DEM's slight contacts mesh slowly
 
 
@@ -69,8 +70,7 @@ def homogenise(
     for name in image_options.keys() - known:
         raise InputError(f"{name!r} is not an option. {suggest(name, known)}")
     if kind != "image":
-        barred = image_options if kind == "saved" else (*_OF_LABELS, *_OF_FILE)
-        _refuse({name: image_options.get(name) for name in barred}, "images", path)
+        refuse_image_options(image_options, path, saved=kind == "saved")
     if kind != "mesh":
         _refuse(meshing, "geometries that are meshed", path)
     gap = None if gap is None else check_number("gap", gap, least=1e-8)
@@ -121,9 +121,15 @@ def _kind(geometry: Geometry, path: Path | None) -> str:
     )
 
 
+def refuse_image_options(options: dict[str, Any], path: Path | None, *, saved: bool) -> None:
+    """Those that no particles take; or, for a ``saved`` result, any."""
+    barred = options.keys() & (FLAGS.keys() | _OF_REPORT) if saved else (*_OF_LABELS, *_OF_FILE)
+    _refuse({name: options.get(name) for name in barred}, "images", path)
+
+
 def _refuse(options: dict[str, Any], kind: str, path: Path | None) -> None:
     for name, value in options.items():
-        if value is not None:
+        if value is not None and (value is not False or name == "fields"):
             raise InputError(
                 f"{path or 'This geometry'} takes no option {name!r}, which can only be for {kind}."
             )
@@ -163,7 +169,7 @@ def _of_shapes(
         else Bed(source, source.size)
     )
     if not isinstance(found, Bed):
-        _refuse({key: given[key] for key in given.keys() - CHOICES}, "images", path)
+        _refuse({key: given[key] for key in given.keys() - _NOTED}, "images", path)
     elif reason := _why_voxels(found, given, meshing):
         from fem_battery.microstructure.voxelised import homogenise_voxels
 
@@ -171,7 +177,7 @@ def _of_shapes(
         watch = _report(given, folder)
         return homogenise_voxels(found, name, reason, given, watch=watch, **settings)
     remedy = "images, and for particles that are voxelised. To voxelise these, give --voxel-size"
-    _refuse({key: given[key] for key in given.keys() - CHOICES}, remedy, path)
+    _refuse({key: given[key] for key in given.keys() - _NOTED}, remedy, path)
     unused = [f"The geometry is meshed, so --{key} does not apply." for key in given if given[key]]
     return _of_mesh(found, name, unused, folder, **settings, **meshing)
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from fem_battery.geometry.images.image import is_image
 from fem_battery.homogenisation.properties import (
+    ESTIMATED,
     OWN_SOLID,
     SEPARATOR_AT,
     EffectiveProperties,
@@ -32,6 +33,11 @@ _NO_SIZE = (
     "the geometry has no size, so its reacting area is unknown. For an image, give the voxel size "
     "with --voxel-size (in Python, pass homogenise(image, voxel_size=...) as the geometry); or "
     "take B alone from it, with transport = { file = ... } in a case file."
+)
+_OWN_MODEL = "The material has a particle model of its own, so size classes replace the solid."
+_UNUSED_ESTIMATE = (
+    "The cell has the voxels' own B and area, and not their estimates. For those, give simulate "
+    "--estimate, or pass result.estimated()."
 )
 _NEGLIGIBLE = 1e-3  # of the pore volume or the area
 _BOTH_FACES = (
@@ -70,18 +76,19 @@ def with_microstructure(
 
 
 def region_options(region: str, geometry: Any, options: Mapping[str, Any]) -> dict[str, Any]:
-    """What ``homogenise`` needs for a region's geometry, of which ``options`` describe images."""
-    if not is_image(geometry):
-        return {}
+    """What ``homogenise`` needs for a region's geometry, if ``options`` apply to it."""
     if "electrode" in options:
         raise InputError("electrode is for homogenise alone: a cell knows which each image is.")
-    return {**options, "electrode": region} if region == "negative" else dict(options)
+    sided = region == "negative" and (is_image(geometry) or options.get("particles") == "solid")
+    return {**options, "electrode": region} if sided else dict(options)
 
 
 def check_geometries(
     cell: Cell, layers: Mapping[str, list], image_options: Mapping[str, Any], comm: MPI.Intracomm
 ) -> None:
     """Refuse, before any is solved, the images whose headers show that they make no region."""
+    if image_options.get("axis"):
+        raise InputError(f"axis is {image_options['axis']}, but a cell needs B along axis 0.")
     for name, geometries in layers.items():
         check_takes_geometry(cell, name)
         for each in filter(is_image, geometries):
@@ -89,9 +96,7 @@ def check_geometries(
 
             with naming(name), warnings.catch_warnings(action="ignore"):  # the solve gives them
                 options = ImageOptions.among(region_options(name, each, image_options))
-                image, _, axes, _ = prepare_image(each, options, comm)
-                if 0 not in axes:
-                    raise InputError(f"axis is {axes[0]}, but a cell needs B along axis 0.")
+                image = prepare_image(each, options, comm)[0]
                 _check_thick(image.shape)
                 if name in cell.electrodes and not image.voxel_size:
                     empty = isinstance(each, np.ndarray) and not each.any()
@@ -196,12 +201,13 @@ def _open_part(layer: EffectiveProperties, face: str) -> EffectiveProperties:
             f"open to {where} slice, where ions enter."
         )
     made_for = "negative" if layer.provenance.get("electrode") == "negative" else "positive"
-    if layer.solid and face not in ("either", SEPARATOR_AT[made_for]):
-        first, last, either = (layer.open_to[n].area or 0 for n in ("first", "last", "either"))
-        if (differs := 2 * either - first - last) > _NEGLIGIBLE:
+    if layer.solid and face != (own := SEPARATOR_AT[made_for]):
+        areas = [layer.open_to[each].area or 0 for each in ("either", own, face)]
+        if (differs := 2 * areas[0] - areas[1] - areas[2]) > _NEGLIGIBLE:
+            remedy = "" if face == "either" else " Homogenise the image with the other --electrode."
             notes.append(
                 f"The solid was found for a {made_for} electrode, and {differs:.1%} of its surface "
-                "reacts in only one of the two. Homogenise the image with the other --electrode."
+                f"reacts only there or only here.{remedy}"
             )
             if differs > 10 * _NEGLIGIBLE:
                 warn(notes[-1])
@@ -219,7 +225,11 @@ def _rebuilt(region: Separator, layers: list[EffectiveProperties]) -> Separator:
     porosity = _layered([layer.connected_porosity for layer in layers])
     kinds = region.particles if isinstance(region, Electrode) else ()
     # The solid holds diffusion alone, so a material with a model of its own takes the classes.
-    if not kinds or any(not isinstance(each.model, ReducedSolid | None) for each in kinds):
+    own_model = any(not isinstance(each.model, ReducedSolid | None) for each in kinds)
+    said = [_OWN_MODEL] if own_model and any(layer.solid for layer in layers) else []
+    if any(layer.estimate and ESTIMATED not in layer.notes for layer in layers):
+        said.append(_UNUSED_ESTIMATE)
+    if not kinds or own_model:
         layers = list(map(with_classes, layers))
     notes = [
         f"layer {i}: {note}" if len(layers) > 1 else note
@@ -230,7 +240,7 @@ def _rebuilt(region: Separator, layers: list[EffectiveProperties]) -> Separator:
     if isinstance(region, Electrode):
         changes["particles"] = _particles(region, layers)
         changes["conductivity"] = _conductivity(region, layers, notes)
-    return replace(region, **changes, notes=notes)
+    return replace(region, **changes, notes=[*notes, *said])
 
 
 def _conductivity(

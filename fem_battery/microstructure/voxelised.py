@@ -53,7 +53,10 @@ def homogenise_voxels(
         f"that. The labels are {key}.",
     ]
     if not wraps and "boundary" not in given:
-        notes.append("Every face is a mirror, so B is diagonal.")
+        why = ", as a crop or the electrode tortuosity needs" if bed.periodic else ""
+        notes.append(f"Every face is a mirror{why}, so B is diagonal.")
+    if not whole:
+        notes.append("With a crop, the size classes are measured from the voxels, not the radii.")
     if fine := sum(particle.half_widths.min() < sides.max() for particle in inside):
         notes.append(f"The voxels are wider than the radius of {fine:,} of the particles.")
     if per_radius < _COARSE:

@@ -63,7 +63,7 @@ class ImageOptions:
     )
     axis: int | None = _option("solve along this axis alone", "I", type=int)
     estimate: bool = _switch(
-        "estimate B and the area of the shape behind the voxels; a cell is then built from those"
+        "estimate B and the area of the shape behind the voxels; simulate then uses those"
     )
     electrode: str | None = _option(
         "which one the image is: positive (the default) has the separator at its first slice",

@@ -82,8 +82,9 @@ class Case:
         layers = {name: as_list(value) for name, value in given.items() if value is not None}
         every = [g for each in layers.values() for g in each]
         unused = self.image_options.keys() - (CHOICES if layers else ())
+        refusal = InputError(f"{', '.join(self.image_options)}: no geometry is an image.")
         if unused and all(map(_is_result, every)):
-            raise InputError(f"{', '.join(self.image_options)}: no geometry is an image.")
+            raise refusal
         check_geometries(self.cell, layers, self.image_options, MPI.COMM_WORLD)
         # Particles may be voxelised. Beside an image, the options that describe it are its own.
         shared = CHOICES if any(map(is_image, every)) else self.image_options
@@ -92,8 +93,8 @@ class Case:
             for name, each in layers.items()
         }
         of_images = [p for each in solved.values() for p in each if "labels" in p.provenance]
-        if self.image_options and not of_images:
-            raise InputError(f"{', '.join(self.image_options)}: no geometry is an image.")
+        if self.image_options and not of_images and all(map(_is_result, every)):
+            raise refusal
         return {
             name: [as_chosen(p, self.image_options) if p in of_images else p for p in each]
             for name, each in solved.items()
@@ -104,12 +105,16 @@ class Case:
     ) -> EffectiveProperties:
         if isinstance(geometry, EffectiveProperties):
             return geometry
-        options = region_options(region, geometry, self.image_options)
-        if not is_image(geometry) and not _is_result(geometry):
-            options = {name: value for name, value in self.image_options.items() if name in shared}
+        wanted = self.image_options if is_image(geometry) else shared
+        options = {name: value for name, value in self.image_options.items() if name in wanted}
+        options = {} if _is_result(geometry) else region_options(region, geometry, options)
         key = str(geometry) if isinstance(geometry, str | Path) else id(geometry), repr(options)
         if key not in known:
-            known[key] = homogenise(geometry, **options)
+            known[key] = found = homogenise(geometry, **options)
+            left = [name for name in self.image_options if name not in options]
+            if left and "voxels_per_radius" in found.provenance and not _is_result(geometry):
+                note = f"Only the run's images take {', '.join(left)}. Particles take their file's."
+                known[key] = replace(found, notes=(*found.notes, note))
         return known[key]
 
 

@@ -13,6 +13,7 @@ from fem_battery.geometry.files import read_bed_or_mesh
 from fem_battery.geometry.spheres.bed import Bed
 from fem_battery.geometry.spheres.voxels import voxelise
 from fem_battery.microstructure import homogenise as entry
+from fem_battery.studies.case import Case
 
 UM = 1e-6
 
@@ -121,3 +122,45 @@ def test_phases_reach_the_voxels():
 def test_an_option_that_cannot_be_met_is_refused(options, message):
     with pytest.raises(fb.InputError, match=message):
         fb.homogenise(fb.Lattice("sc", solid_fraction=0.3, radius=5 * UM), **options)
+
+
+def exported(*arguments):
+    assert main(["simulate", "kokam", *arguments, "--export-bpx", "a.json"]) == 0
+    return json.loads(Path("a.json").read_text())["Header"]["Description"]
+
+
+def small_bed():
+    sites = itertools.product((2.6, 7.6), repeat=3)
+    file = dump([[*at, 2.7] for at in sites], [10] * 3, "pp pp ff")
+    Path("bed.toml").write_text(f'voxel_size = 0.6e-6\n[spheres]\nfile = "{file}"')
+    return "bed.toml"
+
+
+def test_a_cell_says_when_it_passes_over_a_saved_estimate():
+    Path("saved.json").write_text(fb.homogenise(small_bed(), estimate=True, axis=0).to_json())
+    assert "not their estimates" in exported("--positive", "saved.json")
+    assert "not their estimates" not in exported("--positive", "saved.json", "--estimate")
+
+
+def test_particles_beside_an_image_say_which_options_were_not_theirs():
+    np.save("image.npy", np.indices((6, 6, 6))[1] % 3 > 0)
+    options = "--pore", "0", "--voxel-size", "2e-6", "--particles", "solid"
+    words = exported("--negative", small_bed(), "--positive", "image.npy", *options)
+    assert "Negative: Only the run's images take pore, voxel_size" in words
+
+
+def test_a_negative_beds_solid_is_found_for_its_own_face():
+    case = Case(
+        cell=fb.load_cell("kokam"),
+        options={"negative": small_bed()},
+        image_options={"particles": "solid"},
+    )
+    (made,) = case.homogenised({}).options["negative"]
+    assert made.solid and made.provenance["electrode"] == "negative"
+
+
+def test_an_option_of_images_is_refused_for_a_later_list_before_any_solve(monkeypatch, capsys):
+    np.save("image.npy", np.eye(4, dtype=int))
+    monkeypatch.setattr("fem_battery.microstructure.batch.homogenise", None)
+    assert main(["homogenise", "image.npy", small_bed(), "--pore", "1"]) == 2
+    assert "only be for images" in capsys.readouterr().err

@@ -29,7 +29,7 @@ def voxel_counts(bed: Bed, voxel_size: float | None) -> tuple[int, ...]:
         return tuple(max(round(length / side), 1) for length in bed.size)
     side = bed.size.prod() ** (1 / len(bed.size)) / _LEAST_SIDE
     side = min(side, mean_radius(bed.cell.particles) / PER_RADIUS)
-    # An estimate takes every fourth voxel, and those must wrap too.
+    # An estimate takes every second voxel, and the multigrid pairs those. Both must wrap too.
     return tuple(4 * int(np.ceil(length / side / 4 - 1e-9)) for length in bed.size)
 
 

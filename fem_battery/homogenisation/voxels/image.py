@@ -75,9 +75,7 @@ def homogenise_image(
     bounds = bounds or gap is not None
     if options.estimate and gap is not None:
         raise InputError("gap refines the staircase, and estimate removes it. Choose one.")
-    model = options.particles and check_choice("particles", options.particles, ("solid", "classes"))
-    if model == "solid" and not opened.voxel_size:
-        raise InputError(f"{opened.name}: the solid needs a size. Give --voxel-size.")
+    model = options.particles
     solid = bool(opened.voxel_size) and model != "classes"
     _check_size(opened, phases, comm, bounds=bounds, solid=solid, estimate=options.estimate)
     face = SEPARATOR_AT[options.electrode or "positive"]
@@ -96,6 +94,10 @@ def homogenise_image(
             "The estimate is for that shape" if options.estimate else "--estimate corrects them"
         )
         notes.append(f"{VOXELS_OWN}, and are usually low for the smooth shape behind. {remedy}.")
+        if periodic and options.electrode:
+            notes.append(
+                "With periodic boundaries no face meets a separator, so either electrode is alike."
+            )
         if bounds:
             notes.append("The bounds hold for the voxels, not for the material that was imaged.")
         if gap is not None:
@@ -166,6 +168,8 @@ def prepare_image(
             check_choice("electrode", options.electrode, tuple(SEPARATOR_AT))
         if options.particles is not None:
             check_choice("particles", options.particles, ("solid", "classes"))
+        if options.particles == "solid" and not image.voxel_size:
+            raise InputError(f"{image.name}: the solid needs a size. Give --voxel-size.")
         axes = list(range(len(image.shape)))
         if options.axis is not None:
             axes = [whole_number("axis", options.axis, least=0, most=axes[-1])]
@@ -187,6 +191,7 @@ def _provenance(
         "version": VERSION,
         "dataset": options.dataset,
         "dtype": options.dtype and str(options.dtype),
+        "file_shape": options.shape and list(map(int, options.shape)),
         "crop": image.crop,
         "through": image.order[0],
         "flip": image.window[0].step < 0,

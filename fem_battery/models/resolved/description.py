@@ -8,6 +8,7 @@ from typing import Any
 
 from fem_battery.support.parallel import MPI
 
+from fem_battery.geometry.images.image import is_image
 from fem_battery.geometry.meshing.cell_mesh import CellMesh
 from fem_battery.geometry.stacks.block import PORES
 from fem_battery.geometry.stacks.elements import Meshing, check_anisotropy
@@ -117,7 +118,8 @@ class Resolved:
         keys = {}
         for name, geometry in single.items():
             with naming(name):
-                options = region_options(name, geometry, image or self.image)
+                given = (image or self.image) if is_image(geometry) else {}
+                options = region_options(name, geometry, given)
                 key = keys[name] = _key(geometry), options.get("electrode")
                 if key not in found:
                     found[key] = specimen(geometry, shapes[name], options, comm)
