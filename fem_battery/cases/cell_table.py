@@ -136,11 +136,12 @@ def _with_saved_transport(
 ) -> Separator:
     """At another porosity than its own, a ``homogenise`` result keeps its B or its tortuosity."""
     path, keep = folder / table.text("file"), table.choice("keep", ("B", "tortuosity"), None)
+    estimate = table.flag("estimate", False)
     table.finish()
     with naming(table.where):
         if not is_saved(path):
             raise InputError(f"{path} is not a result of `fem-battery homogenise ... -o FOLDER`.")
-        saved = read_saved(path)
+        saved = read_saved(path).estimated() if estimate else read_saved(path)
         transport = transport_of(saved)
         if keep == "tortuosity":
             each = np.asarray(transport) / saved.porosity

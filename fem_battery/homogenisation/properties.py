@@ -143,12 +143,15 @@ class EffectiveProperties:
         if best.surface_area == 0 and self.surface_area:
             raise InputError("the estimate of the area is 0: the voxels are too coarse for one.")
         notes = [note for note in self.notes if not note.startswith((VOXELS_OWN, "The bounds"))]
+        bars = f"B_00 is {best.transport_tensor[0, 0]:.4g} ± {best.transport_error[0, 0]:.2g}"
+        if best.surface_area:
+            bars += f", and the area {best.surface_area:.4g} ± {best.surface_area_error:.2g} /m"
         return replace(
             with_area(self, best.surface_area),
             transport_tensor=best.transport_tensor,
             lower_bound=None,
             upper_bound=None,
-            notes=tuple(dict.fromkeys([*notes, ESTIMATED])),
+            notes=tuple(dict.fromkeys([*notes, ESTIMATED, f"{bars}."])),
         )
 
     def to_json(self) -> str:

@@ -79,6 +79,10 @@ def region_options(region: str, geometry: Any, options: Mapping[str, Any]) -> di
     """What ``homogenise`` needs for a region's geometry, if ``options`` apply to it."""
     if "electrode" in options:
         raise InputError("electrode is for homogenise alone: a cell knows which each image is.")
+    for name in filter(options.get, ("sizes", "electrode_tortuosity")):
+        raise InputError(f"{name} is for homogenise alone, since it does not enter a cell.")
+    if region == "separator" and is_image(geometry):  # it has no use for a solid
+        return {**options, "particles": "classes"}
     sided = region == "negative" and (is_image(geometry) or options.get("particles") == "solid")
     return {**options, "electrode": region} if sided else dict(options)
 
@@ -103,11 +107,13 @@ def check_geometries(
                     raise InputError(_NO_SOLID if empty else _NO_SIZE)
 
 
-def as_chosen(properties: EffectiveProperties, options: Mapping[str, Any]) -> EffectiveProperties:
+def as_chosen(
+    properties: EffectiveProperties, options: Mapping[str, Any], region: str = ""
+) -> EffectiveProperties:
     """With the estimate and the particles that the image options ask a cell to be built from."""
     if check_flag("estimate", options.get("estimate", False)):
         properties = properties.estimated()
-    if options.get("particles") is None:
+    if options.get("particles") is None or region == "separator":
         return properties
     if check_choice("particles", options["particles"], ("solid", "classes")) == "classes":
         return with_classes(properties)

@@ -6,6 +6,7 @@ from typing import Any
 
 from fem_battery.geometry.images.labels import listed
 from fem_battery.geometry.spheres.bed import Bed
+from fem_battery.geometry.spheres.lists import X_IS_THROUGH
 from fem_battery.geometry.spheres.voxels import mean_radius, phase_labels, voxel_counts, voxelise
 from fem_battery.homogenisation.meshes.size_classes import size_classes
 from fem_battery.homogenisation.properties import EffectiveProperties
@@ -36,7 +37,7 @@ def homogenise_voxels(
         raise InputError(f"voxel size has {len(sizes)} numbers; particles are voxelised with one.")
     if bed.record.get("through", "x") != "x" and "through" in given:
         raise InputError(f"{name} has through already. Leave out the option.")
-    shape = voxel_counts(bed, sizes[0])
+    shape = voxel_counts(bed, sizes[0], even=bed.periodic and bool(given.get("estimate")))
     sides = bed.size / shape
     whole = "crop" not in given
     wraps = bed.periodic and whole and not given.get("electrode_tortuosity")
@@ -47,7 +48,7 @@ def homogenise_voxels(
     per_radius = mean_radius(inside) / sides.max()
     key = ", ".join(f"{label} for {phase}" for phase, label in labels.items())
     notes = [
-        *bed.notes,
+        *(n for n in bed.notes if not ("through" in given and n.startswith(X_IS_THROUGH))),
         f"The particles are voxelised, as {reason}: {' × '.join(map(str, shape))} voxels of "
         f"{1e6 * sides.max():.4g} µm, or {per_radius:.3g} to the mean radius. --voxel-size changes "
         f"that. The labels are {key}.",
@@ -87,6 +88,11 @@ def homogenise_voxels(
         source = name, voxelise(bed, shape)
         return amend(homogenise_image(source, options, watch=amending, **settings))
     except InputError as error:
+        if lost := [p for p, n in labels.items() if f"no voxel has label {n}." in str(error)]:
+            raise InputError(
+                f"{name}: no voxel's centre lies in the phase {lost[0]!r}. Give a --voxel-size "
+                f"under {sides.max():.3g}."
+            ) from None
         if "--crop" not in str(error):
             raise
         raise InputError(f"{error} Or give a --voxel-size above {sides.max():.3g}.") from None

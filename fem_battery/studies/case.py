@@ -96,7 +96,7 @@ class Case:
         if self.image_options and not of_images and all(map(_is_result, every)):
             raise refusal
         return {
-            name: [as_chosen(p, self.image_options) if p in of_images else p for p in each]
+            name: [as_chosen(p, self.image_options, name) if p in of_images else p for p in each]
             for name, each in solved.items()
         }
 

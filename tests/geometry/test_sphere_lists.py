@@ -210,3 +210,10 @@ def test_a_packing_by_neighbour_lists_is_pushed_apart_at_its_porosity(monkeypatc
     # Spheres jam only near a porosity of 0.36, so here none need overlap.
     assert not len(close_balls(centres, radii, packed.size)[0])
     assert 4 / 3 * np.pi * (radii**3).sum() / packed.size.prod() == pytest.approx(0.5)
+
+
+def test_a_given_box_does_not_rescale_a_dumps_scaled_coordinates():
+    keys = "box = { z = [5, 30] }\nperiodic = false"
+    scaled = frame("xs ys zs radius", rows((CENTRES - LOW) / SIDES, RADII))
+    found, plain = (spheres(read(MICRO + each, keys)) for each in (scaled, frame()))
+    np.testing.assert_allclose(found, plain)

@@ -64,3 +64,10 @@ def test_it_is_saved_and_is_the_same_on_two_ranks(cli, tmp_path):
     (tmp_path / "a.json").write_text(done.stdout)
     saved = fb.homogenise(tmp_path / "a.json").electrode_tortuosity
     assert saved == pytest.approx(factor(BASE[:14, :12, :12]), rel=SOLVED)
+
+
+def test_a_core_that_lies_across_the_thickness_is_refused():
+    row, column, depth = np.indices((12, 12, 6))
+    image = np.where(np.hypot(row - 5.5, column - 5.5) > 6, 2, depth % 2)
+    with pytest.raises(fb.InputError, match="see --through"):
+        fb.homogenise(image, mask=2, electrode_tortuosity=True)

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 from image_cases import BASE, VOXEL
+from scipy.ndimage import gaussian_filter, zoom
 
 import fem_battery as fb
 from fem_battery.cli.main import main
@@ -76,6 +77,19 @@ def test_a_thin_coat_of_binder_does_not_upset_the_estimate_of_the_area():
     image = np.tile(np.repeat([0, 1, 2], [8, 7, 1]), (16, 2))  # every second wall is coated
     found = fb.homogenise(image, active=1, voxel_size=VOXEL, boundary="periodic", estimate=True)
     assert found.estimate.surface_area == pytest.approx(1 / (16 * VOXEL))
+
+
+def test_a_porous_coat_of_one_voxel_does_not_turn_the_estimate_downwards():
+    noise = gaussian_filter(np.random.default_rng(0).normal(size=(32,) * 3), 2.5)
+    labels = np.digitize(noise, np.quantile(noise, [0.4, 0.5]))
+    options = {"active": 2, "porous": {1: (0.5, 0.1)}, "axis": 2}
+    found = fb.homogenise(labels, estimate=True, **options)
+    fine = np.digitize(
+        zoom(noise, 2, grid_mode=True, mode="reflect"), np.quantile(noise, [0.4, 0.5])
+    )
+    own, finer = (each.transport_tensor[2, 2] for each in (found, fb.homogenise(fine, **options)))
+    assert own < finer
+    assert found.estimate.transport_tensor[2, 2] == pytest.approx(2 * finer - own, abs=finer - own)
 
 
 def test_straight_slots_need_no_correction_and_their_scatter_is_in_the_error_bar():

@@ -74,3 +74,13 @@ def test_a_stored_result_keeps_its_sizes_and_its_faces():
     path = Path(__file__).parents[1] / "data" / "properties_sizes_v1.json"
     stored, again = json.loads(path.read_text()), json.loads(fb.homogenise(path).to_json())
     assert all(again[key] == stored[key] for key in ("sizes", "interface_areas", "open_to"))
+
+
+def test_particles_keep_their_sizes_where_periodic_faces_do_not_match(monkeypatch):
+    cells, within = np.divmod(np.indices((24, 24, 24)), 6)
+    image = (1 + np.ravel_multi_index(cells, (4, 4, 4))) * (within % 5 > 0).all(axis=0)
+    monkeypatch.setattr("fem_battery.homogenisation.voxels.image.unmatched_axes", lambda _: [0])
+    options = {"voxel_size": 1e-6, "sizes": True, "axis": 1, "particles": "classes"}
+    with pytest.warns(fb.ModelWarning, match="do not match"):
+        found = fb.homogenise(image, boundary="periodic", **options)
+    assert found.sizes["particles"]["D50"] == pytest.approx(1e-6 * np.cbrt(6 / np.pi * 64))

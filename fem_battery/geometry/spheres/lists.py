@@ -24,6 +24,7 @@ AXES = ("x", "y", "z")
 _TABLES = (".csv", ".tsv", ".txt", ".dat")
 _LARGEST_IN_METRES = 1e-4  # a median radius; one of 1 µm is this in cm, and more in other units
 _MOST_EMPTY = 0.01
+X_IS_THROUGH = "Axis 0, which runs through the electrode, is the list's x."
 _WHERE = "under [spheres] in a geometry .toml"
 
 
@@ -43,9 +44,10 @@ def read_list(path: Path, fields: Fields, phases: Sequence[Phase] = (), matrix: 
     fields.finish()
 
     listing = _open(path, timestep)
+    own = listing  # scaled coordinates are shares of the file's own box
     if "box" in fields:
         listing = replace(listing, box=_corners(fields.table("box"), listing.box))
-    spheres = read_spheres(listing, names, radius)
+    spheres = read_spheres(listing if own.box is None else own, names, radius)
     notes = [*_frame_notes(listing), *spheres.notes]
     with naming(path):
         unit = _unit(spheres, unit, notes)
@@ -232,7 +234,7 @@ def _axis_notes(periodic: list[bool], through: int, fields: Fields) -> list[str]
         notes.append(f"The results are in the cell's axes, which are the list's {axes}.")
     elif "through" not in fields and periodic[0] and not all(periodic):
         notes.append(
-            f"Axis 0, which runs through the electrode, is the list's x. If it is "
+            f"{X_IS_THROUGH} If it is "
             f"{AXES[periodic.index(False)]}, where the spheres end, give through {_WHERE}."
         )
     return notes

@@ -22,11 +22,12 @@ def mean_radius(particles: Sequence[Particle]) -> float:
     return float(np.average(radii, weights=radii ** (len(particles[0].centre) - 1)))
 
 
-def voxel_counts(bed: Bed, voxel_size: float | None) -> tuple[int, ...]:
+def voxel_counts(bed: Bed, voxel_size: float | None, *, even: bool = False) -> tuple[int, ...]:
     """Whole numbers of voxels, which fill the bed exactly."""
     if voxel_size is not None:
         side = check_extent("voxel size", voxel_size)
-        return tuple(max(round(length / side), 1) for length in bed.size)
+        step = 2 if even else 1
+        return tuple(step * max(round(length / side / step), 1) for length in bed.size)
     side = bed.size.prod() ** (1 / len(bed.size)) / _LEAST_SIDE
     side = min(side, mean_radius(bed.cell.particles) / PER_RADIUS)
     # An estimate takes every second voxel, and the multigrid pairs those. Both must wrap too.

@@ -82,12 +82,15 @@ def estimate_shape(
         report(1)
         change = best - of(seconds, tensor, periodic).mean(axis=0)
         # Two conductors still meet in a staircase, whose error is of first order.
-        best += change if len(set(phases.transport.values())) > 1 else change / 3
+        several = len(set(phases.transport.values())) > 1
+        best += change if several else change / 3
         # The staircase extrapolates low in narrow gaps, and the apertures high where solids are
         # thin. The levels may all agree by chance, so a part of the correction is doubted too.
         own = voxels.transport_tensor
         stepped = 2 * own - of(seconds, staircase, periodic).mean(axis=0)
         error = np.linalg.norm([change / 2, best - stepped, (best - own) / 8], axis=0)
+        if several and (np.diag(change) < 0).any():
+            best = stepped  # every second voxel has lost a thin coat, and so says nothing
         report(2)
         if not slab.periodic:
             error = np.hypot(error, scatter(of(halves, staircase)))
@@ -150,7 +153,7 @@ def _wet(slab: Slab, liquid: list[int], connected: NDArray) -> NDArray[np.bool_]
 def _possible(tensor: Array, voxels: EffectiveProperties) -> Array:
     """An extrapolation may leave the range that a B can have. A blocked axis stays so."""
     own = np.diag(voxels.transport_tensor)
-    tensor = np.where(np.outer(own, own) == 0, 0 * tensor, tensor)
+    tensor = np.where(np.outer(own, own) == 0, 0 * tensor + 0.0, tensor)
     most = max(voxels.porosity, np.nanmax(own))
     if np.isnan(tensor).any():
         return tensor.clip(0, most)

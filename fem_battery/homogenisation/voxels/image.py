@@ -36,14 +36,18 @@ from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError
 from fem_battery.support.memory import available_memory, require_memory
 from fem_battery.support.version import VERSION
-from fem_battery.text.reading import check_choice, check_flag
+from fem_battery.text.reading import check_choice, check_flag, naming
 
 # Peak memory, fitted to what benchmarks/images.py measures.
 _BYTES_PER_VOXEL, _BYTES_PER_CORNER = 12, 50
 _BYTES_PER_UNKNOWN, _COARSE_BYTES_PER_UNKNOWN = 60, 40
 _EXCESS = 1.1  # the solid's cell problems and the estimate's hold a little more for each unknown
 _MAX_UNKNOWNS = 2**31 - 1  # PETSc's indices may have 32 bits
-_FROM_SLICE = "The electrode tortuosity has the separator at the {} slice; see --electrode."
+_ODD_SIDE = (
+    "A side has an odd number of voxels, so every second one does not wrap. That may move the "
+    "estimate of the area by most of its error bar."
+)
+_FROM_SLICE = "The electrode tortuosity is {1:.4g}, with the separator at the {0} slice."
 _NO_MOUTH = "No active surface is open to the {} slice, so there is no electrode tortuosity."
 
 
@@ -85,6 +89,11 @@ def homogenise_image(
         fractions = label_fractions(image.name, slab, phases)
         notes = [*label_notes(slab, phases, fractions), *reading_notes(image)]
         axes, unmatched = sample_axes(image.name, slab, wanted, notes), unmatched_axes(slab)
+        if options.electrode_tortuosity:
+            with naming("the electrode tortuosity is along axis 0; see --through"):
+                sample_axes(image.name, slab, [0], [])
+        if options.estimate and periodic and any(side % 2 for side in image.shape):
+            notes.append(_ODD_SIDE)
         notes += sample_cautions(image, slab, options.pore, fractions, unmatched)
         watcher = watch(image, slab) if watch else None
         observer = watcher.observe if watcher else None
@@ -125,7 +134,9 @@ def homogenise_image(
                 face=None if periodic else face,
             )
             if options.sizes:
-                found = with_sizes(found, image, cut, phases, fractions)
+                found = with_sizes(
+                    found, image, replace(cut, particles=slab.particles), phases, fractions
+                )
             if options.estimate:
                 best = estimate_shape(image, cut, phases, axes, found, kinds > 0, periodic=periodic)
                 found = replace(found, estimate=best)
@@ -139,7 +150,7 @@ def homogenise_image(
         )
         if options.electrode_tortuosity:
             factor = electrode_tortuosity(slab, phases, properties.porosity, face)
-            said = (*properties.notes, (_FROM_SLICE if factor else _NO_MOUTH).format(face))
+            said = (*properties.notes, (_FROM_SLICE if factor else _NO_MOUTH).format(face, factor))
             properties = replace(properties, electrode_tortuosity=factor, notes=said)
         if watcher:
             watcher.finish(phases, fractions, properties)

@@ -78,7 +78,7 @@ def label_notes(slab: Slab, phases: Phases, fractions: dict[int, float]) -> list
         (merged,) = set(slab.labels) - set(phases.named)
         notes.append(
             f"The image has {slab.particles:,} particles, each with a label of its own. Together "
-            f"they are label {merged} here."
+            f"they are label {merged} here. A binder is among them, unless --porous names it."
         )
     solids = phases.active_among(fractions)
     if phases.active is None and len(solids) > 1:

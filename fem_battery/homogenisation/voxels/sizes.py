@@ -30,6 +30,10 @@ def with_sizes(
             notes.append("The image is all of one phase, which so has no size.")
         else:
             sizes[role] = _percentiles(unit * local_thickness(slab, labels))
+            if sizes[role]["D50"] < 2.1 * unit:
+                notes.append(
+                    f"The {role} phase is mostly too thin for the voxels to give its size."
+                )
     if slab.particles:
         _, diameters, cut = particle_diameters(image, slab)
         if not cut.all():

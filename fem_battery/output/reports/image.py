@@ -1,6 +1,7 @@
 """What ``homogenise`` writes for an image: fields, tables and a page of pictures."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from fem_battery.geometry.images.image import Image
 from fem_battery.geometry.images.slab import Slab
 from fem_battery.homogenisation.properties import PERCENTILES, EffectiveProperties
 from fem_battery.homogenisation.voxels.phases import Phases
+from fem_battery.homogenisation.voxels.sample import unmatched_axes
 from fem_battery.homogenisation.voxels.sizes import particle_diameters
 from fem_battery.homogenisation.voxels.stencil import VoxelStencil
 from fem_battery.homogenisation.voxels.studies import (
@@ -82,9 +84,10 @@ class ImageReport:
             for axis in axes
         }
 
-        particles = (
-            particle_diameters(self.image, slab) if slab.particles and properties.sizes else ()
-        )
+        particles: tuple = ()
+        if slab.particles and properties.sizes:
+            wraps = slab.periodic and not unmatched_axes(slab)
+            particles = particle_diameters(self.image, replace(slab, periodic=wraps))
 
         def write() -> None:
             self._write_sizes(properties, particles)

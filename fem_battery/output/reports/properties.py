@@ -1,6 +1,8 @@
 """The parts of a report that meshed cells and images share."""
 
+from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +27,10 @@ def summary(properties: EffectiveProperties) -> list[page.Html]:
         parts += [page.heading("The shape behind the voxels"), page.table(header, figures)]
     tensor = properties.transport_tensor
     if not np.isnan(tensor).any():
-        parts += [page.heading("The tensor B"), page.table((), _tensor_rows(tensor))]
+        parts += [
+            page.heading("The voxels' own B" if properties.estimate else "The tensor B"),
+            page.table((), _tensor_rows(tensor)),
+        ]
     if properties.provenance.get("boundary") == "mirror":
         words = "Mirror boundaries make B diagonal. Its principal axes need periodic ones."
         parts.append(page.paragraph(words))
@@ -48,7 +53,7 @@ def summary(properties: EffectiveProperties) -> list[page.Html]:
         ]
         parts += [
             page.heading("Size classes" if properties.solid else "Particles for the cell model"),
-            page.paragraph("Together they have the true active volume and the true reacting area."),
+            page.paragraph("Together they have the active volume and the reacting area above."),
             page.table(("Shape", "Radius [µm]", "Volume fraction"), classes),
         ]
     if properties.interface_areas:
@@ -58,9 +63,18 @@ def summary(properties: EffectiveProperties) -> list[page.Html]:
         header, *figures = _size_rows(properties)
         parts += [page.heading("Sizes"), page.table(header, figures), _distributions(properties)]
     if properties.provenance:
-        made = [(key, "unknown" if v is None else v) for key, v in properties.provenance.items()]
+        made = [(key, _in_words(v)) for key, v in properties.provenance.items()]
         parts += [page.heading("How it was made"), page.table((), made)]
     return parts
+
+
+def _in_words(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "; ".join(f"{key}: {_in_words(each)}" for key, each in value.items())
+    if isinstance(value, list):
+        gap = "; " if value and isinstance(value[0], list) else ", "
+        return gap.join(map(_in_words, value))
+    return "unknown" if value is None else str(value)
 
 
 def plain_summary(properties: EffectiveProperties) -> str:
