@@ -171,7 +171,7 @@ def finalists(curve, side, stored):
 
 def race(curve, settings):
     """Each side's best trial. The sides take turns, so that a slow spell falls on both."""
-    (rounds, repeats), ours, theirs = (2, 1) if curve.long else (4, 5), [], []
+    (rounds, repeats), ours, theirs = (3, 1) if curve.long else (16, 5), [], []
     for _ in range(rounds):
         ours += [curve.ours(each, repeats) for each in settings[OURS]]
         theirs += [curve.theirs(each, repeats) for each in settings[THEIRS]]

@@ -19,7 +19,8 @@ from fem_battery.models.particles.compiled import CompiledParticles
 from fem_battery.models.particles.interface import Population
 from fem_battery.models.porous.contact import Contact, Nodal
 from fem_battery.models.safeguards import solid_excess, surface_excess
-from fem_battery.numerics.vectors import copy
+from fem_battery.numerics.lanes import LANES, load, store
+from fem_battery.numerics.vectors import as_matrix, copy
 from fem_battery.physics.surface import DROP, INTERCALATION, SALT, TEMPERATURE, SurfaceLaw
 from fem_battery.support.arrays import Array, Indices
 from fem_battery.support.jit import lean_kernel
@@ -64,8 +65,7 @@ class Coupling(NamedTuple):
 
     def split(self, own: NDArray) -> tuple[NDArray, NDArray]:
         """The particles' unknowns, and the states."""
-        size = self.shape[0] * self.shape[1]
-        return own[:size].reshape(self.shape), own[size:]
+        return as_matrix(own, self.shape), own[self.shape[0] * self.shape[1] :]
 
     def fill_pores(self, nodal: Nodal, own: Array) -> None:
         self.contact.fill_pores(self.split(own)[1], nodal)
@@ -124,6 +124,7 @@ class Coupling(NamedTuple):
 def _add_responses(responses: Array, change: Array, count: int, rhs: Array) -> None:
     salt, drop = change[SALT], change[DROP]
     for first in range(0, rhs.size, max(count, 1)):
-        row, by_salt, by_drop = rhs[first:], responses[0][first:], responses[1][first:]
-        for p in range(count):
-            row[p] += by_salt[p] * salt[p] + by_drop[p] * drop[p]
+        row, by_salt, by_drop = rhs[first:][:count], responses[0][first:], responses[1][first:]
+        for p in range(0, count, LANES):
+            felt = load(by_salt, p) * load(salt, p) + load(by_drop, p) * load(drop, p)
+            store(row, p, load(row, p) + felt)
