@@ -1,7 +1,7 @@
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: setup demo test lint
+.PHONY: setup demo test lint kernels
 
 setup: $(READY)
 
@@ -17,6 +17,10 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-test: lint
+kernels: $(READY)
+	$(BIN)/python -m compileall -q fem_battery
 	$(BIN)/python tests/warm_up.py
+
+test: $(READY)
+	$(MAKE) -j 2 lint kernels
 	$(BIN)/pytest -n 2 --dist loadfile

@@ -8,6 +8,9 @@ from hypothesis import settings
 
 # As the command does: idle threads would fight the other tests for the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# So would MPI ranks that spin while they wait.
+os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
+os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
 
 ROOT = Path(__file__).parent.parent
 

@@ -52,12 +52,12 @@ def assert_same(resumed, unbroken):
 
 @pytest.mark.parametrize("share", [0.01, 0.15, 0.5, 0.97])
 def test_a_signal_saves_the_run_and_it_resumes_to_the_same_answer(tmp_path, monkeypatch, share):
-    unbroken = run()
+    unbroken, handler = run(), signal.getsignal(signal.SIGINT)
     stop_after(monkeypatch, int(share * unbroken.statistics["time_steps"]), signal.SIGINT)
     with pytest.raises(fb.SolverError, match="Stopped by SIGINT") as stopped:
         run(tmp_path)
     assert stopped.value.solution.time[-1] < unbroken.time[-1]
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is handler
 
     resumed = run(tmp_path, resume=True)
     assert_same(resumed, unbroken)

@@ -14,7 +14,7 @@ from fem_battery.support.structs import table_type
 _LINK = table_type(node=np.uintp, mass=float, stiffness=float)
 
 
-class Body(NamedTuple):
+class Interior(NamedTuple):
     """The symmetric matrices M and K, with room for what elimination fills in.
 
     A matrix of this pattern is kept as its diagonal, and then for each link from a node k to an
@@ -37,17 +37,19 @@ class Body(NamedTuple):
 
 
 @lru_cache(maxsize=64)
-def radial_body(dimension: int, elements: int, degree: int, grading: float | None) -> Body:
+def radial_body(dimension: int, elements: int, degree: int, grading: float | None) -> Interior:
     mesh = radial_mesh(dimension, elements, degree, grading)
     nodes = degree * np.arange(elements)[:, None] + np.arange(degree + 1)
     matrices = np.zeros((2, mesh.r.size, mesh.r.size))
     for matrix, blocks in zip(matrices, (mesh.mass, mesh.stiffness), strict=True):
         np.add.at(matrix, (nodes[:, :, None], nodes[:, None]), blocks)
     profile = mesh.r, mesh.r[::degree].copy(), np.zeros((0, 0))
-    return Body(*_linked(*matrices), mesh.volumes, mesh.r.size - 1, np.ones(1), 1e6, 2e-5, *profile)
+    return Interior(
+        *_linked(*matrices), mesh.volumes, mesh.r.size - 1, np.ones(1), 1e6, 2e-5, *profile
+    )
 
 
-def reduced_body(solid: ReducedSolid) -> Body:
+def reduced_body(solid: ReducedSolid) -> Interior:
     """All of the surface sees the same electrolyte, but its exposed parts fill first.
 
     Single nodes may pass 0 or 1 on their own, so the penalty is gentle and the floor wide. The
@@ -60,7 +62,7 @@ def reduced_body(solid: ReducedSolid) -> Body:
     layers[-1, : areas.size] = areas
     profile = r, np.zeros(0), layers / layers.sum(axis=1, keepdims=True)
     matrices = _linked(np.diag(volumes), np.array(solid.stiffness))
-    return Body(*matrices, volumes, 0, areas, 100.0, 1e-3, *profile)
+    return Interior(*matrices, volumes, 0, areas, 100.0, 1e-3, *profile)
 
 
 def _linked(mass: Array, stiffness: Array) -> tuple[Any, Any, Any, Any, Any]:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_battery.models.particles.bodies import Body, radial_body, reduced_body
+from fem_battery.models.particles.bodies import Interior, radial_body, reduced_body
 from fem_battery.models.particles.interface import Anatomy, ParticleModel, Population, Site
 from fem_battery.models.safeguards import surface_weight
 from fem_battery.numerics.lanes import LANES, get, in_lanes, load, put, store
@@ -42,18 +42,18 @@ def populate(model: ParticleModel | ReducedSolid | None, site: Site) -> Populati
 
 @with_methods
 class DiffusingParticles(NamedTuple):
-    body: Body
+    body: Interior
     solid: SolidTransport
     length: Array  # L
     outflow: Array
     speed: Array  # the diffusivity's factor over L²
     theta: Array  # [node, particle]
     diffusivity: Array  # its slope
-    factors: Array  # [group, entry, lane]: A, in the order of ``Body``, and then its factors
+    factors: Array  # [group, entry, lane]: A, in the order of ``Interior``, and then its factors
     work: Array  # [node, lane]
 
     @classmethod
-    def of(cls, body: Body, site: Site, length: Array) -> "DiffusingParticles":
+    def of(cls, body: Interior, site: Site, length: Array) -> "DiffusingParticles":
         size, count = body.volumes.size, length.size
         return cls(
             body,
