@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery.protocol.steps import Samples, Unit
+from fem_battery.protocol.samples import Samples, Unit
 from fem_battery.support.errors import InputError, warn
 from fem_battery.text.quantities import (
     C_RATE,

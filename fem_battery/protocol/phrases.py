@@ -4,12 +4,11 @@ The phrases are PyBaMM's, with "Follow FILE" added for a load that is given as a
 """
 
 import math
-import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from fem_battery.protocol.load_files import read_load
+from fem_battery.protocol.followed import READING_OPTIONS, FollowedFile
 from fem_battery.protocol.steps import Limit, Step, Unit
 from fem_battery.support.errors import InputError, suggest, warn
 from fem_battery.text.quantities import C_RATE, CURRENT, POWER, TIME, VOLTAGE, Quantity
@@ -21,13 +20,6 @@ _VERBS = ("Discharge", "Charge", "Hold", "Rest", "Follow")
 _QUANTITIES: dict[Unit, Quantity] = {"A": CURRENT, "C": C_RATE, "V": VOLTAGE, "W": POWER}
 _NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?"
 _END = re.compile(r",? ?(?:\bor )?\b(for|until)\b ?|,? or ", re.IGNORECASE)
-_FILE = re.compile(
-    r""""([^"]+)"|'([^']+)'|(.+?\.(?:csv|tsv|txt|dat|mpt))(?=$|[\s,])|(\S+)""", re.IGNORECASE
-)
-_FOLLOW_OPTION = re.compile(
-    r"[ ,]*\(?(?:as (current|power)|(?:with )?discharge (?:is |as )?(negative|positive))\)?",
-    re.IGNORECASE,
-)
 
 
 def parse_step(text: str, *, folder: str | Path | None = None) -> Step:
@@ -87,21 +79,15 @@ def _constant(text: str, verb: str, words: str) -> Step:
 
 
 def _follow(text: str, words: str, folder: Path) -> Step:
-    file = _FILE.match(words)
-    if not file or "\0" in file[0]:
-        raise InputError("expected the name of a file, as in 'Follow drive.csv'.")
-    words, kind, sign = _tidy(words[file.end() :]), None, None
-    for option in _FOLLOW_OPTION.finditer(words.lower()):
-        kind, sign = option[1] or kind, option[2] or sign
-    unread, duration, ends = _split_ends(_FOLLOW_OPTION.sub("", words).strip())
+    file = FollowedFile(words, folder)
+    unread, duration, ends = _split_ends(_tidy(file.rest))
     if unread:
         raise InputError(
-            f"cannot read {unread!r}. After the file's name may come 'as current' or 'as power', "
-            "'with discharge negative', 'for' a time and 'until' a limit."
+            f"cannot read {unread!r}. After the file's name may come {READING_OPTIONS}, 'for' a "
+            "time and 'until' a limit."
         )
     limits = tuple(_limit(end) for end in ends)
-    path = folder / os.path.expanduser(next(filter(None, file.groups())))
-    unit, samples = read_load(path, kind=kind, discharge_negative=sign == "negative")
+    unit, samples = file.read()
     return Step(text, unit, samples, min(duration or math.inf, float(samples.time[-1])), limits)
 
 
