@@ -9,13 +9,14 @@ from fem_battery.protocol.samples import Samples, Unit
 from fem_battery.support.errors import InputError
 
 # For the message about words that cannot be read.
-READING_OPTIONS = "'as current' or 'as power', 'with discharge negative'"
+READING_OPTIONS = "'as current', 'as power' or 'as voltage', 'with discharge negative'"
 
 _FILE = re.compile(
     r""""([^"]+)"|'([^']+)'|(.+?\.(?:csv|tsv|txt|dat|mpt))(?=$|[\s,])|(\S+)""", re.IGNORECASE
 )
 _OPTION = re.compile(
-    r"[ ,]*\(?(?:as (current|power)|(?:with )?discharge (?:is |as )?(negative|positive))\)?",
+    r"[ ,]*\(?(?:as (current|power|voltage)"
+    r"|(?:with )?discharge (?:is |as )?(negative|positive))\)?",
     re.IGNORECASE,
 )
 

@@ -20,11 +20,12 @@ from fem_battery.text.quantities import (
 from fem_battery.text.reading import naming
 from fem_battery.text.tables import Sheet, read_table
 
-_LOADS: dict[Unit, Quantity] = {"A": CURRENT, "C": C_RATE, "W": POWER}
+_LOADS: dict[Unit, Quantity] = {"A": CURRENT, "C": C_RATE, "W": POWER, "V": VOLTAGE}
 _KINDS: dict[str | None, tuple[Unit, ...]] = {
     None: ("A", "C", "W"),
     "current": ("A", "C"),
     "power": ("W",),
+    "voltage": ("V",),
 }
 _HIGHEST_VOLTAGE = 10.0
 _RESTING = 1e-3  # of the greatest load; below it, the direction does not matter
@@ -36,11 +37,16 @@ _CHARGING = re.compile(r"^c$|charg|chg|^cha$", re.IGNORECASE)
 def read_load(path: Path, *, kind: str | None, discharge_negative: bool) -> tuple[Unit, Samples]:
     """The file's load, with discharge positive and time from zero.
 
-    ``kind`` is "current" or "power", or None if the user did not say. Without a header, the columns
-    are time, load and voltage, in SI units.
+    ``kind`` is "current", "power" or "voltage", or None if the user did not say. Without a header,
+    the columns are time, load and voltage, in SI units.
     """
     sheet = read_table(path)
     unit, (time_column, load_column, voltage_column) = _columns(sheet, kind)
+    if unit == "V":
+        time, volts = _times(sheet, time_column), sheet.column(load_column, VOLTAGE)
+        _voltages(sheet, load_column)
+        with naming(path):
+            return unit, Samples(time, volts)
     time, load = _times(sheet, time_column), sheet.column(load_column, _LOADS[unit])
     sign = _signs(sheet, load, -1 if discharge_negative else 1)
     voltage = None if voltage_column is None else _voltages(sheet, voltage_column)
@@ -71,6 +77,8 @@ def _columns(sheet: Sheet, kind: str | None) -> tuple[Unit, tuple[int, int, int 
             raise InputError(f"{sheet.path} has {sheet.width} columns; add a header {example}.")
         if sheet.width == 3:
             warn(f"{sheet.path} has no header, so its columns are taken as time, load and voltage.")
+        if kind == "voltage":
+            return "V", (0, sheet.width - 1, None)
         return units[0], (0, 1, 2 if sheet.width == 3 else None)
     time = sheet.find(TIME)
     for unit in units:

@@ -1,6 +1,6 @@
 """A load that is given by samples."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -23,7 +23,7 @@ class Samples:
     time: NDArray[np.float64]
     values: NDArray[np.float64]
     voltage: NDArray[np.float64] | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = field(default=(), compare=False)  # so checkpoints pass over them
 
     def __post_init__(self) -> None:
         if len(self.time) != len(self.values) or len(self.time) < 2:

@@ -126,3 +126,9 @@ def test_an_export_that_could_be_misread_is_refused(text, message, tmp_path):
     (tmp_path / "test.txt").write_text(text)
     with pytest.raises(InputError, match=message):
         parse_step("Follow test.txt", folder=tmp_path)
+
+
+def test_the_voltage_can_be_the_load(tmp_path):
+    export(tmp_path, "Arbin")
+    step = parse_step("Follow test.txt as voltage", folder=tmp_path)
+    assert (step.unit, step.load.values.tolist()) == ("V", [volts for *_, volts in TEST])
