@@ -94,10 +94,20 @@ class Driver:
         earlier, self._resumed = checkpoint.solution, checkpoint
         # The totals weigh every unknown by its volume, so they show a mesh that was made anew.
         self.march.stepper.u[:] = checkpoint.vectors[0]
-        outputs, stored = self.march.measure(), checkpoint.position["outputs"]
-        if len(stored) != outputs.size or not np.allclose(outputs, stored, rtol=1e-5, atol=1e-12):
+        outputs = dict(zip(self.model.outputs, self.march.measure(), strict=True))
+        names = [name for name in earlier.series if name not in ("Time [s]", "Step")]
+        stored = checkpoint.position["outputs"]
+        if len(stored) != len(names) or not all(
+            np.isclose(outputs.get(name, value), value, rtol=1e-5, atol=1e-12)
+            for name, value in zip(names, stored, strict=True)
+        ):
             raise InputError("cannot resume: the checkpoint is of another mesh.")
         self.results, self.notes = list(earlier.steps), list(earlier.notes)
+        if added := [name for name in self.recorder.names if name not in earlier.series]:
+            self.notes.append(
+                "The checkpoint is from a release without some of the columns, which are NaN up "
+                f"to {checkpoint.solution.time.max(initial=0):.6g} s: {', '.join(added)}."
+            )
         self.measurements = list(earlier.measurements)
 
     def move_to(

@@ -42,11 +42,16 @@ class Recorder:
         self.log.state.next_frame = math.inf if self.profile_period else -math.inf
 
     def continue_from(self, earlier: Results) -> None:
-        """Take over the results of a run that has stopped, with its profiles on this mesh."""
-        self._table = np.array([earlier[name] for name in self.names])
+        """Take over the results of a run that has stopped, with its profiles on this mesh.
+
+        A column that an earlier release did not write is NaN in those rows.
+        """
+        unknown = np.full(earlier.time.size, np.nan)
+        self._table = np.array([earlier.series.get(name, unknown) for name in self.names])
         self._rows, self._earlier, self._snapshots = earlier.time.size, earlier.profiles, []
         for row, (name, each) in zip(self.log.extremes, self.model.watched.items(), strict=True):
-            row[:] = np.divide(earlier.ranges[name], each.scale)
+            if name in earlier.ranges:
+                row[:] = np.divide(earlier.ranges[name], each.scale)
 
     def begin(self, step: int, start: float, probes: Array | None = None) -> None:
         """Open a step. ``probed`` will hold the voltage at those of ``probes`` that it reaches."""

@@ -171,6 +171,20 @@ def test_the_first_format_of_a_resolved_run_still_resumes(tmp_path):
     assert resumed.statistics["linear_solves"] < unbroken.statistics["linear_solves"]
 
 
+def test_a_checkpoint_that_lacks_a_column_resumes_and_says_so(tmp_path):
+    folder = shutil.copytree(SAMPLE.with_name("checkpoint_resolved_v1"), tmp_path / "checkpoint")
+    series, position = folder / "state-1/timeseries.csv", folder / "state-1/position.json"
+    rows = [line.rpartition(",")[0] for line in series.read_text().splitlines()]
+    series.write_text("\n".join(rows))
+    stored = json.loads(position.read_text())
+    position.write_text(json.dumps(stored | {"outputs": stored["outputs"][:-1]}))
+
+    resumed = voxel_run(folder, resume=True)
+    assert np.flatnonzero(np.isnan(resumed["SOC"])).tolist() == list(range(len(rows) - 1))
+    assert resumed.time.size >= len(rows)
+    assert any("are NaN up to" in note and "SOC" in note for note in resumed.notes)
+
+
 def image_run(folder, pore_width=3):
     labels = np.ones((8, 8, 8), np.uint8)
     labels[:, 1 : 1 + pore_width, 1:6] = 0
