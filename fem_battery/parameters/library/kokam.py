@@ -7,14 +7,12 @@ A1849), with the values that PyBaMM distributes.
 """
 
 import math
-from dataclasses import replace
 from functools import cache
-
-import numpy as np
 
 from fem_battery.parameters.cell import Cell, Electrode, Particles, Separator
 from fem_battery.parameters.constants import arrhenius
 from fem_battery.parameters.electrolyte import Electrolyte
+from fem_battery.parameters.library.conventions import started_at
 from fem_battery.parameters.material import Material
 
 # Ecker's rate constants multiply sqrt(c c_s (c_max - c_s)); ours multiply the same in fractions.
@@ -77,28 +75,4 @@ def kokam() -> Cell:
         min_voltage=2.5,
         max_voltage=4.2,
     )
-    return _started_at(cell, 27523 / 31920, 12631 / 48580)
-
-
-def _started_at(cell: Cell, y_negative: float, y_positive: float) -> Cell:
-    """Start from these stoichiometries, with SOC 0 and 1 where that lithium meets the cut-offs."""
-    negative, positive = cell.electrodes.values()
-    ratio = negative.sites(negative.particles[0]) / positive.sites(positive.particles[0])
-    y_n = np.linspace(0, 1, 20001)
-    y_p = y_positive + ratio * (y_negative - y_n)
-    voltage = LNC.open_circuit_potential(y_p) - GRAPHITE.open_circuit_potential(y_n)
-    limits = [np.interp([cell.min_voltage, cell.max_voltage], voltage, y) for y in (y_n, y_p)]
-
-    def within(electrode: Electrode, ends: np.ndarray) -> Electrode:
-        (particles,) = electrode.particles
-        low, high = sorted(ends.tolist())
-        material = replace(particles.material, min_stoichiometry=low, max_stoichiometry=high)
-        return replace(electrode, particles=[replace(particles, material=material)])
-
-    empty, full = limits[0].tolist()
-    return replace(
-        cell,
-        negative=within(negative, limits[0]),
-        positive=within(positive, limits[1]),
-        soc=(y_negative - empty) / (full - empty),
-    )
+    return started_at(cell, 27523 / 31920, 12631 / 48580)

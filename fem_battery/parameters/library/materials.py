@@ -15,7 +15,8 @@ from fem_battery.parameters.constants import FARADAY, GAS_CONSTANT
 from fem_battery.parameters.electrolyte import Electrolyte
 from fem_battery.parameters.expression import Expression
 from fem_battery.parameters.laws import Fit
-from fem_battery.parameters.library import kokam
+from fem_battery.parameters.library import kokam, lfp, lgm50
+from fem_battery.parameters.library.conventions import rate_constant
 from fem_battery.parameters.material import Material
 from fem_battery.support.errors import warn
 from fem_battery.text.reading import check_choice, check_number
@@ -43,17 +44,7 @@ def _lnc() -> Material:
 
 def _nmc() -> Material:
     """Chen et al. 2020, J. Electrochem. Soc. 167, 080534. The range is that of the OCP's data."""
-    return Material(
-        name="NMC",
-        max_concentration=63104,
-        ocp="4.4875 - 0.809 * x - 0.0428 * tanh(18.5138 * (x - 0.5542))"
-        " - 17.7326 * tanh(15.789 * (x - 0.3117)) + 17.5842 * tanh(15.9308 * (x - 0.312))",
-        diffusivity=4e-15,
-        rate_constant=_rate_constant(3.42e-6, 63104),
-        rate_activation_energy=17800,
-        min_stoichiometry=0.266,
-        max_stoichiometry=0.906,
-    )
+    return replace(lgm50.NMC, min_stoichiometry=0.266, max_stoichiometry=0.906)
 
 
 def _lfp() -> Material:
@@ -61,13 +52,10 @@ def _lfp() -> Material:
     kinetics is from Kashkooli et al. 2017 (J. Appl. Electrochem. 47, 281). The site density is
     MPET's. The range runs from that set's full cell to where the OCP has fallen 0.7 V."""
     sites = 1.3793e28 / N_A
-    return Material(
-        name="LFP",
+    return replace(
+        lfp.LFP,
         max_concentration=sites,
-        ocp="3.4077 - 0.020269 * x + 0.5 * exp(-150 * x) - 0.9 * exp(-30 * (1 - x))",
-        diffusivity=5.9e-18,
-        rate_constant=_rate_constant(6e-7, sites),
-        rate_activation_energy=39570,
+        rate_constant=rate_constant(lfp.LFP_PREFACTOR, sites),
         min_stoichiometry=0.0038,
         max_stoichiometry=0.99,
     )
@@ -149,8 +137,3 @@ def load_electrolyte(
         conductivity_activation_energy=to_energy * 2 * root_slope / root,
         reference_temperature=kelvin,
     )
-
-
-def _rate_constant(prefactor: float, max_concentration: float) -> float:
-    """Our k, from the m of i0 = m sqrt(c c_s (c_max - c_s)), at c_0 = 1000 mol/m³."""
-    return prefactor * max_concentration * math.sqrt(1000) / FARADAY
