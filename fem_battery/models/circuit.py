@@ -9,6 +9,7 @@ to the terminals, of which the negative is grounded and the positive is at V + R
     C dT/dt = -I V - integral of a j (U - T dU/dT) - h A (T - T_ambient).
 
 In the last, the first two terms are the ohmic, reaction and entropic heats, integrated by parts.
+An isothermal cell has T = T_ambient in its place, and T is then an algebraic unknown.
 """
 
 from typing import NamedTuple
@@ -36,7 +37,7 @@ class Circuit(NamedTuple):
     resistance: float  # R, in Ω
     warming: float  # 1/C, in K/J; zero keeps the cell isothermal
     cooling: float  # h A / C, in 1/s
-    ambient: float
+    ambient: float  # unless the load has its own; for an isothermal cell, its temperature
     share: float  # of the terms that belong to no element: 1 on the first rank, and 0 on the others
 
     @classmethod
@@ -47,7 +48,7 @@ class Circuit(NamedTuple):
             resistance=cell.resistance / cell.total_area,
             warming=1 / capacity,
             cooling=cooling / capacity,
-            ambient=float(cell.ambient),
+            ambient=float(cell.ambient if lumped else cell.temperature),
             share=float(rank == 0),
         )
 
@@ -57,16 +58,18 @@ class Circuit(NamedTuple):
     @lean_kernel
     def residual(self, t: float, values: Array, rates: Array, heat: float, out: Array) -> None:
         """Write the last three rows. ``heat`` is this rank's share of the first two terms, in W."""
-        cooling = self.cooling * (values[TEMPERATURE] - self.ambient)
+        excess = values[TEMPERATURE] - (self.load.ambient if self.load.ambient else self.ambient)
+        balance = rates[TEMPERATURE] + self.cooling * excess if self.warming else excess
         out[VOLTAGE] = self.share * load_equation(self.load, t, values[CURRENT], values[VOLTAGE])
         out[CHARGE] = self.share * (rates[CHARGE] - values[CURRENT] / 3600)
-        out[TEMPERATURE] = self.share * (rates[TEMPERATURE] + cooling) - self.warming * heat
+        out[TEMPERATURE] = self.share * balance - self.warming * heat
 
     @lean_kernel
     def linearise(self, values: Array, shift: float, entries: Array) -> None:
         """The heat's own slopes are weak, and are left out."""
         by_current, by_voltage = load_slopes(self.load, values[CURRENT], values[VOLTAGE])
-        for i, slope in enumerate((by_current, by_voltage, -1 / 3600, shift, shift + self.cooling)):
+        by_temperature = shift + self.cooling if self.warming else 1.0
+        for i, slope in enumerate((by_current, by_voltage, -1 / 3600, shift, by_temperature)):
             entries[i] = self.share * slope
 
 

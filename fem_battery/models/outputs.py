@@ -13,6 +13,8 @@ from fem_battery.parameters.material import Material
 from fem_battery.stepping.dae import Output, Watched
 from fem_battery.support.arrays import Indices
 
+ANODE_POTENTIAL = "Anode potential [V]"
+
 
 class ActiveLithium(NamedTuple):
     """This rank's part of one kind of particle. Amounts are in mol."""

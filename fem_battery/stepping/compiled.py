@@ -1,10 +1,12 @@
-"""A DAE that the compiled time loop calls through its address, whatever its type."""
+"""A DAE and a meter that the compiled time loop calls through addresses, whatever their types."""
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from numba import types
 
 from fem_battery.support.arrays import Array, Indices
+from fem_battery.support.jit import lean_kernel
 from fem_battery.support.pointers import Packed, address_table, call
 from fem_battery.support.structs import with_methods
 
@@ -38,6 +40,33 @@ class CompiledDAE(NamedTuple):
 
     def weigh(self, u: Array, out: Array) -> None:
         call(self.addresses[0], (self.addresses[1], _WEIGH, 0.0, 0.0, u, out, out))
+
+
+@with_methods
+class CompiledMeter(NamedTuple):
+    addresses: Indices  # of the entry, and of the meter
+
+    @classmethod
+    def of(cls, meter: Any) -> "CompiledMeter":
+        """``meter`` is a named tuple with the method of ``Meter``, fit to be compiled."""
+        packed, vector = Packed([meter]), types.float64[::1]
+        return cls(
+            address_table([[packed.entry(_read, vector, vector), packed.address]], packed)[0]
+        )
+
+    @classmethod
+    def idle(cls) -> "CompiledMeter":
+        """One that must not be read. A model with no meter then needs no loop of its own."""
+        return cls(np.zeros(2, np.int64))
+
+    @lean_kernel
+    def read(self, u: Array, out: Array) -> None:
+        call(self.addresses[0], (self.addresses[1], u, out))
+
+
+def _read(meter: Any, u: Array, out: Array) -> float:
+    meter.read(u, out)
+    return 0.0
 
 
 def _serve(dae: Any, task: int, t: float, shift: float, u: Array, v: Array, out: Array) -> float:

@@ -44,11 +44,22 @@ class DAE(typing.Protocol):
 
 @dataclass(frozen=True)
 class Output:
-    """A column of the time series: ``offset + weights . u[indices]``, summed over the ranks."""
+    """A column of the time series: ``offset + weights . u[indices]``, summed over the ranks.
 
-    indices: typing.Any
+    One that is not linear in the state is instead a ``reading`` of the model's meter, by number.
+    """
+
+    indices: typing.Any = ()
     weights: typing.Any = 1.0
     offset: float = 0.0
+    reading: int = -1
+
+
+class Meter(typing.Protocol):
+    """It is read a few times in each accepted time step, and the log interpolates between them."""
+
+    def read(self, u: Array, out: Array) -> None:
+        """Write the readings of this state, the same on every rank. The last must be an output."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +75,7 @@ class CellModel(DAE, typing.Protocol):
 
     ``outputs`` must begin with "Current [A]" and "Voltage [V]", and have "Discharge capacity
     [A.h]". A model that also has a ``compiled`` form, a ``CompiledDAE``, is stepped through that.
+    One with readings among its outputs has a ``meter``: a ``CompiledMeter`` if it is compiled.
     """
 
     load: Load

@@ -1,7 +1,7 @@
 """What the time loop keeps of each step, until Python comes for it.
 
-The outputs are linear in the state, so a time step leaves one small polynomial for them all. A
-state after a jump leaves one too, of degree 0 and with no length.
+A time step leaves one small polynomial for each output: exactly so for those that are linear in the
+state, and by ``sampling`` for the rest. A state after a jump leaves one of degree 0 and no length.
 """
 
 import weakref
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from fem_battery.numerics.vectors import combine, copy, dot
 from fem_battery.stepping.dae import CellModel
 from fem_battery.stepping.history import MAX_ORDER
+from fem_battery.stepping.sampling import Sampler
 from fem_battery.support.arrays import Array, Indices
 from fem_battery.support.jit import lean_kernel
 from fem_battery.support.ranks import Ranks, ranks_of
@@ -45,6 +46,7 @@ class LogState:
 @with_methods
 class Log(NamedTuple):
     gauges: Gauges
+    sampler: Sampler
     ranks: Ranks
     state: LogState
     spans: NDArray
@@ -63,7 +65,8 @@ class Log(NamedTuple):
             np.empty((SPANS, MAX_ORDER + 1, len(model.outputs))),
         )
         kept = np.empty((frames, size)), np.empty(frames)
-        return cls(gauges, ranks_of(model.comm), LogState(), spans, polynomials, extremes, *kept)
+        observers = gauges, Sampler.of(model), ranks_of(model.comm)
+        return cls(*observers, LogState(), spans, polynomials, extremes, *kept)
 
     def observe(self, differences: Array, degree: int) -> None:
         """Write the outputs' differences in the place of the next polynomial."""
@@ -71,6 +74,7 @@ class Log(NamedTuple):
         _apply(differences, degree, self.gauges.outputs, self.gauges.weights, out)
         self.ranks.add_up(out)
         combine(1.0, out[0], 1.0, self.gauges.offsets, out[0])
+        self.sampler.observe(differences, degree, out)
 
     def keep(self, first: float, last: float, origin: float, h: float, u: Array) -> None:
         """Keep the polynomial that was last observed. ``u`` is the state at its end."""

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from fem_battery.models.circuit import CURRENT, TEMPERATURE, VOLTAGE, Circuit
+from fem_battery.models.porous.anode import AnodeFace
 from fem_battery.models.porous.contact import Nodal
 from fem_battery.models.porous.coupling import Coupling
 from fem_battery.models.porous.foil import Foil
@@ -17,6 +18,7 @@ from fem_battery.models.porous.stencil import Slopes
 from fem_battery.models.porous.weak_form import WeakForm
 from fem_battery.models.safeguards import salt_excess, salt_weight
 from fem_battery.numerics.vectors import combine, copy
+from fem_battery.stepping.load import ANODE_VOLTS, load_equation
 from fem_battery.support.arrays import Array, Indices
 from fem_battery.support.jit import lean_kernel
 from fem_battery.support.pointers import pin
@@ -104,6 +106,7 @@ class PorousEquations(NamedTuple):
     bounds: Indices  # where each kind's unknowns begin, and the last one's end
     fills_pores: bool
     foil: Foil
+    anode: AnodeFace
     circuit: Circuit
     first: int  # of the circuit's unknowns
     jacobian: Jacobian
@@ -136,6 +139,9 @@ class PorousEquations(NamedTuple):
         out[self.first + CURRENT] = leaving - circuit.share * values[CURRENT]
         heat = layers.heat(values[VOLTAGE]) if circuit.warming else 0.0
         circuit.residual(t, values, rate[self.first :], heat, out[self.first :])
+        if circuit.load.unit == ANODE_VOLTS:
+            excess = load_equation(circuit.load, t, 0.0, 0.0, self.anode.least(u))
+            out[self.first + VOLTAGE] = circuit.share * excess
 
     def linearise(self, t: float, u: Array, shift: float) -> None:
         nodal, jacobian, values = self.layers.nodal, self.jacobian, u[self.first :]
@@ -151,6 +157,11 @@ class PorousEquations(NamedTuple):
             self.foil.linearise(u, values[TEMPERATURE], jacobian.foil)
         self.circuit.linearise(values, shift, jacobian.circuit)
         self.solver.factor(jacobian.entries)
+        if self.circuit.load.unit == ANODE_VOLTS:
+            self.anode.by_current.fill(0.0)
+            self.anode.by_current[self.first + VOLTAGE] = self.circuit.share
+            self.solver.solve(self.anode.by_current)
+            self.anode.linearise()
 
     def solve(self, rhs: Array) -> None:
         layers = self.layers
@@ -161,7 +172,7 @@ class PorousEquations(NamedTuple):
         for k in range(self.bounds.size - 1):
             self.kinds[k].eliminate(layers.nodal, rhs[self._part(k)])
         layers.condense(rhs)
-        self.solver.solve(rhs[: self.bounds[0]])
+        self._solve_fields(rhs[: self.bounds[0]])
         layers.offer(rhs, 0.0)
         for k in range(self.bounds.size - 1):
             self.kinds[k].substitute(layers.nodal, rhs[self._part(k)])
@@ -186,6 +197,16 @@ class PorousEquations(NamedTuple):
         self.layers.nodal.open_share.fill(1.0)
         for k in range(self.bounds.size - 1):
             self.kinds[k].fill_pores(self.layers.nodal, u[self._part(k)])
+
+    def _solve_fields(self, rhs: Array) -> None:
+        """A hold of the anode is solved at the present current, which is then corrected."""
+        if self.circuit.load.unit != ANODE_VOLTS:
+            self.solver.solve(rhs)
+            return
+        excess = self.ranks.total(rhs[self.first + VOLTAGE])
+        rhs[self.first + VOLTAGE] = 0.0
+        self.solver.solve(rhs)
+        self.anode.hold(excess, rhs)
 
     def _surround(self, u: Array) -> None:
         self.layers.offer(u, u[self.first + TEMPERATURE])

@@ -14,6 +14,7 @@ from fem_battery.models import circuit
 from fem_battery.models.circuit import Circuit
 from fem_battery.models.particles.diffusing import populate
 from fem_battery.models.particles.interface import Site
+from fem_battery.models.porous.anode import AnodeFace
 from fem_battery.models.porous.contact import Nodal
 from fem_battery.models.porous.coupling import Coupling
 from fem_battery.models.porous.domain import Domain
@@ -31,7 +32,7 @@ from fem_battery.parameters.grading import sample
 from fem_battery.physics.kinetics import Kinetics
 from fem_battery.results.solution import Profiles
 from fem_battery.stepping.compiled import CompiledDAE
-from fem_battery.stepping.dae import Output, Watched
+from fem_battery.stepping.dae import Meter, Output, Watched
 from fem_battery.support.arrays import Array, Indices
 from fem_battery.support.pointers import Packed
 from fem_battery.support.ranks import ranks_of
@@ -70,6 +71,7 @@ class MacroModel:
                     self._add_kind(name, particles, resolution, kinetics)
         self.differential = np.ones(self.size, dtype=bool)
         self.differential[: layout.size] = layout.differential
+        self.differential[layout.temperature] = lumped
         for kind in self.kinds:
             differential = np.repeat(kind.anatomy.differential, kind.nodes.size)
             self.differential[kind.at][: differential.size] = differential
@@ -86,6 +88,7 @@ class MacroModel:
             np.array([layout.size, *(kind.at.stop for kind in self.kinds)]),
             any(state.volume for kind in self.kinds for state in kind.law.states),
             Foil(np.array(layout.foil, np.int64), kinetics.law(metal).at(1), form.electrolyte),
+            AnodeFace.of(domain, layout),
             outside,
             layout.current,
             self._jacobian(form, outside),
@@ -122,6 +125,10 @@ class MacroModel:
             return None
         kinds = [kind.compiled() for kind in equations.kinds]
         return CompiledDAE.of(equations._replace(kinds=Packed(kinds))) if all(kinds) else None
+
+    @property
+    def meter(self) -> Meter:
+        return self.equations.anode
 
     @cached_property
     def _pinned(self) -> PorousEquations:

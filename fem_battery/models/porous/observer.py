@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery.models.outputs import ActiveLithium, cell_outputs, cell_ranges
+from fem_battery.models.outputs import ANODE_POTENTIAL, ActiveLithium, cell_outputs, cell_ranges
 from fem_battery.models.particles.interface import Anatomy
 from fem_battery.models.porous.coupling import Coupling
 from fem_battery.models.porous.domain import Domain, region_bounds
@@ -63,7 +63,11 @@ class Observer:
     def outputs(self) -> dict[str, Output]:
         circuit = self.layout.circuit if self.comm.rank == 0 else self.layout.circuit[:0]
         salt = Output(self.layout.scalars[SALT], self.salt)
-        return cell_outputs(self.cell, circuit, salt, self._lithium, self.comm)
+        outputs = cell_outputs(self.cell, circuit, salt, self._lithium, self.comm)
+        face = self.equations.anode
+        on_a_line = self.domain.space.points.shape[-1] == 1
+        anode = Output(face.unknowns, face.weights) if on_a_line else Output(reading=0)
+        return outputs | {ANODE_POTENTIAL: anode}
 
     def watched(self) -> dict[str, Watched]:
         salt = np.append(self.layout.scalars[SALT, self.layout.porous], self.layout.foil[2:])
