@@ -13,8 +13,6 @@ from fem_battery.parameters.material import Material
 from fem_battery.stepping.dae import Output, Watched
 from fem_battery.support.arrays import Indices
 
-ANODE_POTENTIAL = "Anode potential [V]"
-
 
 class ActiveLithium(NamedTuple):
     """This rank's part of one kind of particle. Amounts are in mol."""
@@ -45,13 +43,13 @@ def cell_outputs(
         "Voltage [V]": voltage,
         "Temperature [K]": temperature,
         "Discharge capacity [A.h]": charge,
-        "Total lithium [mol]": _sum(held),
+        "Total lithium [mol]": sum(held[1:], held[0]),
     }
     for name in cell.electrodes:
         own = [kind for kind in kinds if kind.electrode == name]
         levels = [(1, k.material.min_stoichiometry, k.material.max_stoichiometry) for k in own]
         full, least, most = comm.allreduce(np.dot([kind.sites for kind in own], levels))
-        solid = _sum([kind.solid for kind in own])
+        solid = sum((kind.solid for kind in own), Output())
         outputs[f"{name.capitalize()} electrode SOC"] = Output(solid.indices, solid.weights / full)
     outputs["SOC"] = Output(solid.indices, -solid.weights / (most - least), most / (most - least))
     return outputs
@@ -63,8 +61,3 @@ def cell_ranges(cell: Cell, salt: Indices, kinds: Sequence[ActiveLithium]) -> di
         watched[f"{kind.label} stoichiometry"] = Watched(kind.stoichiometries)
         watched[f"{kind.label} surface stoichiometry"] = Watched(kind.surface)
     return watched
-
-
-def _sum(parts: Sequence[Output]) -> Output:
-    weights = [each.weights * np.ones(len(each.indices)) for each in parts]
-    return Output(np.concatenate([each.indices for each in parts]), np.concatenate(weights))

@@ -25,6 +25,7 @@ class Request:
     lumped: bool
     comm: MPI.Intracomm
     compiled: bool = False  # whether to compile the time loop, where that can be done
+    heat_of_mixing: bool = False  # whether to report it, and to let it warm a lumped cell
 
 
 @dataclass(frozen=True)

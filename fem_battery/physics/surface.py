@@ -24,9 +24,10 @@ from fem_battery.support.structs import with_methods
 
 # The rows of what a surface is given. The states' own rows follow from STATES.
 SALT, DROP, TEMPERATURE, STOICHIOMETRY, GRADIENT, STATES = range(6)
-# The rows of what it gives: all terms' current, the main one's current and open-circuit potential,
-# and the sum of each current times its thermoneutral potential. The states' rates follow.
-CURRENT, INTERCALATION, POTENTIAL, POWER, RATES = range(5)
+# The rows of what it gives: all terms' current; the main one's current and open-circuit potential;
+# the sum of each current times its thermoneutral potential; and the main one's thermoneutral
+# potential. The states' rates follow.
+CURRENT, INTERCALATION, POTENTIAL, POWER, THERMONEUTRAL, RATES = range(6)
 
 
 class Point(NamedTuple):
@@ -135,6 +136,7 @@ def _add_term(term: Any, number: int, first_state: int, given: NDArray, out: NDA
         reaction = term.react(point, out[RATES + first_state :, p])
         if number == 0:
             out[INTERCALATION, p], out[POTENTIAL, p] = reaction.current, reaction.potential
+            out[THERMONEUTRAL, p] = reaction.thermoneutral
             out[CURRENT, p] = out[POWER, p] = 0
         out[CURRENT, p] += reaction.current
         out[POWER, p] += reaction.current * reaction.thermoneutral

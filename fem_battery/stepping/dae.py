@@ -46,13 +46,23 @@ class DAE(typing.Protocol):
 class Output:
     """A column of the time series: ``offset + weights . u[indices]``, summed over the ranks.
 
-    One that is not linear in the state is instead a ``reading`` of the model's meter, by number.
+    What is not linear in the state is added to that as a ``reading`` of the model's meter.
     """
 
     indices: typing.Any = ()
     weights: typing.Any = 1.0
     offset: float = 0.0
-    reading: int = -1
+    reading: int = -1  # its number; -1 for none
+
+    def __add__(self, other: "Output") -> "Output":
+        """At most one of the two may have a reading."""
+        both = self, other
+        return Output(
+            np.concatenate([np.asarray(each.indices, np.int64).ravel() for each in both]),
+            np.concatenate([np.full(np.shape(e.indices), e.weights, float).ravel() for e in both]),
+            self.offset + other.offset,
+            max(self.reading, other.reading),
+        )
 
 
 class Meter(typing.Protocol):
@@ -76,6 +86,7 @@ class CellModel(DAE, typing.Protocol):
     ``outputs`` must begin with "Current [A]" and "Voltage [V]", and have "Discharge capacity
     [A.h]". A model that also has a ``compiled`` form, a ``CompiledDAE``, is stepped through that.
     One with readings among its outputs has a ``meter``: a ``CompiledMeter`` if it is compiled.
+    ``models/outputs.py`` makes the usual outputs, and ``models/budget.py`` the losses and heats.
     """
 
     load: Load

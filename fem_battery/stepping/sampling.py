@@ -60,7 +60,7 @@ class Sampler(NamedTuple):
         return cls(meter, degree, columns, readings, values, np.zeros(model.differential.size))
 
     def observe(self, differences: Array, degree: int, out: Array) -> None:
-        """Write those columns of ``out``. A step begins in the state that was last observed."""
+        """Add to those columns of ``out``. A step begins in the state that was last observed."""
         if not self.columns.size:
             return
         values, count = self.values, self.degree if degree else 0
@@ -83,9 +83,9 @@ def _move_back(values: Array) -> None:
 def _fit(values: Array, degree: int, columns: Indices, readings: Indices, out: Array) -> None:
     for k in range(columns.size):
         column, own = columns[k], values[:, readings[k]]
-        out[0, column] = own[0]
+        out[0, column] += own[0]
         for j in range(1, degree + 1):
             difference = 0.0
             for point in range(1, degree + 1):
                 difference += _FITS[degree, j, point] * (own[point] - own[0])
-            out[j, column] = difference
+            out[j, column] += difference

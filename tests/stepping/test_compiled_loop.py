@@ -10,6 +10,7 @@ import pytest
 from numba.core import event
 
 import fem_battery as fb
+from fem_battery.models.budget import READINGS
 from fem_battery.protocol.steps import Samples, Step
 from fem_battery.stepping.snes import Snes
 
@@ -51,8 +52,10 @@ def test_both_loops_take_the_same_steps_to_the_same_answer(cell, thermal, snes_s
     for count in ("time_steps", "rejected_steps", "newton_iterations", "jacobians"):
         assert compiled.statistics[count] == stepped.statistics[count]
     # Rounding differs, and the choice of steps passes that on. This is 1% of the tolerance.
+    # A reading is a parabola in a compiled time step, and is good to a few tolerances.
     for name, column in compiled.series.items():
-        assert column == pytest.approx(stepped[name], abs=3e-6 * abs(column).max()), name
+        within = 1e-3 if name in READINGS else 3e-6
+        assert column == pytest.approx(stepped[name], abs=within * abs(column).max()), name
     assert compiled.profiles.reaction == pytest.approx(
         stepped.profiles.reaction, rel=1e-5, abs=1e-2
     )

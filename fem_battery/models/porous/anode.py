@@ -64,9 +64,6 @@ class AnodeFace(NamedTuple):
         self._read(u, self.potentials)
         return _least(self.potentials)
 
-    def read(self, u: Array, out: Array) -> None:
-        out[0] = self.least(u)
-
     def linearise(self) -> None:
         """Call it once ``by_current`` is solved for."""
         self._read(self.by_current, self.slopes)

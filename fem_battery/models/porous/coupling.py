@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from fem_battery.models.particles.compiled import CompiledParticles
 from fem_battery.models.particles.interface import Population
+from fem_battery.models.particles.mixing import Mixing
 from fem_battery.models.porous.contact import Contact, Nodal
 from fem_battery.models.safeguards import solid_excess, surface_excess
 from fem_battery.numerics.lanes import LANES, load, store
@@ -36,6 +37,7 @@ class Coupling(NamedTuple):
     ranged: tuple[int, int]  # where the stoichiometries begin and end
     responses: Array  # -A^-1 B, for the salt and for the drop
     state_weights: Array
+    mixing: Mixing
 
     @classmethod
     def of(
@@ -51,7 +53,8 @@ class Coupling(NamedTuple):
         weights = np.outer([1 / state.scale for state in law.states], np.sqrt(areas / area)).ravel()
         ranged = count * anatomy.stoichiometries.start, count * anatomy.stoichiometries.stop
         responses = np.zeros((2, anatomy.volumes.size * count + filling.size))
-        return cls(particles, contact, (anatomy.volumes.size, count), ranged, responses, weights)
+        shape = anatomy.volumes.size, count
+        return cls(particles, contact, shape, ranged, responses, weights, Mixing.none())
 
     def compiled(self) -> "Coupling | None":
         """The same for kernels, if its particles are fit to be compiled."""
@@ -77,6 +80,19 @@ class Coupling(NamedTuple):
         self.contact.react(nodal, state_rates, state_rows)
         temperature, flux = surface.given[TEMPERATURE][: y.shape[1]], surface.values[INTERCALATION]
         self.particles.residual(y, dy_dt, temperature, flux, balances)
+
+    def evaluate(self, nodal: Nodal, own: Array) -> None:
+        """Find the surface law's values, and no more."""
+        y, states = self.split(own)
+        self._observe(nodal, y, states, self.contact.surface.given)
+        self.contact.surface.evaluate()
+
+    def heat_of_mixing(self, own: Array) -> float:
+        """In W, at the temperatures that the surface was last given."""
+        y, mixing = self.split(own)[0], self.mixing
+        temperature = self.contact.surface.given[TEMPERATURE][: y.shape[1]]
+        self.particles.residual(y, mixing.still, temperature, mixing.closed, mixing.balances)
+        return mixing.heat(y, temperature)
 
     def linearise(self, nodal: Nodal, own: Array, shift: float) -> None:
         (y, states), surface = self.split(own), self.contact.surface

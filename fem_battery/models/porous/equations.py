@@ -105,6 +105,7 @@ class PorousEquations(NamedTuple):
     kinds: Sequence[Coupling]
     bounds: Indices  # where each kind's unknowns begin, and the last one's end
     fills_pores: bool
+    mixing: bool  # whether the heat of mixing counts
     foil: Foil
     anode: AnodeFace
     circuit: Circuit
@@ -128,9 +129,9 @@ class PorousEquations(NamedTuple):
 
     def residual(self, t: float, u: Array, rate: Array, out: Array) -> None:
         layers, circuit, values = self.layers, self.circuit, u[self.first :]
-        self._surround(u)
+        self.surround(u)
         for k in range(self.bounds.size - 1):
-            at = self._part(k)
+            at = self.part(k)
             self.kinds[k].residual(layers.nodal, u[at], rate[at], out[at])
         layers.form.residual(layers.nodal, values[TEMPERATURE], u, rate, out)
         if self.foil.unknowns.size:
@@ -138,6 +139,8 @@ class PorousEquations(NamedTuple):
         leaving = layers.connect(circuit.terminal_potential(values), u, out)
         out[self.first + CURRENT] = leaving - circuit.share * values[CURRENT]
         heat = layers.heat(values[VOLTAGE]) if circuit.warming else 0.0
+        for k in range(self.bounds.size - 1 if self.mixing and circuit.warming else 0):
+            heat += self.kinds[k].heat_of_mixing(u[self.part(k)])
         circuit.residual(t, values, rate[self.first :], heat, out[self.first :])
         if circuit.load.unit == ANODE_VOLTS:
             excess = load_equation(circuit.load, t, 0.0, 0.0, self.anode.least(u))
@@ -147,11 +150,11 @@ class PorousEquations(NamedTuple):
         nodal, jacobian, values = self.layers.nodal, self.jacobian, u[self.first :]
         if self.circuit.warming:
             self._linearise_in_temperature(t, u, shift + self.circuit.cooling)
-        self._surround(u)
+        self.surround(u)
         nodal.by_salt.fill(0.0)
         nodal.by_drop.fill(0.0)
         for k in range(self.bounds.size - 1):
-            self.kinds[k].linearise(nodal, u[self._part(k)], shift)
+            self.kinds[k].linearise(nodal, u[self.part(k)], shift)
         self.layers.form.linearise(nodal, values[TEMPERATURE], u, shift, jacobian.form)
         if self.foil.unknowns.size:
             self.foil.linearise(u, values[TEMPERATURE], jacobian.foil)
@@ -170,25 +173,25 @@ class PorousEquations(NamedTuple):
             combine(1.0, rhs, -heating, self.jacobian.by_warming[0], rhs)
         layers.nodal.reaction.fill(0.0)
         for k in range(self.bounds.size - 1):
-            self.kinds[k].eliminate(layers.nodal, rhs[self._part(k)])
+            self.kinds[k].eliminate(layers.nodal, rhs[self.part(k)])
         layers.condense(rhs)
         self._solve_fields(rhs[: self.bounds[0]])
         layers.offer(rhs, 0.0)
         for k in range(self.bounds.size - 1):
-            self.kinds[k].substitute(layers.nodal, rhs[self._part(k)])
+            self.kinds[k].substitute(layers.nodal, rhs[self.part(k)])
 
     def damping(self, u: Array, step: Array) -> float:
         nodal = self.layers.nodal
         excess = salt_excess(u[: nodal.salt.size], step)
         self.layers.offer(step, 0.0)
         for k in range(self.bounds.size - 1):
-            at = self._part(k)
+            at = self.part(k)
             excess = max(excess, self.kinds[k].excess(nodal, u[at], step[at]))
         return 1 / self.ranks.greatest(excess)
 
     def weigh(self, u: Array, out: Array) -> None:
         for k in range(self.bounds.size - 1):
-            at = self._part(k)
+            at = self.part(k)
             self.kinds[k].weigh(u[at], out[at])
         _share_out(self.shares, self.layers.nodal.salt.size, self.bounds[0], u, out)
 
@@ -196,7 +199,7 @@ class PorousEquations(NamedTuple):
         """Their slopes in the films are left out, since those grow little in one time step."""
         self.layers.nodal.open_share.fill(1.0)
         for k in range(self.bounds.size - 1):
-            self.kinds[k].fill_pores(self.layers.nodal, u[self._part(k)])
+            self.kinds[k].fill_pores(self.layers.nodal, u[self.part(k)])
 
     def _solve_fields(self, rhs: Array) -> None:
         """A hold of the anode is solved at the present current, which is then corrected."""
@@ -208,13 +211,14 @@ class PorousEquations(NamedTuple):
         self.solver.solve(rhs)
         self.anode.hold(excess, rhs)
 
-    def _surround(self, u: Array) -> None:
+    def surround(self, u: Array) -> None:
+        """Give the nodes their surroundings."""
         self.layers.offer(u, u[self.first + TEMPERATURE])
         if self.fills_pores:
             self.find_open_pores(u)
             self.layers.concentrate()
 
-    def _part(self, k: int) -> slice:
+    def part(self, k: int) -> slice:
         return slice(self.bounds[k], self.bounds[k + 1])
 
     def _linearise_in_temperature(self, t: float, u: Array, own_slope: float) -> None:

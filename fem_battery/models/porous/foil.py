@@ -42,6 +42,11 @@ class Foil(NamedTuple):
         entries[2] = junction_voltage(temperature) * self.electrolyte.psi(u)[1] - by_salt / by_drop
         entries[3] = 1 / by_drop
 
+    @lean_kernel
+    def evaluate(self, x: Array, temperature: float) -> None:
+        """Find the surface law's values, and no more."""
+        self._drop(x[self.unknowns[2]], x[self.unknowns[1]], temperature)
+
     def _drop(self, salt: float, current: float, temperature: float) -> float:
         """Invert the law by Newton's method, on a scale that makes Butler-Volmer's a line."""
         surface, scale = self.surface, 1.0

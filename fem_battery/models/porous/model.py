@@ -1,5 +1,6 @@
 """Build the porous-electrode model's equations for one cell on one mesh."""
 
+import copy
 import math
 import typing
 from collections.abc import Callable, Mapping
@@ -14,6 +15,9 @@ from fem_battery.models import circuit
 from fem_battery.models.circuit import Circuit
 from fem_battery.models.particles.diffusing import populate
 from fem_battery.models.particles.interface import Site
+from fem_battery.models.particles.mixing import Mixing
+from fem_battery.models.particles.phase_field import CahnHilliard
+from fem_battery.models.particles.shrinking_core import ShrinkingCore
 from fem_battery.models.porous.anode import AnodeFace
 from fem_battery.models.porous.contact import Nodal
 from fem_battery.models.porous.coupling import Coupling
@@ -31,10 +35,11 @@ from fem_battery.parameters.cell import Cell, LithiumMetal, Particles
 from fem_battery.parameters.grading import sample
 from fem_battery.physics.kinetics import Kinetics
 from fem_battery.results.solution import Profiles
-from fem_battery.stepping.compiled import CompiledDAE
+from fem_battery.stepping.compiled import CompiledDAE, CompiledMeter
 from fem_battery.stepping.dae import Meter, Output, Watched
 from fem_battery.support.arrays import Array, Indices
-from fem_battery.support.pointers import Packed
+from fem_battery.support.errors import InputError
+from fem_battery.support.pointers import Packed, pin
 from fem_battery.support.ranks import ranks_of
 
 
@@ -50,8 +55,9 @@ class MacroModel:
         lumped: bool,
         solver: Callable[[Layout], FieldSolver] = LineSolver.of,
         compile: bool = False,
+        heat_of_mixing: bool = False,
     ) -> None:
-        self._may_compile = compile
+        self._may_compile, self._mixing = compile, heat_of_mixing
         self.cell, self.domain, space = cell, domain, domain.space
         self.comm = comm = space.function_space.mesh.comm
         outside = Circuit.of(cell, lumped=lumped, rank=comm.rank)
@@ -81,13 +87,14 @@ class MacroModel:
         terminal = layout.terminal, layout.outflow, layout.positive, float(domain.extent)
         # A full cell's foil is never used. It is there so that both compile to the same code.
         metal = cell.negative if half else LithiumMetal(exchange_current_density=1)
-        self.solver = solver(layout)
+        self.solver, self._foil_law = solver(layout), kinetics.law(metal)
         self.equations = equations = PorousEquations(
             PorousLayers(form, nodal, *terminal),
             [kind.coupling for kind in self.kinds],
             np.array([layout.size, *(kind.at.stop for kind in self.kinds)]),
             any(state.volume for kind in self.kinds for state in kind.law.states),
-            Foil(np.array(layout.foil, np.int64), kinetics.law(metal).at(1), form.electrolyte),
+            bool(heat_of_mixing),
+            Foil(np.array(layout.foil, np.int64), self._foil_law.at(1), form.electrolyte),
             AnodeFace.of(domain, layout),
             outside,
             layout.current,
@@ -99,6 +106,14 @@ class MacroModel:
         self.observer = Observer(cell, domain, layout, equations, self.kinds)
         self.outputs: Mapping[str, Output] = self.observer.outputs()
         self.watched: Mapping[str, Watched] = self.observer.watched()
+
+    @cached_property
+    def reporting(self) -> typing.Self:
+        """The same model with its voltage losses and heats, which a trial run does without."""
+        _ = self.compiled  # so that the two share it
+        full = copy.copy(self)
+        full.outputs = {**self.outputs, **self.observer.budget_outputs(self.outputs["Voltage [V]"])}
+        return full
 
     def initial_state(self, start: Cell | None = None) -> Array:
         """``start`` is the cell at another state of charge."""
@@ -124,11 +139,17 @@ class MacroModel:
         if not self._may_compile or not isinstance(self.solver, tuple):
             return None
         kinds = [kind.compiled() for kind in equations.kinds]
-        return CompiledDAE.of(equations._replace(kinds=Packed(kinds))) if all(kinds) else None
+        if not all(kinds):
+            return None
+        self._for_kernels = equations._replace(kinds=Packed(kinds))
+        return CompiledDAE.of(self._for_kernels)
 
-    @property
+    @cached_property
     def meter(self) -> Meter:
-        return self.equations.anode
+        meter = self.observer.meter(self._foil_law)
+        if self.compiled:
+            return CompiledMeter.of(meter._replace(equations=self._for_kernels))
+        return meter._replace(equations=self._pinned, budget=pin(meter.budget))
 
     @cached_property
     def _pinned(self) -> PorousEquations:
@@ -176,6 +197,14 @@ class MacroModel:
         )
         population, law = populate(particles.model, site), kinetics.law(particles)
         coupling = Coupling.of(population, law, nodes, area, self._porosity[nodes])
+        if self._mixing:
+            if isinstance(particles.model, CahnHilliard | ShrinkingCore):
+                raise InputError(
+                    f"the heat of mixing is for particles of one phase, and the {name} electrode's "
+                    f"are {type(particles.model).__name__} particles."
+                )
+            areas = self.domain.extent * self.domain.space.weights.ravel()[nodes] * area
+            coupling = coupling._replace(mixing=Mixing.of(population, particles.material, areas))
         at = slice(self.size, self.size + coupling.responses.shape[1])
         sites = particles.material.max_concentration * area * site.depth
         anatomy, self.size = population.anatomy(), at.stop

@@ -5,17 +5,20 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery.models.outputs import ANODE_POTENTIAL, ActiveLithium, cell_outputs, cell_ranges
+from fem_battery.models.budget import Reactor, budget_outputs
+from fem_battery.models.outputs import ActiveLithium, cell_outputs, cell_ranges
 from fem_battery.models.particles.interface import Anatomy
 from fem_battery.models.porous.coupling import Coupling
-from fem_battery.models.porous.domain import Domain, region_bounds
+from fem_battery.models.porous.domain import FREE_ELECTROLYTE, Domain, region_bounds
 from fem_battery.models.porous.equations import PorousEquations
 from fem_battery.models.porous.layout import Layout
+from fem_battery.models.porous.meter import ANODE, BUDGET, PorousMeter
 from fem_battery.models.porous.stencil import IONIC, SALT, SOLID
 from fem_battery.parameters.cell import Cell
 from fem_battery.parameters.constants import FARADAY
 from fem_battery.parameters.material import Material
 from fem_battery.physics.surface import SurfaceLaw
+from fem_battery.results.columns import ANODE_POTENTIAL
 from fem_battery.results.solution import ParticleProfiles, Profiles
 from fem_battery.stepping.dae import Output, Watched
 from fem_battery.support.arrays import Array, Indices
@@ -61,13 +64,34 @@ class Observer:
         self._lithium = list(map(self._active, kinds, self.labels))
 
     def outputs(self) -> dict[str, Output]:
+        """Those that a step can end on."""
         circuit = self.layout.circuit if self.comm.rank == 0 else self.layout.circuit[:0]
         salt = Output(self.layout.scalars[SALT], self.salt)
         outputs = cell_outputs(self.cell, circuit, salt, self._lithium, self.comm)
         face = self.equations.anode
         on_a_line = self.domain.space.points.shape[-1] == 1
-        anode = Output(face.unknowns, face.weights) if on_a_line else Output(reading=0)
+        anode = Output(face.unknowns, face.weights) if on_a_line else Output(reading=ANODE)
         return outputs | {ANODE_POTENTIAL: anode}
+
+    def budget_outputs(self, voltage: Output) -> dict[str, Output]:
+        """A mesh with no separator has its reference electrode in the free electrolyte."""
+        for region in ("separator", FREE_ELECTROLYTE):
+            nodes = self.domain.nodes(region)
+            if volume := self.comm.allreduce(self.volumes[nodes].sum()):
+                break
+        negative = Output(self.layout.scalars[IONIC, nodes], -self.volumes[nodes] / volume)
+        return budget_outputs(voltage, negative, BUDGET, mixing=self.equations.mixing)
+
+    def meter(self, foil: SurfaceLaw) -> PorousMeter:
+        reactors, lithium = [], np.zeros(self.kinds[-1].at.stop)
+        for kind, active in zip(self.kinds, self._lithium, strict=True):
+            contact = kind.coupling.contact
+            area = float(contact.areas @ self.volumes[contact.nodes])
+            reactors.append(Reactor(kind.electrode, kind.law, area, active.sites))
+            lithium[active.solid.indices] = active.solid.weights
+        if self.layout.foil:
+            reactors.append(Reactor("negative", foil, self.domain.extent, 0.0))
+        return PorousMeter.of(self.equations, reactors, lithium, self.comm)
 
     def watched(self) -> dict[str, Watched]:
         salt = np.append(self.layout.scalars[SALT, self.layout.porous], self.layout.foil[2:])

@@ -83,13 +83,18 @@ class Meshes:
             domain = through_thickness(request.cell, resolution)
             physics = request.kinetics, request.lumped
             self._models[key] = MacroModel(
-                request.cell, domain, resolution, *physics, compile=compiled
+                request.cell,
+                domain,
+                resolution,
+                *physics,
+                compile=compiled,
+                heat_of_mixing=request.heat_of_mixing,
             )
         return self._models[key]
 
     def running(self, resolution: Resolution) -> MacroModel:
         """The one that the run itself steps."""
-        return self.model(resolution, self.request.compiled)
+        return self.model(resolution, self.request.compiled).reporting
 
     def initial_state(self, resolution: Resolution) -> Array:
         if (key := _mesh(resolution)) not in self._states:

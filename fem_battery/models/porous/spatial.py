@@ -122,7 +122,8 @@ class P3D:
             request.kinetics,
             request.lumped,
             solver=lambda layout: PetscSolver(layout, self.solver, self.petsc_options, comm),
-        )
+            heat_of_mixing=request.heat_of_mixing,
+        ).reporting
         solver = typing.cast(PetscSolver, dae.solver)
 
         def finish(solution: Solution) -> Solution:

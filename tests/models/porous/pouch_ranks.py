@@ -42,6 +42,7 @@ for name, model in models.items():
         "current": solution.current.tolist(),
         "warming": solution["Temperature [K]"][-1] - cell.temperature,
         "salt": solution.profiles.electrolyte_concentration[-1].tolist(),
+        "last row": {name: float(column[-1]) for name, column in solution.series.items()},
         "drift": solution.lithium_drift,
         "unknowns": solution.statistics["unknowns"],
         "points": comm.allgather(soc.size),

@@ -48,6 +48,8 @@ def test_a_uniform_patch_is_p2d_even_with_tilted_flakes_and_heat(model):
     flat, found = run("p2d", steps, **options), run(model, steps, **options)
     assert found.voltage == pytest.approx(flat.voltage, abs=SAME)
     assert found["Temperature [K]"] == pytest.approx(flat["Temperature [K]"], abs=1e-3)
+    for name in (name for name in flat.series if name.endswith(("[V]", "[W]"))):
+        assert found[name] == pytest.approx(flat[name], abs=5 * SAME), name
     assert found.profiles.x == pytest.approx(flat.profiles.x, rel=1e-9)
     for name in ("electrolyte_concentration", "solid_potential"):
         ours, theirs = (getattr(each.profiles, name)[-1] for each in (found, flat))

@@ -36,6 +36,7 @@ def test_ranks_agree(results, folder, case, ranks):
     assert many["current"] == pytest.approx(one["current"], rel=1e-4)  # 0.01 mV of 100 mV
     assert many["salt"] == pytest.approx(one["salt"], rel=1e-6)
     assert many["warming"] == pytest.approx(one["warming"], rel=1e-4)
+    assert many["last row"] == pytest.approx(one["last row"], rel=1e-4, abs=1e-5)
     assert many["unknowns"] == one["unknowns"]
     assert many["drift"] < 1e-12
 

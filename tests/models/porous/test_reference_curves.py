@@ -52,6 +52,26 @@ def test_lumped_thermal_curve_is_met(data):
     )
 
 
+def test_the_heat_of_each_source_is_met(data):
+    time, _, _, *heats = np.loadtxt(REFERENCE / "heat_sources.csv", delimiter=",", skiprows=1).T
+    cell, step = data / "bpx" / "nmc_pouch_v0.json", "Discharge at 2C for 1740 s"
+    solution = fb.simulate(cell, step, soc=1, temperature=298.15, period=20)
+    assert solution.time == pytest.approx(time)
+    for name, heat in zip(("Ohmic", "Reaction", "Entropic"), heats, strict=True):
+        assert solution[f"{name} heat [W]"] == pytest.approx(heat, rel=2e-3)
+    assert solution["Total heating [W]"] == pytest.approx(sum(heats), rel=2e-3)
+
+
+def test_the_anode_potential_of_a_cold_charge_is_met(data):
+    time, step, _, anode = np.loadtxt(REFERENCE / "plating_none.csv", delimiter=",", skiprows=1).T
+    cell, steps = data / "bpx" / "nmc_pouch_v0.json", ["Charge at 2C for 600 s", "Rest for 1 hour"]
+    solution = fb.simulate(cell, steps, soc=0.1, temperature=273.15, period=10)
+    for number in (1, 2):
+        ours, theirs = solution["Step"] == number, step == number
+        found = np.interp(time[theirs], solution.time[ours], solution["Anode potential [V]"][ours])
+        assert found == pytest.approx(anode[theirs], abs=0.5e-3)
+
+
 @pytest.mark.parametrize(
     ("current", "seconds", "last_voltage", "recharge"),
     [(0.13, 4000, 3.4569, 3506.4), (1.3, 400, 2.381, 119.8)],
