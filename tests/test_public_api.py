@@ -15,14 +15,14 @@ import pytest
 import fem_battery as fb
 from fem_battery.cli.main import COMMANDS
 from fem_battery.homogenisation import properties
-from fem_battery.output import comparison, sweep
+from fem_battery.output import comparison, state, sweep
 from fem_battery.parameters.ocp import fit as ocp_fit
 from fem_battery.results import differences, solution
-from fem_battery.studies import case
+from fem_battery.studies import case, live
 
 PINNED = Path(__file__).parent / "data" / "api.json"
 NAMES, ATTRIBUTES = (PINNED.parents[2] / "docs/api.md").read_text("utf-8").split("## Attributes")
-HOMES = (fb, solution, sweep, case, properties, comparison, differences, ocp_fit)
+HOMES = (fb, solution, sweep, case, properties, comparison, differences, ocp_fit, live, state)
 
 
 def arguments(function):
@@ -111,7 +111,7 @@ def documented():
         yield pytest.param(thing, [thing, *bases], id=name)
     for name, listed in attributes().items():
         kind = next(getattr(home, name) for home in HOMES if hasattr(home, name))
-        for method in filter(inspect.isroutine, (getattr(kind, each, None) for each in listed)):
+        for method in filter(callable, (getattr(kind, each, None) for each in listed)):
             # A maker's arguments may be the class's own.
             yield pytest.param(method, [method, kind], id=f"{name}.{method.__name__}")
 

@@ -15,6 +15,7 @@ from fem_battery.options.runs import OPTIONS, REGIONS, check_options
 from fem_battery.parameters.bpx.reader import Curve, read_validation
 from fem_battery.parameters.cell import Cell
 from fem_battery.parameters.load import BUILT_IN, open_cell
+from fem_battery.protocol.experiment import MAX_STEPS, parse_steps
 from fem_battery.protocol.phrases import parse_step
 from fem_battery.studies.case import Case
 from fem_battery.support.errors import InputError, warn
@@ -56,14 +57,14 @@ def read_case_at(path: str | Path, temperature: float | None) -> Case:
         run = Fields(with_values(table, values), where)
         run.get("sweep", None)  # so that a misspelling of it is recognised
         options, images = _options(run, folder), _image_options(run.table("image", {}))
-        texts, described = read_texts(run, "steps"), run.table("cell")
+        texts, described = _read_steps(run), run.table("cell")
         run.finish()
         source = described.text("base", None)
         with naming(where):
             base, curves = (None, ()) if source is None else bases(source)
         cell = read_cell(described, base, folder, temperature or options.get("temperature"))
         with naming(where):
-            protocol = tuple(map(steps, texts))
+            protocol = parse_steps(texts, steps) if texts else ()
         cell = dataclasses.replace(cell, name=cell.name or Path(path).stem)
         return Case(cell=cell, steps=protocol, curves=curves, options=options, image_options=images)
 
@@ -83,7 +84,26 @@ def _options(fields: Fields, folder: Path) -> dict[str, Any]:
         options["resolution"] = table.build(Resolution, **usual | table.given(usual))
     for region in REGIONS:
         options[region] = [folder / name for name in read_texts(fields, region)] or None
+    if (earlier := fields.text("starting_solution", None)) is not None:
+        options["starting_solution"] = folder / earlier
     return {name: value for name, value in options.items() if value is not None}
+
+
+def _read_steps(fields: Fields) -> list[Any]:
+    """Phrases and cycles. A table, { repeat = 3, steps = [...] }, stands for that many cycles."""
+    items, total = list[Any](), 0
+    for item in as_list(fields.get("steps", [])):
+        if isinstance(item, Mapping):
+            table = Fields(item, fields.name("steps"))
+            table.get("steps")
+            cycle, count = read_texts(table, "steps"), table.integer("repeat", 1, least=1)
+            table.finish()
+        else:
+            cycle, count = read_texts(Fields({"steps": item}, fields.where), "steps"), 1
+        if (total := total + count * len(cycle)) > MAX_STEPS:
+            raise InputError(f"{fields.name('steps')} is past the limit of {MAX_STEPS:,} steps.")
+        items += [item if isinstance(item, str) else cycle] * count
+    return items or read_texts(fields, "steps")
 
 
 def _read_base(source: str, folder: Path) -> tuple[Cell, tuple[Curve, ...]]:

@@ -5,7 +5,7 @@ import inspect
 import itertools
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +13,7 @@ from fem_battery.cases.cell_table import read_cell
 from fem_battery.output.sweep import Sweep
 from fem_battery.parameters.cell import Cell
 from fem_battery.parameters.load import load_cell
-from fem_battery.protocol.phrases import parse_steps
-from fem_battery.protocol.steps import Step
+from fem_battery.protocol.experiment import Steps, parse_steps
 from fem_battery.studies.case import Case, Point
 from fem_battery.studies.simulate import simulate
 from fem_battery.studies.sweeps import run_members
@@ -26,7 +25,7 @@ MAX_MEMBERS = 10_000
 
 def sweep(
     cell: Cell | str | Path,
-    steps: str | Step | Sequence[str | Step],
+    steps: Steps,
     vary: Mapping[str, Iterable[Any]],
     *,
     options: Mapping[str, Any] | None = None,

@@ -90,6 +90,8 @@ def _run_one(case: Case, flags: argparse.Namespace, sources: dict, cautions: lis
     on_root(MPI.COMM_WORLD, save)
     if solution.fields and not flags.no_fields:
         solution.fields.save(folder)
+        if solution.state:
+            solution.state.save(folder)
     on_root(MPI.COMM_WORLD, finish)
     if failure:
         raise type(failure)(f"{failure} The results so far are in {folder}.")
@@ -135,7 +137,8 @@ def _export(case: Case, path: Path) -> None:
 
 
 def _with_flags(case: Case, arguments: argparse.Namespace) -> Case:
-    flags, images = given(arguments, [*OPTIONS, *REGIONS]), image_options(arguments)
+    flags = given(arguments, [*OPTIONS, *REGIONS, "starting_solution"])
+    images = image_options(arguments)
     steps = tuple(map(parse_step, arguments.step or ()))
     fixed = [*flags, *(f"image.{name}" for name in images)]
     if steps or arguments.validate:

@@ -10,7 +10,11 @@ from fem_battery.options.runs import OPTIONS, REGIONS
 _STEPS = """steps:
   "Discharge at 1C until 2.5 V"    "Charge at 1.3 A for 400 seconds or until 4.2 V"
   "Discharge at 5 W for 1 hour"    "Hold at 4.2 V until C/50"    "Rest for 10 minutes"
-  "Follow FILE.csv [as power] [with discharge negative] [for 1 hour] [or until 3 V]"
+  "Discharge at 20 Ohm until 20% SOC or 0.5 Ah or 40 oC"    "Rest for 1 hour at 35 oC"
+  "Charge at 3C until anode potential < 0 V (1 second period)"
+  "Hold anode potential at 0.02 V until 4.2 V"
+  "Follow FILE.csv [as power] [with discharge negative] [repeatedly]
+      [holding at cut-offs] [for 1 hour] [or until 3 V]"
 
 With no steps, a BPX file's validation curves are run if it has any, and otherwise a
 1C discharge. Flags override a case file."""
@@ -37,6 +41,8 @@ def add_parser(commands: Any) -> None:
     add("--step", action="append", metavar="TEXT", help="one step; may be repeated")
     add("--validate", action="store_true", help="follow the BPX file's validation curves")
     add_flags(group, {name: option.flag for name, option in OPTIONS.items()})
+    words = "go on from the end of the results in this folder"
+    group.add_argument("--starting-solution", type=Path, metavar="DIR", help=words)
 
     add = parser.add_argument_group("checkpoints, kept in DIR/checkpoint").add_argument
     add("--resume", action="store_true", help="go on from the last one, or with a sweep's members")

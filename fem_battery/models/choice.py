@@ -4,9 +4,8 @@ import typing
 
 from fem_battery.models.porous.p2d import P2D
 from fem_battery.models.request import Model
-from fem_battery.options.runs import MODELS, RESOLVED, SPATIAL
+from fem_battery.options.runs import RESOLVED, SPATIAL, check_model
 from fem_battery.support.errors import InputError
-from fem_battery.text.reading import check_choice
 
 
 def choose_model(model: str | Model) -> Model:
@@ -15,7 +14,7 @@ def choose_model(model: str | Model) -> Model:
         raise InputError(f"model is the class {model.__name__}; write {model.__name__}().")
     if hasattr(model, "build"):
         return typing.cast(Model, model)
-    name = check_choice("model", model, MODELS)
+    name = check_model("model", model)
     if name in SPATIAL:
         from fem_battery.models.porous.spatial import P3D, P4D
 

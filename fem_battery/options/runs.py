@@ -5,7 +5,14 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from fem_battery.parameters.constants import KELVIN
-from fem_battery.text.reading import check_choice, check_flag, check_number, check_whole
+from fem_battery.text.reading import (
+    as_list,
+    check_choice,
+    check_flag,
+    check_kind,
+    check_number,
+    check_whole,
+)
 
 REGIONS = "negative", "separator", "positive"
 SPATIAL, RESOLVED = ("p3d", "p4d"), ("resolved", "two-scale")
@@ -23,6 +30,28 @@ def check_kelvin(name: str, value: Any) -> float:
     return check_number(f"{name} (in kelvin)", value, **KELVIN)
 
 
+def check_model(name: str, value: Any) -> str:
+    """DFN is another name of P2D."""
+    return check_choice(name, value, (*MODELS, "dfn")).replace("dfn", "p2d")
+
+
+def _check_soc(name: str, value: Any) -> float | str:
+    """Words are read when the run is set up."""
+    return value if isinstance(value, str) else check_number(name, value, least=0, most=1)
+
+
+def _number_or_words(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _check_terminations(name: str, value: Any) -> list[str] | None:
+    wanted = "text such as '2.5 V' or '80% capacity', or a list of such"
+    return [check_kind(name, each, str, wanted) for each in as_list(value)] or None
+
+
 def _number(unit: str, words: str, *, whole: bool = False, **limits: Any) -> Option:
     check = partial(check_whole if whole else check_number, **limits)
     return Option(check, {"type": int if whole else float, "metavar": unit, "help": words})
@@ -36,15 +65,29 @@ def _switch(words: str) -> Option:
     return Option(check_flag, {"action": "store_true", "help": words})
 
 
+_SOC = (
+    "the initial state of charge: 0 to 1, a rest voltage ('3.7 V'), or a log's first ('measured')"
+)
+_TERMINATION = (
+    "end the whole run at '2.5 V', '45 oC', '10 hours' or '80%% capacity'; may be repeated"
+)
+
 OPTIONS = {
     "repeat": _number("N", "how many times to run the steps", whole=True, least=1),
-    "soc": _number("X", "the initial state of charge, from 0 to 1", least=0, most=1),
+    "termination": Option(
+        _check_terminations,
+        {"type": str, "action": "append", "metavar": "LIMIT", "help": _TERMINATION},
+    ),
+    "soc": Option(_check_soc, {"type": _number_or_words, "metavar": "X", "help": _SOC}),
     "temperature": _number("K", "initial and ambient")._replace(check=check_kelvin),
     "min_voltage": _number("V", "the lower cut-off"),
     "max_voltage": _number("V", "the upper cut-off"),
     "period": _number("S", "between rows of the time series", least=1e-12),
     "profile_period": _number("S", "between profiles through the cell", least=1e-12),
-    "model": _choice(MODELS, "default p2d, the Doyle-Fuller-Newman (DFN) model"),
+    "model": Option(
+        check_model,
+        {"type": str.lower, "choices": (*MODELS, "dfn"), "help": "default p2d, also called dfn"},
+    ),
     "kinetics": _choice(("standard", "bounded"), "the Butler-Volmer relation"),
     "nernstian": _switch("add (RT/F) log(c/c0) to each OCP"),
     "thermal": _choice(("isothermal", "lumped"), "default isothermal"),

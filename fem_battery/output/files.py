@@ -14,6 +14,7 @@ import numpy as np
 from fem_battery.output import paraview
 from fem_battery.output.folder import REPORT, SOLUTION_FORMAT, read_summary, staged, write_summary
 from fem_battery.output.reports.solution import write_report
+from fem_battery.output.state import MANIFEST, read_state
 from fem_battery.results.estimate import ErrorEstimate
 from fem_battery.results.solution import (
     Measurement,
@@ -29,7 +30,7 @@ from fem_battery.text.reading import Fields
 
 FORMAT_VERSION = 1
 SERIES, MEASUREMENTS = "timeseries.csv", "measurements.csv"
-PROFILES = "profiles.npz"
+PROFILES, CYCLES = "profiles.npz", "cycles.csv"
 
 _PROFILE_ARRAYS = ("time", "step", "x", *paraview.FIELDS)
 _PARTICLE_ARRAYS = ("x", "r", "stoichiometry")
@@ -48,6 +49,10 @@ def save_solution(
         solution = replace(solution, notes=(*solution.notes, caution))
     with staged(folder) as stage:
         _write_columns(stage / SERIES, solution.series)
+        if solution.steps and (solution.steps[-1].cycle > 1 or _repeats(solution.inputs) > 1):
+            _write_columns(stage / CYCLES, solution.cycle_table)
+        if solution.state and not solution.state.comm and (fields or not solution.fields):
+            solution.state.write(stage)
         if solution.measurements:
             _write_measurements(stage / MEASUREMENTS, solution.measurements)
         if solution.profiles:
@@ -92,28 +97,37 @@ def read_results(folder: Path) -> Results:
         series["Step"] = series["Step"].astype(np.int64)
         names = [each.text("name") for each in summary.tables("measurements")]
         ranges = dict(summary.get("ranges")).items()
+        inputs, steps = dict(summary.get("inputs")), summary.tables("steps")
+        # The first results did not say which cycle a step was in.
+        length = len(inputs["steps"]) if _repeats(inputs) > 1 else len(steps)
         return Results(
             series=series,
-            steps=tuple(map(_read_step, summary.tables("steps"))),
+            steps=tuple(_read_step(each, 1 + i // length) for i, each in enumerate(steps)),
             profiles=_read_profiles(folder) if PROFILES in summary.get("files") else None,
             ranges={name: (_number(low), _number(high)) for name, (low, high) in ranges},
             measurements=_read_measurements(folder, names) if names else (),
             notes=tuple(map(str, summary.get("notes"))),
-            inputs=dict(summary.get("inputs")),
+            inputs=inputs,
             statistics=dict(summary.get("statistics")),
             estimate=ErrorEstimate((_number(summary.get("voltage_error", None)), None)),
+            state=read_state(folder) if MANIFEST in summary.get("files") else None,
         )
     except (OSError, EOFError, LookupError, TypeError, ValueError, zipfile.BadZipFile) as error:
         raise InputError(f"{folder}: the saved results are incomplete: {error}") from None
 
 
-def _read_step(fields: Fields) -> StepResult:
+def _repeats(inputs: Mapping[str, Any]) -> int:
+    return inputs.get("repeat") or 1
+
+
+def _read_step(fields: Fields, cycle: int) -> StepResult:
     return StepResult(
         text=fields.text("text"),
         start=fields.number("start"),
         duration=fields.number("duration"),
         ended_by=fields.text("ended_by"),
         charge=_number(fields.get("charge")),
+        cycle=fields.integer("cycle", cycle, least=1),
     )
 
 

@@ -24,6 +24,7 @@ class Solution(Results):
     what was assumed or skipped. ``inputs`` describes the run and ``statistics`` counts the
     solver's work; both hold only what JSON can. ``figures`` are a model's own pictures for the
     report: for each caption, a function that draws it. Read ``estimate`` as ``voltage_error``.
+    ``state`` is what a run needs to go on from this one's end.
     """
 
     def __str__(self) -> str:
@@ -32,7 +33,8 @@ class Solution(Results):
     def save(self, folder: str | Path, *, report: bool = True) -> None:
         """Write in ``folder`` what ``fem-battery simulate`` does, with or without the ``report``.
 
-        Under MPI, call it on one rank, and then ``fields.save``, if there are any, on them all.
+        Under MPI, call it on one rank, and then ``fields.save``, if there are any, and
+        ``state.save`` on them all.
         """
         save_solution(self, Path(folder), report=report)
         if self.fields and self.fields.comm.size == 1:

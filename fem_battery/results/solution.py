@@ -1,24 +1,31 @@
 """What a run of any cell model gives, as plain data."""
 
-from collections.abc import Callable, Mapping, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery.results.cycles import tabulate_cycles
 from fem_battery.results.estimate import ErrorEstimate
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import suggest
 
+_FIELDS = "electrolyte_concentration", "electrolyte_potential", "solid_potential", "reaction"
+_BY_TIME = "time", "step", *_FIELDS
+
 
 @dataclass(frozen=True, kw_only=True)
 class StepResult:
-    """How one step went. ``charge`` is what it discharged, in A h.
+    """How one step went. ``charge`` is what it discharged, in A h. ``cycle`` counts from 1.
 
-    ``ended_by`` is "time", "voltage" or "current" for the step's own ends, "lower cut-off" or
-    "upper cut-off" for the cell's, "skipped" if an end held at the start, "negative electrode
-    empty" and the like if no more current could pass, or "failure".
+    ``ended_by`` is "time", "voltage", "current", "SOC", "charge", "temperature" or "anode
+    potential" for the step's own ends, "lower cut-off" or "upper cut-off" for the cell's,
+    "termination" for the run's, "skipped" if an end held at the start, "negative electrode empty"
+    and the like if no more current could pass, or "failure".
     """
 
     text: str
@@ -26,6 +33,7 @@ class StepResult:
     duration: float
     ended_by: str
     charge: float
+    cycle: int = 1
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -63,6 +71,13 @@ class Profiles:
         return sum(bool(e.x[0] <= x[-1] and x[0] <= e.x[-1]) for e in self.particles[:kind])
 
 
+def _profiles_at(profiles: Profiles, rows: slice) -> Profiles:
+    arrays: dict[str, Any] = {name: getattr(profiles, name)[rows] for name in _BY_TIME}
+    particles = tuple(replace(p, stoichiometry=p.stoichiometry[rows]) for p in profiles.particles)
+    others = {name: values[rows] for name, values in profiles.others.items()}
+    return replace(profiles, particles=particles, others=others, **arrays)
+
+
 def join_profiles(parts: Sequence[Profiles]) -> Profiles | None:
     """Profiles on one mesh, one after another."""
     if not parts:
@@ -71,12 +86,11 @@ def join_profiles(parts: Sequence[Profiles]) -> Profiles | None:
     def joined(each: Sequence[Any], name: str) -> Any:
         return np.concatenate([getattr(part, name) for part in each])
 
-    names = "electrolyte_concentration", "electrolyte_potential", "solid_potential", "reaction"
     particles = tuple(
         replace(kind[0], stoichiometry=joined(kind, "stoichiometry"))
         for kind in zip(*(part.particles for part in parts), strict=True)
     )
-    arrays = {name: joined(parts, name) for name in ("time", "step", *names)}
+    arrays = {name: joined(parts, name) for name in _BY_TIME}
     others = {name: np.concatenate([p.others[name] for p in parts]) for name in parts[0].others}
     return replace(parts[0], particles=particles, others=others, **arrays)
 
@@ -124,6 +138,7 @@ class Results:
     figures: Mapping[str, Callable[[], Any]] = field(default_factory=dict)
     fields: Any = None
     estimate: ErrorEstimate = field(default_factory=ErrorEstimate)
+    state: Any = None
 
     def __repr__(self) -> str:
         return f"<Solution: {len(self.steps)} steps, {self.time.size} rows of {list(self.series)}>"
@@ -144,6 +159,38 @@ class Results:
     @property
     def voltage(self) -> Array:
         return self["Voltage [V]"]
+
+    @cached_property
+    def cycles(self) -> tuple[Self, ...]:
+        """The part of the results that each cycle has: its rows, its steps and its profiles."""
+        parts = []
+        for steps, rows, numbers in self._cycles():
+            series, profiles = {name: v[rows] for name, v in self.series.items()}, self.profiles
+            if profiles:
+                profiles = _profiles_at(profiles, slice(*profiles.step.searchsorted(numbers)))
+            first, last = series["Time [s]"][[0, -1]]
+            own: dict[str, Any] = {
+                "profiles": profiles if profiles and profiles.time.size else None,
+                "measurements": tuple(m for m in self.measurements if first <= m.time[0] < last),
+                "state": self.state if steps[-1] is self.steps[-1] else None,
+            }
+            parts.append(type(self)(series=series, steps=steps, inputs=self.inputs, **own))
+        return tuple(parts)
+
+    @property
+    def cycle_table(self) -> dict[str, Array]:
+        """The columns of cycles.csv, with a row for each cycle."""
+        cycles = list(self._cycles())
+        series = [{name: v[rows] for name, v in self.series.items()} for _, rows, _ in cycles]
+        return tabulate_cycles([steps[0].cycle for steps, _, _ in cycles], series)
+
+    def _cycles(self) -> Iterator[tuple[tuple[StepResult, ...], slice, list[int]]]:
+        """Each one's steps, its rows, and the number of its first step and of the next one's."""
+        first = int(self["Step"][0]) if self.steps else 1
+        for _, own in itertools.groupby(self.steps, lambda step: step.cycle):
+            steps = tuple(own)
+            numbers = [first, first := first + len(steps)]
+            yield steps, slice(*self["Step"].searchsorted(numbers)), numbers
 
     @property
     def voltage_error(self) -> float:

@@ -1,28 +1,38 @@
 """Take a cell model through a protocol."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fem_battery.output.solution import Solution
+from fem_battery.protocol.experiment import Experiment, Termination
 from fem_battery.protocol.steps import Samples, Step
-from fem_battery.results.solution import Measurement, Profiles, StepResult
+from fem_battery.results.solution import Measurement, Profiles, Results, StepResult
 from fem_battery.stepping import march
 from fem_battery.stepping.checkpoint import Checkpoint
 from fem_battery.stepping.dae import CellModel
-from fem_battery.stepping.events import ENDS, LIMIT, LONGEST_STEP, Plan, Ratings
+from fem_battery.stepping.events import (
+    CHARGE,
+    ENDS,
+    FIRST_LIMIT,
+    LONGEST_STEP,
+    WATCHED,
+    Plan,
+    Ratings,
+    counting_from,
+)
 from fem_battery.stepping.load import AMPERES, UNITS, VOLTS
 from fem_battery.stepping.log import CURRENT, VOLTAGE
 from fem_battery.stepping.march import March
 from fem_battery.stepping.recorder import Recorder
+from fem_battery.stepping.terminations import Terminations
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError, Interrupted, SolverError
 
 type Place = tuple[int, int]  # a step of the protocol and a piece of its load, each from 0
 
-CHARGE = "Discharge capacity [A.h]"
 FAILURES = {
     march.NO_STATE: "no state of the cell was found at {value:g} {unit}",
     march.ERROR_TOO_LARGE: "the error stayed too large with a time step of {h:.1e} s",
@@ -37,6 +47,8 @@ class Driver:
     ``on_pause`` is called between time steps, as ``March.go_on`` pauses with this ``stride``.
     ``look_ahead`` is called when the run comes to ``horizon``, and returns the next. Either may ask
     for a ``checkpoint``, and the second may ``move_to`` another mesh.
+
+    The results follow on from the ``earlier`` ones, which ended in this ``state``.
     """
 
     def __init__(
@@ -49,6 +61,7 @@ class Driver:
         profile_period: float | None = None,
         progress: Callable[[float], None] = lambda done: None,
         state: Array | None = None,
+        earlier: Results | None = None,
     ) -> None:
         self.ratings, self.progress = ratings, progress
         self.on_pause: Callable[[Driver], None] = lambda driver: None
@@ -60,13 +73,33 @@ class Driver:
         self.results: list[StepResult] = []
         self.measurements: list[Measurement] = []
         self.notes: list[str] = []
+        self.terminated = False
         self._resumed: Checkpoint | None = None
+        if earlier:
+            self._take_over(earlier)
+            self.recorder.continue_from(earlier)
+        self._steps_before = len(self.results)
+        self._cycles_before = self.results[-1].cycle if self.results else 0
+        outputs = dict(zip(model.outputs, self.march.measure().tolist(), strict=True))
+        self._start = ratings, outputs, self.next_start()
+        self._terminations = Terminations((), *self._start)
 
-    def run(self, steps: Sequence[Step]) -> Solution:
+    def run(self, experiment: Experiment) -> Solution:
         """Raises SolverError, with the results so far, if a step cannot be finished."""
+        steps, cycles, before = experiment.steps, experiment.numbers, self._steps_before
         try:
-            for number in range(len(self.results), len(steps)):
-                self._run_step(steps[number])
+            self.check_outputs(experiment)
+            self._terminations = Terminations(experiment.terminations, *self._start)
+            # The first checkpoints did not say which cycle a step was in.
+            done = zip(self.results[before:], cycles, strict=False)
+            self.results[before:] = [replace(r, cycle=self._cycles_before + n) for r, n in done]
+            while (i := self.place[0]) < len(steps) and not self.terminated:
+                self._run_step(steps[i], cycles[i])
+                self.progress(i + 1)
+                if i + 1 < len(steps) and cycles[i + 1] > cycles[i] and not self.terminated:
+                    first, last = (experiment.steps_of(n, before + 1) for n in (1, cycles[i]))
+                    if faded := self._terminations.faded(self.recorder, first, last):
+                        self._terminate(faded)
         finally:
             self.march.stepper.newton.loop.close()
         return self.solution()
@@ -77,16 +110,94 @@ class Driver:
 
     @property
     def place(self) -> Place:
-        return len(self.results), self.march.state.piece
+        return len(self.results) - self._steps_before, self.march.state.piece
+
+    def next_start(self) -> float:
+        return self.results[-1].start + self.results[-1].duration if self.results else 0.0
 
     def pause(self) -> None:
-        self.progress(len(self.results) + self._share_done())
+        self.progress(self.place[0] + self._share_done())
         self.on_pause(self)
 
+    def check_outputs(self, experiment: Experiment) -> None:
+        """Refuse a step that holds, or ends on, what the model does not give."""
+        needs = [
+            (f"step {step.text!r}", unit)
+            for step in experiment.listed
+            for unit in (step.unit, *(limit.unit for limit in step.limits))
+        ]
+        needs += [
+            (f"termination {each.text!r}", each.limit.unit)
+            for each in experiment.terminations
+            if each.limit
+        ]
+        for where, unit in needs:
+            if unit in WATCHED and WATCHED[unit][1] not in self.model.outputs:
+                raise InputError(f"{where}: this model does not give {WATCHED[unit][1]!r}.")
+
+    def plan_for(self, step: Step) -> Plan:
+        return self._terminations.added_to(Plan.of(step, self.ratings, self._outputs))
+
+    def open_step(self, step: Step) -> None:
+        start, samples = self.next_start(), step.load if isinstance(step.load, Samples) else None
+        probes = samples.time if samples and samples.voltage is not None else None
+        self.recorder.begin(len(self.results) + 1, start, probes, step.period)
+        resumed, self._resumed = self._resumed, None
+        self._charge_before = resumed.position["charge_before"] if resumed else self._charge()
+        plan = self.plan_for(step)
+        self.plan = plan._replace(
+            limits=counting_from(plan.limits, self._charge_before),
+            end=min(plan.end, self._terminations.latest - start),
+        )
+        self.march.open_step(self.plan)
+        if resumed:
+            self._recall(resumed)
+
+    def close_step(self, step: Step, outcome: int | SolverError, cycle: int = 1) -> None:
+        """Record how the step ended. Raises SolverError if that was a failure."""
+        recorder, failure = self.recorder, outcome if isinstance(outcome, SolverError) else None
+        try:
+            ended_by = self._name_end(step, outcome) if isinstance(outcome, int) else "failure"
+        except SolverError as error:
+            ended_by, failure = "failure", error
+        self.march.close_step()
+        recorder.end()
+        self.results.append(
+            StepResult(
+                text=step.text,
+                start=recorder.start,
+                duration=self.march.stepper.state.t,
+                ended_by=ended_by,
+                charge=self._charge() - self._charge_before,
+                cycle=self._cycles_before + cycle,
+            )
+        )
+        samples, known = step.load, np.isfinite(recorder.probed)
+        if isinstance(samples, Samples) and samples.voltage is not None and known.any():
+            compared: dict[str, Any] = {
+                "time": recorder.start + samples.time[known],
+                "measured": samples.voltage[known],
+                "simulated": recorder.probed[known],
+            }
+            if ended_by != "skipped":
+                self.measurements.append(Measurement(name=step.text, **compared))
+        if failure:
+            current, voltage = self.march.measure()[[CURRENT, VOLTAGE]]
+            raise SolverError(
+                f"The solver failed at {self.time:.6g} s, in step {recorder.step} ({step.text!r}), "
+                f"at {voltage:.4f} V and {current:.4g} A: {failure}.",
+                self.solution(),
+            )
+
     def checkpoint(self) -> Checkpoint:
+        """Of the limits, only the directions are read. After them comes any cut-off being held."""
         solution, (position, vectors) = self.solution(), self.march.memory()
         position |= {"vectors": len(vectors), "outputs": self.march.measure().tolist()}
-        position |= {"charge_before": self._charge_before, "limits": self.plan.limits.tolist()}
+        rows = self.plan.limits[["column", "value", "direction"]].tolist()
+        limits = [(column == VOLTAGE, value, direction) for column, value, direction in rows]
+        if held := self.march.state.held:
+            limits.append((True, self.march.load.value, held))
+        position |= {"charge_before": self._charge_before, "limits": limits}
         return Checkpoint(position, vectors, self.recorder.probed, solution)
 
     def restore(self, checkpoint: Checkpoint) -> None:
@@ -102,13 +213,7 @@ class Driver:
             for name, value in zip(names, stored, strict=True)
         ):
             raise InputError("cannot resume: the checkpoint is of another mesh.")
-        self.results, self.notes = list(earlier.steps), list(earlier.notes)
-        if added := [name for name in self.recorder.names if name not in earlier.series]:
-            self.notes.append(
-                "The checkpoint is from a release without some of the columns, which are NaN up "
-                f"to {checkpoint.solution.time.max(initial=0):.6g} s: {', '.join(added)}."
-            )
-        self.measurements = list(earlier.measurements)
+        self._take_over(earlier)
 
     def move_to(
         self, model: CellModel, u: Array, tolerance: float, resample: Callable[[Profiles], Profiles]
@@ -122,9 +227,10 @@ class Driver:
         for name in ("iterations", "jacobians"):
             setattr(new.newton.state, name, getattr(old.newton.state, name))
         if earlier.profiles:
-            self.recorder.continue_from(replace(earlier, profiles=resample(earlier.profiles)))
-        self.plan.start_afresh(piece)
-        self.march.open_step(self.plan, piece)
+            earlier = replace(earlier, profiles=resample(earlier.profiles))
+        self.recorder.continue_from(earlier)
+        self.plan = self.plan._replace(opening=piece)
+        self.march.open_step(self.plan)
         self.recorder.skip_to(new.state.t)
 
     def solution(self) -> Solution:
@@ -147,72 +253,50 @@ class Driver:
 
     def _attach(self, model: CellModel, u: Array, tolerance: float) -> None:
         self.model, self.march = model, March.of(model, u, tolerance)
-        self._charge_column = list(model.outputs).index(CHARGE)
+        self._outputs = list(model.outputs)
         self.recorder.attach(model, self.march)
 
-    def _run_step(self, step: Step) -> None:
-        recorder, number = self.recorder, len(self.results) + 1
-        start = self.results[-1].start + self.results[-1].duration if self.results else 0.0
-        samples = step.load if isinstance(step.load, Samples) else None
-        measured = samples.voltage if samples else None
-        recorder.begin(number, start, samples.time if samples and measured is not None else None)
-        self.plan, self._charge_before = Plan.of(step, self.ratings), self._charge()
-        self.march.open_step(self.plan, 0)
-        if self._resumed:
-            self._recall(self._resumed)
+    def _take_over(self, earlier: Results) -> None:
+        self.results, self.notes = list(earlier.steps), list(earlier.notes)
+        self.measurements = list(earlier.measurements)
+        if added := [name for name in self.recorder.names if name not in earlier.series]:
+            self.notes.append(
+                f"The results up to {earlier.time.max(initial=0):.6g} s were made without some "
+                f"columns, which are NaN up to there: {', '.join(added)}."
+            )
 
+    def _run_step(self, step: Step, cycle: int) -> None:
+        self.open_step(step)
         try:
-            ended_by, failure = self._name_end(step, self._follow()), None
+            outcome: int | SolverError = self._follow(step)
         except Interrupted:
             raise
         except SolverError as error:
-            ended_by, failure = "failure", error
-        self.march.close_step()
-        recorder.end()
+            outcome = error
+        self.close_step(step, outcome, cycle)
 
-        duration, charge = self.march.stepper.state.t, self._charge() - self._charge_before
-        self.results.append(
-            StepResult(
-                text=step.text, start=start, duration=duration, ended_by=ended_by, charge=charge
-            )
-        )
-        if samples and measured is not None and ended_by != "skipped":
-            known = np.isfinite(recorder.probed)
-            compared: dict[str, Any] = {
-                "measured": measured[known],
-                "simulated": recorder.probed[known],
-            }
-            if known.any():
-                self.measurements.append(
-                    Measurement(name=step.text, time=start + samples.time[known], **compared)
-                )
-        if failure:
-            current, voltage = self.march.measure()[[CURRENT, VOLTAGE]]
-            raise SolverError(
-                f"The solver failed at {self.time:.6g} s, in step {number} ({step.text!r}), at "
-                f"{voltage:.4f} V and {current:.4g} A: {failure}.",
-                self.solution(),
-            )
-        self.progress(number)
-
-    def _follow(self) -> int:
+    def _follow(self, step: Step) -> int:
         """Apply the step's load until it ends or fails."""
         while True:
             if self.look_ahead:
                 if self.place >= self.horizon and not self.march.state.begun:
                     self.horizon = self.look_ahead(self)
-                step, piece = self.horizon
-                self.march.state.horizon = piece if step == len(self.results) else -1
+                number, piece = self.horizon
+                self.march.state.horizon = piece if number == self.place[0] else -1
             outcome = self.march.go_on(self.plan, self.stride)
             self.recorder.collect()
             if outcome == march.PAUSED:
                 self.pause()
-            elif outcome not in (march.LOG_FULL, march.AT_HORIZON):
+            elif outcome == march.SWITCHING:
+                note = f"{step.text!r} was held at a cut-off, and drew less there than it asks for."
+                if note not in self.notes:
+                    self.notes.append(note)
+            elif outcome not in march.UNFINISHED:
                 return outcome
 
     def _share_done(self) -> float:
         """Without a duration, the time to empty the cell is the best guess."""
-        expected, load = self.plan.pieces["last"].item(-1), self.march.load
+        expected, load = self.plan.end, self.march.load
         if expected == LONGEST_STEP and load.unit == AMPERES and load.value:
             expected = 3600 * self.ratings.capacity / abs(load.value)
         return min(self.march.stepper.state.t / expected, 1.0)
@@ -231,7 +315,14 @@ class Driver:
                 f"are {level} at their surfaces and can pass no more current."
             )
             return f"{electrode} electrode {level}"
-        ended_by = str(ENDS[outcome])
+        if termination := self._terminations.met(outcome, self.time):
+            self._terminate(termination)
+            return "termination"
+        if outcome >= FIRST_LIMIT:
+            limit = step.limits[outcome - FIRST_LIMIT - len(self._terminations.of_limits)]
+            ended_by = WATCHED[limit.unit][0]
+        else:
+            ended_by = ENDS[outcome]
         if self.march.state.at_jump and clock.t == 0:
             note = f"{name} was skipped: its end ({ended_by}) holds as soon as it starts."
             if load.unit == VOLTS and "cut" in ended_by:
@@ -242,16 +333,25 @@ class Driver:
             self.notes.append(f"{name} never reached its end.")
         return ended_by
 
+    def _terminate(self, termination: Termination) -> None:
+        self.terminated = True
+        self.notes.append(
+            f"The run met its termination, {termination.text!r}, in step {self.recorder.step}."
+        )
+
     def _recall(self, checkpoint: Checkpoint) -> None:
-        position, self._resumed = checkpoint.position, None
-        if position["piece"] >= self.plan.pieces.size:
+        position, plan = checkpoint.position, self.plan
+        directions = [direction for *_, direction in position["limits"]]
+        if len(directions) not in (plan.limits.size, plan.limits.size + plan.holds):
+            raise InputError("cannot resume: the checkpoint's step has other limits.")
+        if plan.start_of(position["piece"]) >= plan.end:
             raise InputError("cannot resume: the checkpoint is past the end of its step.")
-        self.plan = self.plan._replace(limits=np.array(position["limits"], LIMIT))
+        plan.limits["direction"] = directions[: plan.limits.size]
         self.march.recall(position, checkpoint.vectors)
-        self._charge_before = position["charge_before"]
+        self.march.state.held = sum(directions[plan.limits.size :])
         self.recorder.probed = checkpoint.probed
         self.recorder.continue_from(checkpoint.solution)
         self.recorder.skip_to(self.march.stepper.state.t)
 
     def _charge(self) -> float:
-        return self.march.measure().item(self._charge_column)
+        return self.march.measure().item(self._outputs.index(CHARGE))

@@ -11,19 +11,27 @@ from fem_battery.numerics.vectors import combine, copy
 from fem_battery.stepping import bdf
 from fem_battery.stepping.bdf import BDF
 from fem_battery.stepping.dae import CellModel
-from fem_battery.stepping.events import ENDS, NO_END, TIME, Plan
+from fem_battery.stepping.events import (
+    FIRST_LIMIT,
+    LOWER_CUT_OFF,
+    NO_END,
+    RELEASED,
+    TIME,
+    UPPER_CUT_OFF,
+    Plan,
+    orient,
+)
 from fem_battery.stepping.history import GAMMA
-from fem_battery.stepping.load import VOLTS, Load, load_equation, load_target
+from fem_battery.stepping.load import ANODE_VOLTS, OHMS, VOLTS, Load, load_equation, load_target
 from fem_battery.stepping.log import CURRENT, VOLTAGE, Log
 from fem_battery.stepping.newton import PlainLoop
 from fem_battery.support.arrays import Array
 from fem_battery.support.jit import lean_kernel
 from fem_battery.support.structs import record, with_methods
 
-# Besides an end, what ``follow`` can return. It is simply called again after the first three.
-LOG_FULL, PAUSED, AT_HORIZON, NO_STATE, ERROR_TOO_LARGE, NEWTON_FAILED, STALLED = range(
-    len(ENDS), len(ENDS) + 7
-)
+# Besides an end, what ``go_on`` can return. It is simply called again after the first four.
+LOG_FULL, PAUSED, AT_HORIZON, SWITCHING = UNFINISHED = range(RELEASED + 1, RELEASED + 5)
+NO_STATE, ERROR_TOO_LARGE, NEWTON_FAILED, STALLED = range(SWITCHING + 1, SWITCHING + 5)
 # A step has stalled when this many time steps in a row move it on by less than a millisecond.
 _STALLED = 20_000
 # A time step under this share of the time so far, or of a second, is on a vertical fall.
@@ -38,6 +46,10 @@ _REMEMBERED = "piece", "begun", "response_shift", "response_uses"
 class MarchState:
     piece: int
     begun: bool  # whether the piece's jump or corner has been taken
+    jumping: bool  # whether the load has changed, and the state has yet to follow
+    held: int  # the cut-off that has taken the place of the demand, if one has
+    switch: int  # what was met that begins or ends such a hold
+    switched_at: float
     horizon: int  # the piece to stop before
     budget: int  # the time steps until the next pause
     pause_at: float  # or the time to pause after
@@ -53,7 +65,8 @@ class MarchState:
 class March(NamedTuple):
     stepper: BDF
     log: Log
-    load: Load
+    load: Load  # the model's
+    demand: Load  # the protocol's, which is the same unless a cut-off is held
     load_row: int  # -1 on the ranks that do not own the load's equation
     state: MarchState
     spare: Array  # the state at the end that a time step has met, or else the last sound one
@@ -64,27 +77,23 @@ class March(NamedTuple):
     def of(cls, model: CellModel, u: Array, tolerance: float) -> "March":
         stepper, row = BDF.of(model, u, tolerance), model.load_row
         frames = min(WORK // u.size + 1, 128) if isinstance(stepper.newton.loop, PlainLoop) else 1
-        state, work = MarchState(), np.zeros((3, u.size))
+        # Apart, since a run's final state stays in ``spare`` and should keep nothing else alive.
+        state, work = MarchState(), [np.zeros(u.size) for _ in range(3)]
         state.pause_at = np.inf
-        return cls(
-            stepper, Log.of(model, frames), model.load, -1 if row is None else row, state, *work
-        )
+        loads = model.load, Load(), -1 if row is None else row
+        return cls(stepper, Log.of(model, frames), *loads, state, *work)
 
     @property
     def compiled(self) -> bool:
         return isinstance(self.stepper.newton.loop, PlainLoop)
 
-    def open_step(self, plan: Plan, piece: int) -> None:
+    def open_step(self, plan: Plan) -> None:
         state = self.state
-        state.piece, state.horizon, state.begun, state.at_jump = (
-            piece,
-            plan.pieces.size,
-            False,
-            False,
-        )
+        state.piece, state.horizon, state.switch = plan.opening, -1, NO_END
+        state.begun = state.jumping = state.at_jump = False
         # The response may be that to a load in another unit.
-        state.response_shift = 0.0
-        self.stepper.state.t = state.last = plan.pieces["first"].item(piece)
+        state.response_shift, state.switched_at = 0.0, -1.0
+        self.stepper.state.t = state.last = plan.start_of(plan.opening)
 
     def go_on(self, plan: Plan, stride: int = 0) -> int:
         """``follow``, compiled if it can be. It pauses after ``stride`` time steps.
@@ -94,7 +103,13 @@ class March(NamedTuple):
         compiled = self.compiled
         if self.state.budget <= 0:
             self.state.budget = stride or (WORK // self.spare.size + 1 if compiled else 1)
-        return _follow(self, plan) if compiled else self.follow(plan)
+        if self.state.switch:
+            self._switch()
+        outcome = _follow(self, plan) if compiled else self.follow(plan)
+        if plan.holds and outcome in (LOWER_CUT_OFF, UPPER_CUT_OFF, RELEASED):
+            self.state.switch = outcome  # once the recorder has had the last time step
+            return SWITCHING
+        return outcome
 
     def memory(self) -> tuple[dict[str, Any], Array]:
         """The place in the step, and all that decides the next time steps."""
@@ -125,7 +140,8 @@ class March(NamedTuple):
         surfaces, so that the next step can start from it.
         """
         load, t = self.load, self.stepper.state.t
-        current = self.measure().item(CURRENT) if load.unit == VOLTS else load_target(load, t)
+        measured = load.unit in (VOLTS, ANODE_VOLTS)
+        current = self.measure().item(CURRENT) if measured else load_target(load, t)
         for electrode, giving in (("negative", current > 0), ("positive", current < 0)):
             surfaces = [
                 self.stepper.u[each.indices]
@@ -143,32 +159,55 @@ class March(NamedTuple):
         self.log.observe(self.stepper.differences, 0)
         return self.log.polynomials[self.log.state.spans, 0]
 
+    def latest(self) -> Array:
+        """The same just after a time step, whose polynomial has them unless it was collected."""
+        count = self.log.state.spans
+        return self.log.polynomials[count - 1, 0] if count else self.measure()
+
+    def voltage_at_rest(self) -> float:
+        """Bring the state to zero current, before there is anything to log. NaN if that fails."""
+        log, plan, outcome = self.log.state, Plan.instant_rest(), PAUSED
+        next_frame = log.next_frame
+        self.open_step(plan)
+        while outcome in UNFINISHED:
+            outcome = self.go_on(plan)
+            log.spans, log.frames, log.next_frame = 0, 0, next_frame
+        return self.measure().item(VOLTAGE) if outcome == TIME else np.nan
+
     def follow(self, plan: Plan) -> int:
         """Go on until the step ends or fails, or Python is needed."""
         state, clock = self.state, self.stepper.state
-        while state.piece < plan.pieces.size:
+        while state.begun or clock.t < plan.end:
             if state.piece == state.horizon and not state.begun:
                 return AT_HORIZON
-            last, turn, jumps = _set_load(plan, state.piece, self.load)
+            last, turn, jumps = plan.describe(state.piece, self.demand)
+            if jumps and not state.begun:
+                state.held, state.switched_at = NO_END, -1.0
+            _apply(self.demand, state.held, plan.low, plan.high, self.load)
             self.stepper.wake()
             if not state.begun:
                 if self.log.is_full():
                     return LOG_FULL
                 state.begun, state.milestone, state.slow_steps = True, clock.t, 0
-                outcome = self._jump(plan) if jumps else NO_END
-                if outcome:
-                    state.at_jump = True
-                    return outcome
-                self._bend(turn)
-            while clock.t < last:
+                state.jumping = jumps
+                if not jumps and not state.held:
+                    self._bend(turn)
+            while state.jumping or clock.t < last:
                 if self.log.is_full():
                     return LOG_FULL
-                outcome = self._time_step(plan, last)
+                outcome = self._jump(plan) if state.jumping else self._time_step(plan, last)
                 if outcome:
                     return outcome
             state.piece += 1
             state.begun = False
         return TIME
+
+    def _switch(self) -> None:
+        """Begin or end a hold at a cut-off, from where the need for that was met."""
+        state = self.state
+        self.close_step()
+        state.held, state.switch = NO_END if state.switch == RELEASED else state.switch, NO_END
+        state.jumping, state.switched_at = True, self.stepper.state.t
 
     def _time_step(self, plan: Plan, stop: float) -> int:
         stepper, state, clock, log = self.stepper, self.state, self.stepper.state, self.log
@@ -181,9 +220,7 @@ class March(NamedTuple):
         if outcome != bdf.STEPPED:
             return NEWTON_FAILED if outcome == bdf.NEWTON_FAILED else ERROR_TOO_LARGE
         log.observe(stepper.differences, clock.degree)
-        end, last = plan.first_end(
-            self.load, log.polynomials[log.state.spans], first, clock.t, clock.h
-        )
+        end, last = self._first_end(plan, first)
         state.last = last
         if end:
             stepper.interpolate(last, self.spare)
@@ -200,37 +237,55 @@ class March(NamedTuple):
             return STALLED
         return PAUSED if state.budget <= 0 or clock.t >= state.pause_at else NO_END
 
+    def _first_end(self, plan: Plan, first: float) -> tuple[int, float]:
+        """What the time step from ``first`` has met, if anything, and when."""
+        state, clock = self.state, self.stepper.state
+        outputs = self.log.polynomials[self.log.state.spans]
+        end, last = plan.first_end(self.demand, state.held, outputs, first, clock.t, clock.h)
+        if NO_END < end < FIRST_LIMIT and first == state.switched_at:
+            # Just after a switch both sides are right to rounding, and might take turns for ever.
+            last = max(last, first + 0.1 * (clock.t - first))
+        return end, last
+
     def _jump(self, plan: Plan) -> int:
         """Find the state just after a jump in the load, unless the jump itself ends the step.
 
         If Newton's method cannot get there at once, the load is approached from its present value.
         A load that the cell cannot bear then shows itself by passing a cut-off on the way.
         """
-        stepper, load, log = self.stepper, self.load, self.log
-        t, target, outputs = load.start, load.value, log.polynomials[log.state.spans, 0]
+        stepper, load, log, state = self.stepper, self.load, self.log, self.state
+        t, target, outputs = stepper.state.t, load.value, log.polynomials[log.state.spans]
         copy(stepper.u, self.spare)
         log.observe(stepper.differences, 0)
-        present = target + load_equation(load, t, outputs[CURRENT], outputs[VOLTAGE])
+        current, voltage = outputs[0, CURRENT], outputs[0, VOLTAGE]
+        present = target + load_equation(load, t, current, voltage, outputs[0, plan.anode])
+        of_potential = load.unit in (VOLTS, ANODE_VOLTS)
         done, stride, end = 0.0, 1.0, NO_END
         while done < 1 and not end:
             trial = min(done + stride, 1.0)
             load.value = target + (1 - trial) * (present - target)
+            if load.unit == OHMS:  # by its conductance, which is zero at rest
+                load.value = target / (trial + (1 - trial) * max(target * current / voltage, 0.0))
             if not stepper.start(t):
                 stride /= 4
                 end = NO_STATE if stride < 1e-6 else NO_END
                 continue
             done, stride = trial, 2 * stride
             log.observe(stepper.differences, 0)
-            current, voltage = outputs[CURRENT], outputs[VOLTAGE]
             if done == 1:
-                plan.orient(current, voltage)
-            if done == 1 or (load.unit != VOLTS and load.value * target > 0):
-                end = plan.reached(load, t, current, voltage, stepper.state.tolerance, 0.0)
-        load.value = target
+                orient(plan.limits, outputs[0])
+            if done == 1 or (not of_potential and load.value * target > 0):
+                end = plan.reached(
+                    self.demand, state.held, t, outputs, 0.0, stepper.state.tolerance
+                )
+                # A hold, or its release, is first given a time step.
+                end = NO_END if end < FIRST_LIMIT and t == state.switched_at else end
+        load.value, state.jumping, state.at_jump = target, False, end != NO_END
         if end:
             copy(self.spare, stepper.u)
         else:
             log.keep(t, t, t, 1.0, stepper.u)
+            self._bend(load.slope)
         return end
 
     def _bend(self, turn: float) -> None:
@@ -276,7 +331,8 @@ _follow = lean_kernel(March.follow)
 
 
 @lean_kernel
-def _set_load(plan: Plan, number: int, load: Load) -> tuple[float, float, bool]:
-    piece = plan.pieces[number]
-    load.unit, load.start, load.value, load.slope = plan.unit, piece.first, piece.value, piece.slope
-    return piece.last, piece.turn, piece.jumps
+def _apply(demand: Load, held: int, low: float, high: float, load: Load) -> None:
+    load.unit, load.value, load.slope = demand.unit, demand.value, demand.slope
+    load.start, load.ambient = demand.start, demand.ambient
+    if held:
+        load.unit, load.value, load.slope = VOLTS, low if held == LOWER_CUT_OFF else high, 0.0

@@ -25,7 +25,8 @@ _FIRST_COLUMNS = "Time [s]", "Current [A]", "Voltage [V]", "Step"
 
 class Recorder:
     def __init__(self, period: float | None, profile_period: float | None) -> None:
-        self.period, self.profile_period = period, profile_period
+        self.period = self._usual_period = period
+        self.profile_period = profile_period
         self.step, self.start = 0, 0.0
         self._snapshots: list[tuple[float, int, Any]] = []
         self._earlier: Profiles | None = None
@@ -53,8 +54,12 @@ class Recorder:
             if name in earlier.ranges:
                 row[:] = np.divide(earlier.ranges[name], each.scale)
 
-    def begin(self, step: int, start: float, probes: Array | None = None) -> None:
-        """Open a step. ``probed`` will hold the voltage at those of ``probes`` that it reaches."""
+    def begin(self, step: int, start: float, probes: Array | None, period: float | None) -> None:
+        """Open a step, with its own ``period`` if it has one.
+
+        ``probed`` will hold the voltage at those of ``probes`` that it reaches.
+        """
+        self.period = period or self._usual_period
         self.step, self.start, self.log.state.start = step, start, start
         if probes is not None or self._probes.size:
             self._probes = np.zeros(0) if probes is None else np.ascontiguousarray(probes, float)
@@ -103,6 +108,11 @@ class Recorder:
         series = dict(zip(self.names, columns, strict=True))
         series["Step"] = series["Step"].astype(np.int64)
         return {name: series[name] for name in (*_FIRST_COLUMNS, *series)}
+
+    def column(self, name: str, steps: range) -> Array:
+        """Its rows in those steps, which have ended."""
+        rows = np.searchsorted(self._table[1, : self._rows], [steps.start, steps.stop])
+        return self._table[self.names.index(name), slice(*rows)]
 
     def ranges(self) -> dict[str, tuple[float, float]]:
         least, most = self.log.extremes.T.copy()

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from fem_battery.stepping import march
 from fem_battery.stepping.dae import CellModel
-from fem_battery.stepping.driver import CHARGE, FAILURES
-from fem_battery.stepping.events import Plan
+from fem_battery.stepping.driver import FAILURES
+from fem_battery.stepping.events import CHARGE, Plan, counting_from
 from fem_battery.stepping.history import value_of
 from fem_battery.stepping.log import VOLTAGE
 from fem_battery.stepping.march import March
@@ -42,12 +42,12 @@ def try_out(
     loop, courses = March.of(model, u, tolerance), []
     log, column = loop.log, list(model.outputs).index(CHARGE)
     for plan in plans:
-        plan = plan._replace(limits=plan.limits.copy())
-        loop.open_step(plan, 0)
-        log.state.next_frame = 0.0
         spans, polynomials, before = [], [], loop.measure().item(column)
+        plan = plan._replace(limits=counting_from(plan.limits, before))
+        loop.open_step(plan)
+        log.state.next_frame = 0.0
         outcome = march.PAUSED
-        while outcome in (march.PAUSED, march.LOG_FULL):
+        while outcome in march.UNFINISHED:
             outcome = loop.go_on(plan)
             count, log.state.spans = log.state.spans, 0
             spans.append(log.spans[:count].copy())

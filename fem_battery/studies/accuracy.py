@@ -13,6 +13,7 @@ from typing import Any
 
 from fem_battery.models.porous.p2d import Meshes
 from fem_battery.numerics.resolution import Resolution
+from fem_battery.protocol.experiment import Experiment
 from fem_battery.protocol.steps import Step
 from fem_battery.stepping.driver import Driver, Place
 from fem_battery.stepping.events import Plan, Ratings
@@ -29,19 +30,23 @@ _ALIKE = 0.02
 
 
 class ErrorControl:
-    """A driver's ``look_ahead``. It refines only as far as ``most`` unknowns, which may be none."""
+    """A driver's ``look_ahead``. It refines only as far as ``most`` unknowns, which may be none.
+
+    ``origin`` is the first state and its resolution, if that is not the cell's state at rest.
+    """
 
     def __init__(
         self,
         meshes: Meshes,
-        protocol: Sequence[Step],
-        cycle: int,
+        experiment: Experiment,
+        origin: tuple[Array, Resolution] | None,
         resolution: Resolution,
         aim: float,
         most: int,
     ) -> None:
-        self.meshes, self.protocol, self.resolution = meshes, protocol, resolution
-        self.aim, self.most, self._length = aim, most, min(cycle, STEPS)
+        self.meshes, self.experiment, self.origin = meshes, experiment, origin
+        self.resolution, self.aim, self.most = resolution, aim, most
+        self._length = min(max(map(len, experiment.cycles)), STEPS)
         self._integral = self._duration = 0.0
         self._known: dict[tuple, tuple[Array, Gap]] = {}
         self._worst, self._unchecked = 0.0, False  # the greatest excess; whether a trial failed
@@ -56,11 +61,12 @@ class ErrorControl:
     def rehearse(self) -> "ErrorControl":
         """Take P2D through the protocol, only to judge it."""
         meshes, first = self.meshes, self.resolution
-        given: dict[str, Any] = {"tolerance": first.tolerance, "state": meshes.initial_state(first)}
+        state = first_state(meshes, self.origin, first)
+        given: dict[str, Any] = {"tolerance": first.tolerance, "state": state}
         driver = Driver(meshes.running(first), Ratings.of(meshes.start), period=1e30, **given)
         driver.look_ahead = self
         try:
-            driver.run(self.protocol)
+            driver.run(self.experiment)
         except SolverError:
             self._unchecked = True
         return self
@@ -101,7 +107,7 @@ class ErrorControl:
         self._worst = max(self._worst, gap.excess)
         self._integral += gap.integral
         self._duration += gap.duration
-        more = piece + PIECES < driver.plan.pieces.size
+        more = driver.plan.start_of(piece + PIECES) < driver.plan.end
         return (step, piece + PIECES) if more else (step + len(steps), 0)
 
     def memory(self, driver: Driver) -> dict[str, Any]:
@@ -121,9 +127,9 @@ class ErrorControl:
 
     def _stretch(self, step: int, piece: int) -> tuple[Sequence[Step], tuple]:
         """Its steps, and a name for it. A long profile is left to stretches of its own."""
-        steps = list(self.protocol[step : step + self._length - step % self._length])
-        longs = [getattr(each.load, "time", ()) for each in steps]
-        count = next((i for i, time in enumerate(longs) if len(time) > PIECES), len(steps))
+        steps = self.experiment.steps[step : step + self._length - step % self._length]
+        longs = [each.repeats or len(getattr(each.load, "time", ())) > PIECES for each in steps]
+        count = longs.index(True) if any(longs) else len(steps)
         steps = steps[: max(count, 1)]
         return steps, (piece, *steps)
 
@@ -133,11 +139,7 @@ class ErrorControl:
         fresh = driver.place == (0, 0)
 
         def state(resolution: Resolution) -> Array:
-            return (
-                self.meshes.initial_state(resolution)
-                if fresh
-                else self.meshes.moved(u, first, resolution)
-            )
+            return first_state(self.meshes, self.origin if fresh else (u, first), resolution)
 
         given = driver.pause, driver.ratings.capacity, self.aim, self.most
         now, found = Trials(self.meshes, plans, state, *given).settle(first)
@@ -152,9 +154,15 @@ class ErrorControl:
         return found
 
 
+def first_state(
+    meshes: Meshes, origin: tuple[Array, Resolution] | None, resolution: Resolution
+) -> Array:
+    """The ``origin`` on this mesh; without one, the cell at rest."""
+    return meshes.moved(*origin, resolution) if origin else meshes.initial_state(resolution)
+
+
 def _plans(driver: Driver, steps: Sequence[Step]) -> list[Plan]:
     """The first begins where the driver is, and needs none of its history."""
-    piece = driver.place[1]
-    first = driver.plan._replace(pieces=driver.plan.pieces[piece : piece + PIECES].copy())
-    first.start_afresh(0)
-    return [first, *(Plan.of(step, driver.ratings) for step in steps[1:])]
+    piece, plan = driver.place[1], driver.plan
+    first = plan._replace(opening=piece, end=plan.start_of(piece + PIECES))
+    return [first, *map(driver.plan_for, steps[1:])]

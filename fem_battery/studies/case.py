@@ -23,9 +23,9 @@ from fem_battery.options.runs import REGIONS, RESOLVED
 from fem_battery.output.solution import Solution
 from fem_battery.parameters.bpx.reader import Curve
 from fem_battery.parameters.cell import Cell
-from fem_battery.protocol.steps import Step
-from fem_battery.studies.runner import starting_cell
-from fem_battery.studies.simulate import simulate
+from fem_battery.protocol.experiment import Experiment, Parsed
+from fem_battery.studies.runner import Runner, starting_cell
+from fem_battery.studies.simulate import simulate, with_defaults
 from fem_battery.studies.validation_curves import follow_curves
 from fem_battery.support.errors import InputError, warn
 from fem_battery.text.reading import as_list
@@ -44,7 +44,7 @@ class Case:
     """
 
     cell: Cell
-    steps: tuple[Step, ...] = ()
+    steps: Parsed = ()
     curves: tuple[Curve, ...] = ()
     options: Mapping[str, Any] = field(default_factory=dict)
     image_options: Mapping[str, Any] = field(default_factory=dict)
@@ -53,7 +53,7 @@ class Case:
     @property
     def model(self) -> str:
         model = self.options.get("model", "p2d")
-        return str(getattr(model, "name", model)).strip().lower()
+        return str(getattr(model, "name", model)).strip().lower().replace("dfn", "p2d")
 
     def run(self, *, progress: bool = False) -> Solution:
         """Solve it. ``progress`` shows a bar."""
@@ -75,7 +75,14 @@ class Case:
 
     def simulated_cell(self) -> Cell:
         """The starting cell, with the regions that geometries replace."""
-        return with_microstructure(starting_cell(self.cell, self.options), **self._properties({}))
+        cell = starting_cell(self.cell, self.options)
+        if "starting_solution" in self.options:
+            raise InputError("a cell at rest cannot stand for starting_solution's last state.")
+        if isinstance(self.options.get("soc"), str):
+            names = self.options.keys() & {"soc", "kinetics", "nernstian"}
+            runner = Runner(cell, with_defaults({name: self.options[name] for name in names}))
+            cell = runner.at_rest(Experiment.of(self.steps or DEFAULT_STEP).listed[0])[0].given
+        return with_microstructure(cell, **self._properties({}))
 
     def _properties(self, known: dict[Any, EffectiveProperties]) -> dict[str, Any]:
         given = {name: self.options.get(name) for name in REGIONS}

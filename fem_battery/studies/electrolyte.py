@@ -10,7 +10,7 @@ from fem_battery.models.symmetric.theories import CONCENTRATION, THEORIES
 from fem_battery.options.runs import check_options
 from fem_battery.output.solution import Solution
 from fem_battery.parameters.constants import FARADAY
-from fem_battery.protocol.phrases import parse_steps
+from fem_battery.protocol.experiment import Experiment
 from fem_battery.protocol.steps import Step
 from fem_battery.stepping.driver import Driver
 from fem_battery.stepping.events import Ratings
@@ -47,7 +47,7 @@ def simulate_electrolyte(
     c_0 = cell.electrolyte.concentration
     inputs = {
         "cell": f"Symmetric lithium cell, {theory} theory",
-        "steps": [step.text for step in protocol],
+        "steps": [step.text for step in protocol.steps],
         **vars(cell),
         "electrolyte": {"concentration": c_0},
         "theory": theory,
@@ -70,7 +70,7 @@ def simulate_electrolyte(
 
     # The salt's own charge stands in for a capacity; only the progress bar uses it.
     capacity = FARADAY * c_0 * cell.length * cell.area / 3600
-    with progress_bar(f"Simulating ({theory})", len(protocol), show=progress) as report:
+    with progress_bar(f"Simulating ({theory})", len(protocol.steps), show=progress) as report:
         driver = Driver(
             model,
             Ratings(capacity, -cell.max_voltage, cell.max_voltage),
@@ -85,10 +85,12 @@ def simulate_electrolyte(
             raise SolverError(str(error), finished(error.solution)) from None
 
 
-def _protocol(steps: str | Step | Sequence[str | Step]) -> tuple[Step, ...]:
-    protocol = parse_steps(steps)
-    for step in protocol:
-        if {step.unit, *(limit.unit for limit in step.limits)} & {"C", "W"}:
+def _protocol(steps: str | Step | Sequence[str | Step]) -> Experiment:
+    protocol = Experiment.of(steps)
+    for step in protocol.steps:
+        if step.ambient:
+            raise InputError(f"step {step.text!r}: a symmetric cell has one temperature, its own.")
+        if {step.unit, *(limit.unit for limit in step.limits)} & {"C", "W", "Ohm"}:
             raise InputError(
                 f"step {step.text!r}: a symmetric cell has no capacity and gives no power. Use a "
                 "current in A or mA, or hold a voltage."

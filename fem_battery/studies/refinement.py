@@ -160,7 +160,7 @@ class Trials:
         """How long the load of any step typically stays on one straight piece, at the least."""
         times = [
             np.ptp(course.spans["last"])
-            / np.searchsorted(plan.pieces["first"], course.spans["last"][-1])
+            / max(plan.pieces_before(course.spans["last"][-1]) - plan.opening, 1)
             for plan, course in zip(self.plans, [*self._made.values()][-1][0], strict=False)
             if course.spans.size > 1
         ]

@@ -10,11 +10,11 @@ from fem_battery.models.request import Model
 from fem_battery.numerics.resolution import Resolution
 from fem_battery.output.solution import Solution
 from fem_battery.parameters.cell import Cell
-from fem_battery.protocol.steps import Step
+from fem_battery.protocol.experiment import Steps
+from fem_battery.studies.live import LiveRun
+from fem_battery.studies.run import run_steps
 from fem_battery.studies.runner import Runner
 from fem_battery.support.errors import InputError, suggest
-
-type Steps = str | Step | Sequence[str | Step]
 
 
 def simulate(
@@ -22,7 +22,9 @@ def simulate(
     steps: Steps,
     *,
     repeat: int = 1,
-    soc: float | None = None,
+    termination: str | Sequence[str] | None = None,
+    soc: float | str | None = None,
+    starting_solution: Solution | str | Path | None = None,
     temperature: float | None = None,
     period: float | None = None,
     min_voltage: float | None = None,
@@ -47,16 +49,22 @@ def simulate(
 ) -> Solution:
     """Take ``cell`` (a Cell, a built-in name or a BPX file) through ``steps``, ``repeat`` times.
 
+    The steps make one cycle; or, if any item is itself a list, each item is a cycle. A
+    ``termination`` such as "2.5 V", "45 oC", "10 hours" or "80% capacity" ends the whole run. A run
+    goes on from the end of a ``starting_solution``, or of one that is saved in that folder, and its
+    results then begin with those. Otherwise it starts at rest, and ``soc`` may be that rest's
+    voltage, such as "3.7 V", or "measured" for the first voltage of a file that is followed.
+
     ``soc``, ``temperature`` (initial and ambient, in K) and the cut-offs ``min_voltage`` and
     ``max_voltage`` replace the cell's own. ``negative``, ``separator`` and ``positive`` replace a
     region by a geometry, as in ``with_microstructure``. ``period`` and ``profile_period`` are the
     seconds between rows and between profiles, from the start of each step; neither changes the time
     steps. ``progress`` shows a bar. Every rank of ``comm`` makes this call.
 
-    ``model`` is "p2d" (the Doyle-Fuller-Newman model, DFN), "p3d", "p4d", "resolved", "two-scale"
-    or a description such as a ``P4D``. The mesh and the time steps are chosen for an ``accuracy``
-    of 0.25 mV RMS, or your own in volts, unless you give a ``resolution``. In P3D and P4D,
-    ``in_plane_error`` adds the error of the mesh in y and z to the estimate, by a second run.
+    ``model`` is "p2d" or "DFN" (the Doyle-Fuller-Newman model), "p3d", "p4d", "resolved",
+    "two-scale" or a description such as a ``P4D``. The mesh and the time steps are chosen for an
+    ``accuracy`` of 0.25 mV RMS, or your own in volts, unless you give a ``resolution``. In P3D and
+    P4D, ``in_plane_error`` adds the error of the mesh in y and z to the estimate, by a second run.
     ``time_loop`` is "compiled", or "snes" to step P2D by PETSc as the other models are.
 
     ``kinetics`` is the "standard" Butler-Volmer relation, or one that is "bounded" at a full or
@@ -70,14 +78,14 @@ def simulate(
     """
     options = dict(locals())
     del options["cell"], options["steps"]
-    return Runner(cell, options).run(steps)
+    return run_steps(Runner(cell, options), steps)
 
 
 class Simulation:
     """A ``cell`` whose model is built once and run many times, with ``simulate``'s ``options``."""
 
     def __init__(self, cell: Cell | str | Path, **options: Any) -> None:
-        self._runner = Runner(cell, _with_defaults(options, simulate.__kwdefaults__ or {}))
+        self._runner = Runner(cell, with_defaults(options))
 
     def run(
         self, steps: Steps, *, cell: Cell | str | Path | None = None, **changes: Any
@@ -87,13 +95,28 @@ class Simulation:
         For this run alone, another ``cell`` and any ``changes`` replace what was given. Changes to
         the SOC, the cut-offs, the accuracy or the output reuse the P2D model as it is.
         """
+        return run_steps(self._changed(cell, changes), steps)
+
+    def start(self, like: Steps | None = None, **changes: Any) -> LiveRun:
+        """The cell in its starting state, for a controller to advance by ``LiveRun.step``.
+
+        The loads to come are not known, so the mesh is chosen for steps that they are ``like``; by
+        default, a pulse and a cycle at 1C. ``changes`` replace the options that were given.
+        """
+        # A model holds its load and its Jacobian, so no other run may share it.
+        runner = self._runner
+        return LiveRun(Runner(runner.loaded, with_defaults(changes, runner.options)), like)
+
+    def _changed(self, cell: Cell | str | Path | None, changes: dict[str, Any]) -> Runner:
         runner = self._runner
         if changes or cell is not None:
-            runner = runner.changed(cell, _with_defaults(changes, runner.options), changes)
-        return runner.run(steps)
+            return runner.changed(cell, with_defaults(changes, runner.options), changes)
+        return runner
 
 
-def _with_defaults(given: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+def with_defaults(given: dict[str, Any], defaults: dict[str, Any] | None = None) -> dict[str, Any]:
+    """Every option of ``simulate``; by default, the others have their own defaults."""
+    defaults = defaults or simulate.__kwdefaults__ or {}
     for name in given.keys() - defaults.keys():
         raise InputError(f"{name} is not an option of simulate. {suggest(name, defaults)}")
     return defaults | given

@@ -5,9 +5,11 @@ import inspect
 import json
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import is_dataclass, replace
+from dataclasses import is_dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
+
+from fem_battery.support.parallel import MPI
 
 import numpy as np
 
@@ -16,7 +18,9 @@ from fem_battery.options.runs import REGIONS, RESOLVED
 from fem_battery.output.folder import SUMMARY, scratch_in
 from fem_battery.output.solution import Solution, load_solution
 from fem_battery.output.sweep import FORMAT_VERSION, Sweep, SweepFolder, label_of, member_folder
+from fem_battery.protocol.experiment import wordless
 from fem_battery.studies.case import Case, Point
+from fem_battery.studies.continuing import fingerprint, open_solution
 from fem_battery.studies.runner import starting_cell
 from fem_battery.studies.sameness import difference, flattened, refuse_change
 from fem_battery.studies.simulate import simulate
@@ -45,9 +49,13 @@ def describe_case(case: Case) -> dict[str, Any]:
     """Every number and word that decides the results of a homogenised case, by its dotted name."""
     options = dict(case.options)
     model, regions = options.pop("model", None), {name: options.pop(name, None) for name in REGIONS}
+    if options.get("starting_solution") is not None:
+        with contextlib.suppress(InputError):  # the member reports that
+            earlier = open_solution(options["starting_solution"], MPI.COMM_SELF)
+            options["starting_solution"] = fingerprint(earlier)
     described = {
         "cell": starting_cell(case.cell, options),
-        "steps": [replace(step, text="") for step in case.steps],
+        "steps": wordless(case.steps),
         "curves": None if case.steps else case.curves,
         "model": {"name": case.model, "settings": model if is_dataclass(model) else None},
         "options": {name: each for name, each in options.items() if not _is_default(name, each)},

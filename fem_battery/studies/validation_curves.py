@@ -29,6 +29,8 @@ def follow_curves(cell: Cell, curves: Sequence[Curve], options: Mapping[str, Any
     """Each curve starts afresh, from the cell's SOC and at the curve's own first temperature."""
     if options.get("repeat", 1) != 1:
         raise InputError("repeat needs steps; validation curves are each run once.")
+    for name in options.keys() & {"termination", "starting_solution"}:
+        raise InputError(f"{name} needs steps; validation curves are each run whole, and afresh.")
     note = "Each step is one of the BPX file's validation curves, and starts afresh."
     if "max_voltage" not in options:
         note += f" The upper cut-off is raised by {HEADROOM:g} V for them."

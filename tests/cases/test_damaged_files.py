@@ -84,7 +84,7 @@ def test_any_value_in_any_field_is_read_or_refused(
         ("a.toml", 'soc = 1\nsoc = 0.5\ncell = "kokam"', "It reads 'soc = 0.5'"),
         ("a.toml", "soc =\xa01", r"It reads 'soc =\\xa01'"),
         ("a.toml", r'cell = "C:\data\cell.json"', "write / for each backslash"),
-        ("a.toml", 'soc = "1"', "without quotes"),
+        ("a.toml", 'period = "1"', "without quotes"),
         ("a.toml", "[cell]\nelectrolyte.diffusivity = '1 – x'", "invalid character '–'"),
         ("a.toml", "[cell]\nseparator.transport = 'brugeman'", "Did you mean 'bruggeman'"),
         ("a.toml", "[cell]\nbase='kokam'\nseparator.transport.file = 'a.tif'", "not a result of"),

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fem_battery import InputError, ModelWarning, parse_step
-from fem_battery.protocol.steps import Limit
+from fem_battery.protocol.steps import ANODE, Limit
 
 SAMPLES = Path(__file__).parents[1] / "data"
 
@@ -32,6 +32,15 @@ SAMPLES = Path(__file__).parents[1] / "data"
         ),
         ("Hold at 3 V until > 1 A, or for 90 s", "V", 3, 90, [(1, "A", 1)]),
         ("Charge at 4.1 V until 500 mA", "V", 4.1, None, [(0.5, "A", -1)]),
+        ("Charge at 1C until 80% SOC", "C", -1, None, [(0.8, "SOC", 1)]),
+        ("Discharge at 20 Ohm until SOC < 0.25", "Ohm", 20, None, [(0.25, "SOC", -1)]),
+        ("Discharge at 500 mΩ until 500 mAh", "Ohm", 0.5, None, [(0.5, "Ah", 1)]),
+        ("Charge at 1 A until 0.5 Ah or 40 oC", "A", -1, None, [(0.5, "Ah", 1), (313.15, "K", 1)]),
+        ("Rest until 300 K", "A", 0, None, [(300, "K", 0)]),
+        ("Charge at 3C until anode potential < 0 V", "C", -3, None, [(0, ANODE, -1)]),
+        ("Charge at 3C until anode potential 20 mV", "C", -3, None, [(0.02, ANODE, -1)]),
+        ("Hold anode potential at 0.02 V until C/5", ANODE, 0.02, None, [(0.2, "C", -1)]),
+        ("Charge at 1C holding at cut-offs until C/20", "C", -1, None, [(0.05, "C", -1)]),
     ],
 )
 def test_phrases_mean_what_they_say(text, unit, load, duration, limits):
@@ -52,7 +61,23 @@ def test_phrases_mean_what_they_say(text, unit, load, duration, limits):
         ("Discharge at C/0", "cannot read"),
         ("Discharge at 1e999 A", "cannot read"),
         ("Discharge at 1 MW", "the units are"),
-        ("Discharge at 2 Ohm for 1 hour", "the units are"),
+        ("Discharge at 2 MOhm for 1 hour", "the units are"),
+        ("Charge at 2 Ohm", "can only discharge"),
+        ("Discharge at 0 Ohm", "resistance is zero"),
+        ("Discharge at 1C until 80%", "say of what"),
+        ("Discharge at 1C until 80 SOC", "from 0 to 1"),
+        ("Discharge at 1C until 5 W", "a limit is"),
+        ("Discharge at 1C until -1 Ah", "it is positive"),
+        ("Discharge at 1C until anode potential < 1 A", "not a value of the anode potential"),
+        ("Discharge at 1C at 35 K", "in kelvin"),
+        ("Discharge at 1C at 35 oC at 20 oC", "keep one"),
+        ("Discharge at 1C repeatedly", "use repeat"),
+        ("Rest until 50% SOC", "no charge passes"),
+        ("Hold anode potential at 0 V", "never end"),
+        ("Hold anode potential at 0 V until anode potential > 0.1 V", "holds fixed"),
+        ("Hold at 4 V for 1 s holding at cut-offs", "for a current or a power"),
+        ("Charge at 1C holding at cut-offs", "never end"),
+        ("Follow drive.csv repeatedly", "never end"),
         ("Discharge at 1C for 10 minuts", "Did you mean 'minutes'"),
         ("Discharge at 1C for 0 s", "must be positive"),
         ("Discharge at 1C until 1 A", "holds fixed"),
@@ -66,6 +91,19 @@ def test_phrases_mean_what_they_say(text, unit, load, duration, limits):
 def test_a_bad_phrase_is_refused_with_its_cause(text, message):
     with pytest.raises(InputError, match=message):
         parse_step(text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Discharge at 1C at 35 oC for 1 hour (30 second period)",
+        "Discharge at 1C for 1 hour at 35°C (0.5 minute period).",
+        "Discharge at 308.15 K at 1C (30 s period) for 1 hour",
+    ],
+)
+def test_a_steps_temperature_and_period_may_stand_anywhere(text):
+    step = parse_step(text)
+    assert (step.load, step.duration, step.ambient, step.period) == (1, 3600, 308.15, 30)
 
 
 def test_follow_reads_the_load_and_the_measured_voltage():
@@ -121,6 +159,7 @@ def test_any_well_formed_phrase_keeps_its_numbers(verb, unit, time, numbers, gap
 
 WORDS = ["at", "for", "until", "or", "1", "0", "-2.5", "1e400", "C", "C/", "/", "V", "A", "W", "h"]
 WORDS += ["<", ",", "(", "period)", '"', "\0", "\n", "é", "at 1C", "for 1 s", "until 3 V"]
+WORDS += ["%", "SOC", "Ah", "oC", "K", "Ohm", "anode potential", "holding at cut-offs"]
 
 
 @given(

@@ -212,6 +212,7 @@ VALUES = {
 
 def test_every_keyword_is_an_option_or_is_known_to_be_given_another_way():
     others = {"resolution", "checkpoint", "checkpoint_interval", "resume", "progress", "comm"}
+    others.add("starting_solution")
     keywords = inspect.signature(fb.simulate).parameters.keys() - {"cell", "steps"}
     assert keywords == {*OPTIONS, *REGIONS, *others}
     assert VALUES.keys() == OPTIONS.keys()

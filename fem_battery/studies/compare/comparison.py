@@ -3,7 +3,7 @@
 import contextlib
 import math
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -24,7 +24,7 @@ from fem_battery.output.solution import Solution
 from fem_battery.parameters.cell import Cell, Electrode
 from fem_battery.parameters.grading import sample, through
 from fem_battery.parameters.load import load_cell
-from fem_battery.protocol.steps import Step
+from fem_battery.protocol.experiment import Steps
 from fem_battery.results.differences import Spread, greatest_rate
 from fem_battery.studies.compare.measures import difference, spreads
 from fem_battery.studies.compare.verdict import Remedy, verdict
@@ -41,7 +41,7 @@ _ACCURACY = 1e-4  # V: that of the P2D runs, well below the differences that a v
 
 def compare(
     cell: Cell | str | Path,
-    steps: str | Step | Sequence[str | Step],
+    steps: Steps,
     *,
     negative: Any = None,
     separator: Any = None,

@@ -1,0 +1,65 @@
+"""What ends a whole run: a limit, a time, or a cycle that has lost too much of its capacity."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from fem_battery.protocol.experiment import Termination
+from fem_battery.results.cycles import discharged
+from fem_battery.stepping.events import (
+    CHARGE,
+    FIRST_LIMIT,
+    TIME,
+    Plan,
+    Ratings,
+    counting_from,
+    limit_table,
+    orient,
+)
+from fem_battery.stepping.recorder import Recorder
+
+
+class Terminations:
+    """Of a run that starts at this ``time`` with these ``outputs``.
+
+    A limit with no direction is met from the side on which the run starts.
+    """
+
+    def __init__(
+        self,
+        given: Sequence[Termination],
+        ratings: Ratings,
+        outputs: Mapping[str, float],
+        time: float,
+    ) -> None:
+        self.of_limits = [each for each in given if each.limit]
+        self._of_times = [(time + each.duration, each) for each in given if each.duration]
+        self._of_capacities = [(each.capacity, each) for each in given if each.capacity]
+        self.latest = min((end for end, _ in self._of_times), default=math.inf)
+        if limits := [each.limit for each in given if each.limit]:
+            table = limit_table(limits, ratings, list(outputs))
+            self._limits = counting_from(table, outputs[CHARGE])
+            orient(self._limits, np.array(list(outputs.values())))
+
+    def added_to(self, plan: Plan) -> Plan:
+        """These limits come first, so that they end the run even where the step's are the same."""
+        if not self.of_limits:
+            return plan
+        limits = np.concatenate([self._limits, plan.limits]).astype(plan.limits.dtype)
+        return plan._replace(limits=limits)
+
+    def met(self, outcome: int, time: float) -> Termination | None:
+        """By a step with this outcome, at this time."""
+        if 0 <= outcome - FIRST_LIMIT < len(self.of_limits):
+            return self.of_limits[outcome - FIRST_LIMIT]
+        ended = (each for end, each in self._of_times if time >= end * (1 - 1e-12))
+        return next(ended, None) if outcome == TIME else None
+
+    def faded(self, recorder: Recorder, first: range, last: range) -> Termination | None:
+        """By the last cycle against the first, each as the numbers of its steps."""
+        for share, each in self._of_capacities:
+            new, now = (discharged(recorder.column(CHARGE, steps)) for steps in (first, last))
+            if now < share * new:
+                return each
+        return None
