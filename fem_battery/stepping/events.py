@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_battery.protocol.steps import ANODE, Limit, LimitUnit, Samples, Step
+from fem_battery.results.columns import ANODE_POTENTIAL
 from fem_battery.stepping.history import value_of
 from fem_battery.stepping.load import ANODE_VOLTS, UNITS, VOLTS, WATTS, Load, load_target
 from fem_battery.stepping.log import CURRENT, VOLTAGE
@@ -35,7 +36,7 @@ WATCHED: dict[LimitUnit, tuple[str, str]] = {
     "SOC": ("SOC", "SOC"),
     "Ah": ("charge", CHARGE),
     "K": ("temperature", "Temperature [K]"),
-    ANODE: ("anode potential", "Anode potential [V]"),
+    ANODE: ("anode potential", ANODE_POTENTIAL),
 }
 
 # ``turn`` is by how much the slope changes as the piece begins. The first follows the last.

@@ -21,7 +21,8 @@ from fem_battery.text.reading import Fields, check_kind, naming
 # These weigh every unknown by the lithium that it stands for, and so show another cell or mesh.
 _TOTALS = "Total lithium [mol]", "Negative electrode SOC", "Positive electrode SOC"
 # The inputs that a run may change as it goes on, but is more likely to have left out.
-_CARRIED = "cell", "temperature", "min_voltage", "max_voltage", "kinetics", "nernstian", "thermal"
+_CARRIED = ["cell", "temperature", "min_voltage", "max_voltage", "kinetics", "nernstian"]
+_CARRIED += ["thermal", "heat_of_mixing"]
 _IDENTITIES: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 

@@ -19,6 +19,7 @@ from fem_battery.output.state import FinalState
 from fem_battery.parameters.cell import Cell
 from fem_battery.protocol.experiment import Experiment, wordless
 from fem_battery.protocol.steps import Samples, Step
+from fem_battery.results.columns import MIXING_HEAT
 from fem_battery.results.differences import rms_gap, voltage_gap
 from fem_battery.results.estimate import ErrorEstimate, Finding
 from fem_battery.stepping.driver import Driver
@@ -69,6 +70,9 @@ class Run:
         self.adapting = self.control if self.is_p2d else None
         self.built = None if self.is_p2d else runner.model.build(self._request())
         self.cell = self.built.cell if self.built else runner.request.cell
+        given = self.built.dae.outputs if self.built else [MIXING_HEAT]
+        if self.options["heat_of_mixing"] and MIXING_HEAT not in given:
+            raise InputError(f"heat_of_mixing: the {runner.model.name} model does not give it.")
         if self.earlier:
             self._note_changes(self.earlier)
 
@@ -153,14 +157,15 @@ class Run:
 
     def _inputs(self) -> dict[str, Any]:
         numbers = "soc", "temperature", "capacity", "min_voltage", "max_voltage"
-        chosen = "kinetics", "nernstian", "thermal", "period", "accuracy", "termination"
+        chosen = "kinetics", "nernstian", "thermal", "heat_of_mixing"
         inputs: dict[str, Any] = {
             "cell": self.cell.name,
             "steps": [step.text for step in self.experiment.listed],
             "repeat": self.experiment.repeat,
             "model": self.runner.model.name,
             **{name: float(getattr(self.cell, name)) for name in numbers},
-            **{name: self.options[name] for name in chosen},
+            **{name: self.options[name] for name in (*chosen, "period", "accuracy")},
+            "termination": self.options["termination"],
         }
         if self.earlier:
             inputs["soc"] = self.earlier.inputs.get("soc")

@@ -130,6 +130,7 @@ class Runner:
             lumped=options["thermal"] == "lumped",
             comm=self.comm,
             compiled=options["time_loop"] == "compiled" and not snes.has_options(),
+            heat_of_mixing=options["heat_of_mixing"],
         )
 
 

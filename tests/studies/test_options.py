@@ -207,7 +207,18 @@ VALUES = {
     "kinetics": "bounded",
     "nernstian": True,
     "thermal": "lumped",
+    "heat_of_mixing": True,
+    "termination": "2.5 V",
 }
+
+
+def test_the_heat_of_mixing_is_reported_and_warms_the_cell_only_when_it_is_asked_for():
+    usual, mixed = (
+        fb.simulate("lgm50", "Discharge at 2C for 300 s", thermal="lumped", heat_of_mixing=each)
+        for each in (False, True)
+    )
+    assert "Heat of mixing [W]" not in usual.series and mixed["Heat of mixing [W]"][-1] > 0
+    assert mixed["Temperature [K]"][-1] > usual["Temperature [K]"][-1] + 0.1
 
 
 def test_every_keyword_is_an_option_or_is_known_to_be_given_another_way():
@@ -230,4 +241,4 @@ def test_every_option_reaches_simulate(way, monkeypatch, tmp_path):
         (tmp_path / "case.toml").write_text("\n".join(['cell = "kokam"', *lines]))
         words = [str(tmp_path / "case.toml")]
     assert main(["simulate", *words, "--no-fields", "-o", str(tmp_path / "out")]) == 0
-    assert VALUES.items() <= seen.items()
+    assert {name: seen[name] for name in VALUES} == VALUES | {"termination": ["2.5 V"]}
