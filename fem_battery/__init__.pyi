@@ -24,6 +24,7 @@ from .models.resolved.description import Resolved as Resolved
 from .models.resolved.description import TwoScale as TwoScale
 from .models.symmetric.cell import SymmetricCell as SymmetricCell
 from .numerics.resolution import Resolution as Resolution
+from .output.bdf import write_bdf as write_bdf
 from .output.reports.ocp import plot_ocp_fit as plot_ocp_fit
 from .output.solution import Solution as Solution
 from .output.solution import load_solution as load_solution
@@ -46,6 +47,7 @@ from .parameters.stefan_maxwell import StefanMaxwell as StefanMaxwell
 from .parameters.stefan_maxwell import dilute_electrolyte as dilute_electrolyte
 from .parameters.stefan_maxwell import lithium_potential as lithium_potential
 from .parameters.stefan_maxwell import true_potential as true_potential
+from .protocol.follow import follow as follow
 from .protocol.phrases import parse_step as parse_step
 from .studies.compare.comparison import compare as compare
 from .studies.electrolyte import simulate_electrolyte as simulate_electrolyte

@@ -82,7 +82,9 @@ def test_no_two_classes_share_a_name():
 
 def test_the_dependencies_are_exactly_what_is_imported():
     project = tomllib.loads((PACKAGE.parent / "pyproject.toml").read_text("utf-8"))["project"]
-    declared = {re.match(r"[\w-]+", each)[0].replace("-", "_") for each in project["dependencies"]}
+    extras = project["optional-dependencies"]
+    listed = project["dependencies"] + [a for name in extras if name != "dev" for a in extras[name]]
+    declared = {re.match(r"[\w-]+", each)[0].replace("-", "_") for each in listed}
     used = {name.split(".")[0] for path in PACKAGE.rglob("*.py") for name in imports(path)}
     used -= {"fem_battery", *sys.stdlib_module_names}
     in_the_wheel = {"dolfinx_solver", "dolfinx", "basix", "ufl", "petsc4py"}

@@ -15,6 +15,7 @@ from fem_battery.cases.case_file import read_case_at
 from fem_battery.cases.model_tables import overridden
 from fem_battery.cli.flags import given, image_options
 from fem_battery.options.runs import OPTIONS, REGIONS
+from fem_battery.output.bdf import check_bdf_name, write_bdf
 from fem_battery.output.files import save_solution
 from fem_battery.output.folder import check_writable, set_aside
 from fem_battery.output.reports.solution import describe
@@ -28,12 +29,14 @@ from fem_battery.support.errors import InputError, SolverError, warn
 
 def run_case(arguments: argparse.Namespace) -> None:
     comm, folder = MPI.COMM_WORLD, arguments.output
-    if folder is None and arguments.export_bpx is None:
+    if folder is None and (arguments.export_bpx is None or arguments.export_bdf):
         raise InputError("say where the results go, with -o DIR.")
     if arguments.export_bpx and arguments.export_bpx.resolve() == Path(arguments.cell).resolve():
         raise InputError(f"--export-bpx would overwrite {arguments.cell}; choose another name.")
     if folder is not None:
         on_root(comm, lambda: check_writable(folder))
+    if arguments.export_bdf:
+        on_root(comm, lambda: check_writable(check_bdf_name(arguments.export_bdf).parent))
     cautions: list[str] = []
     with _recording_warnings(cautions):
         case = _with_flags(read_case_at(arguments.cell, arguments.temperature), arguments)
@@ -45,6 +48,8 @@ def run_case(arguments: argparse.Namespace) -> None:
         raise InputError("--resume is for a run or a sweep; validations keep no checkpoint.")
     if arguments.workers is not None and not case.members:
         raise InputError("--workers is for a case with a [sweep]; a single run uses one process.")
+    if arguments.export_bdf and case.members:
+        raise InputError("--export-bdf writes one run, but this case is a sweep.")
     if arguments.export_bpx is not None:
         _export(case, arguments.export_bpx)
     if folder is not None and case.members:
@@ -77,6 +82,9 @@ def _run_one(case: Case, flags: argparse.Namespace, sources: dict, cautions: lis
         inputs = {**sources, **solution.inputs}
         saved = replace(solution, notes=tuple(dict.fromkeys(notes)), inputs=inputs)
         save_solution(saved, folder, fields=not flags.no_fields)
+        if flags.export_bdf:
+            set_aside(flags.export_bdf, "is in the way")  # it may be a measurement
+            write_bdf(solution, flags.export_bdf)
 
     def finish() -> None:
         if not failure:

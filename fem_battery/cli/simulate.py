@@ -35,6 +35,8 @@ def add_parser(commands: Any) -> None:
     add(
         "--export-bpx", type=Path, metavar="FILE", help="write the cell as BPX; -o is then optional"
     )
+    words = "also write the time series in the Battery Data Format"
+    add("--export-bdf", type=Path, metavar="FILE", help=words)
 
     group = parser.add_argument_group("the run")
     add = group.add_mutually_exclusive_group().add_argument

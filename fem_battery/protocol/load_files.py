@@ -1,64 +1,63 @@
-"""A load that is given as a table: current or power against time, and perhaps the voltage."""
+"""A load that is given as a table, such as a cycler's log, checked against its other columns."""
 
-import re
+import contextlib
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
+from fem_battery.protocol.logs.balance import check_charge, counted_shares, with_restarts
+from fem_battery.protocol.logs.columns import LOADS, CyclerLog, LogColumn, LogOptions
+from fem_battery.protocol.logs.counters import Counted, counted_columns, find_counter
+from fem_battery.protocol.logs.gaps import choose_shares, filled
+from fem_battery.protocol.logs.scales import settle_units, unrounded
+from fem_battery.protocol.logs.signs import read_signs
+from fem_battery.protocol.logs.stages import find_stages
+from fem_battery.protocol.logs.times import read_time
 from fem_battery.protocol.samples import Samples, Unit
+from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError, warn
-from fem_battery.text.quantities import (
-    C_RATE,
-    CURRENT,
-    POWER,
-    TIME,
-    VOLTAGE,
-    Quantity,
-    label_and_unit,
-)
+from fem_battery.text.quantities import CURRENT, VOLTAGE
 from fem_battery.text.reading import naming
-from fem_battery.text.tables import Sheet, read_table
+from fem_battery.text.sheets import Sheet
 
-_LOADS: dict[Unit, Quantity] = {"A": CURRENT, "C": C_RATE, "W": POWER, "V": VOLTAGE}
-_KINDS: dict[str | None, tuple[Unit, ...]] = {
-    None: ("A", "C", "W"),
-    "current": ("A", "C"),
-    "power": ("W",),
-    "voltage": ("V",),
-}
 _HIGHEST_VOLTAGE = 10.0
-_RESTING = 1e-3  # of the greatest load; below it, the direction does not matter
-_DIRECTION_LABELS = ("state", "md", "status", "mode", "steptype", "command")
-_DISCHARGING = re.compile(r"^d$|dis[-_ ]?ch|d_?chg|(?<![a-z])d_?ch", re.IGNORECASE)
-_CHARGING = re.compile(r"^c$|charg|chg|^cha$", re.IGNORECASE)
+_FULL_CELL = 1.0  # V; a cell that is mostly above this is never at or below zero
+_AMOUNTS = {"A": "A h", "C": "capacities", "W": "W h"}
 
 
-def read_load(path: Path, *, kind: str | None, discharge_negative: bool) -> tuple[Unit, Samples]:
-    """The file's load, with discharge positive and time from zero.
+def read_load(sheet: Sheet, options: LogOptions) -> tuple[Unit, Samples]:
+    """The table's load, with discharge positive and time from zero, and notes on the reading."""
+    log = CyclerLog(sheet, options)
+    time, (unit, index) = read_time(log), log.find_load()
+    role, quantity = LOADS[unit]
+    load = log.read(role, index, quantity, gaps=unit == "V")
+    _samples(log, time.values, np.nan_to_num(load.values))  # too short a table is refused here
+    if not sheet.header and sheet.width == 3 and sheet.delimiter and not options.columns:
+        warn(f"{sheet.path} has no header, so its columns are taken as time, load and voltage.")
 
-    ``kind`` is "current", "power" or "voltage", or None if the user did not say. Without a header,
-    the columns are time, load and voltage, in SI units.
-    """
-    sheet = read_table(path)
-    unit, (time_column, load_column, voltage_column) = _columns(sheet, kind)
     if unit == "V":
-        time, volts = _times(sheet, time_column), sheet.column(load_column, VOLTAGE)
-        _voltages(sheet, load_column)
-        with naming(path):
-            return unit, Samples(time, volts)
-    time, load = _times(sheet, time_column), sheet.column(load_column, _LOADS[unit])
-    sign = _signs(sheet, load, -1 if discharge_negative else 1)
-    voltage = None if voltage_column is None else _voltages(sheet, voltage_column)
-    with naming(path):
-        samples = Samples(time, sign * load + 0.0, voltage)
-    if rises_with_load(samples):
-        other, verb = ("positive", "remove") if discharge_negative else ("negative", "add")
-        warn(
-            f"In {path.name} the voltage rises with the load, so discharge seems to be {other} "
-            f"there. If so, {verb} 'with discharge negative'."
-        )
-    return unit, samples
+        volts = _credible(log, load)
+        known = np.isfinite(volts)
+        if not known.all():
+            log.notes.append(f"Rows with no voltage are left out: {np.count_nonzero(~known)}.")
+        times = time.values[known]
+        samples = _samples(log, times - times[:1].sum(), volts[known])
+        read, amounts = f"the time from {time}, and the voltage to hold from {load}", ""
+    else:
+        voltage, counters = _voltage(log), list(counted_columns(log))
+        signs, convention = read_signs(log, load.values, counters)
+        load = replace(load, values=signs * load.values + 0.0)
+        time, load, samples = _profile(log, unit, time, load, voltage, counters)
+        _check_sign(log, samples, convention)
+        read = f"the time from {time}; the {role} from {load}, with {convention}; and "
+        read += f"the voltage from {voltage}" if voltage else "no voltage"
+        out, into = _amounts(samples)
+        amounts = f", discharges {out:.6g} {_AMOUNTS[unit]} and charges {into:.6g} {_AMOUNTS[unit]}"
+    log.finish()
+    name, rows = sheet.path.removeprefix(f"{Path(sheet.path).parent}/"), len(sheet.rows)
+    summary = f"{name} ({rows:,} rows) gives {read}. It lasts {samples.time[-1]:.8g} s{amounts}."
+    return unit, replace(samples, notes=(" ".join([summary, *log.notes]),))
 
 
 def rises_with_load(samples: Samples) -> bool:
@@ -70,76 +69,99 @@ def rises_with_load(samples: Samples) -> bool:
     return bool((np.diff(load) + load[1:]) @ rise > 0)
 
 
-def _columns(sheet: Sheet, kind: str | None) -> tuple[Unit, tuple[int, int, int | None]]:
-    units, example = _KINDS[kind], "such as 'Time [s],Current [A],Voltage [V]'"
-    if not sheet.header:
-        if sheet.width > 3:
-            raise InputError(f"{sheet.path} has {sheet.width} columns; add a header {example}.")
-        if sheet.width == 3:
-            warn(f"{sheet.path} has no header, so its columns are taken as time, load and voltage.")
-        if kind == "voltage":
-            return "V", (0, sheet.width - 1, None)
-        return units[0], (0, 1, 2 if sheet.width == 3 else None)
-    time = sheet.find(TIME)
-    for unit in units:
-        if time is not None and (load := sheet.find(_LOADS[unit])) is not None:
-            return unit, (time, load, sheet.find(VOLTAGE))
-    missing = "time" if time is None else kind or "current or power"
-    raise InputError(
-        f"{sheet.path}: no column holds the {missing}. The header is "
-        f"{', '.join(sheet.header)[:200]!r}; expected labels {example}."
+def _profile(
+    log: CyclerLog,
+    unit: Unit,
+    time: LogColumn,
+    load: LogColumn,
+    voltage: LogColumn | None,
+    counters: list[Counted],
+) -> tuple[LogColumn, LogColumn, Samples]:
+    """The time and the load in their settled units, and the samples with their gaps filled."""
+    current = load if unit == "A" else _current_beside(log, load)
+    stages = find_stages(log, time, load.values)
+    counter = find_counter(log, counters, current.values, stages) if current else None
+    if counter and current:
+        scale = time.scale
+        counter, time, current = settle_units(log, counter, time, current)
+        load = current if unit == "A" else load
+        stages = stages if time.scale == scale else find_stages(log, time, load.values)
+    values, counted = load.values, None
+    if counter and current:
+        amperes = current.values
+        if unit == "A":
+            values = amperes = amperes * unrounded(log, counter, current, stages)
+        stages = with_restarts(counter, amperes, stages)
+        counted = counted_shares(counter, amperes, stages)
+    shares = choose_shares(log, values, stages, counted, measured=voltage is not None)
+    if counter and counted:
+        check_charge(log, counter, amperes, stages, shares, counted.runs_on)
+    volts = voltage.values if voltage else None
+    return time, load, _samples(log, *filled(time.values, values, volts, stages, shares))
+
+
+def _samples(log: CyclerLog, time: Array, load: Array, voltage: Array | None = None) -> Samples:
+    with naming(log.sheet.path):
+        return Samples(time, load, voltage)
+
+
+def _current_beside(log: CyclerLog, load: LogColumn) -> LogColumn | None:
+    """With a power, the current still ties the time to the counter. It is only evidence."""
+    with contextlib.suppress(InputError):
+        if (index := log.find("current", CURRENT)) not in (None, load.index) and index is not None:
+            current = log.read("current", index, CURRENT)
+            return replace(current, values=np.copysign(current.values, load.values))
+    return None
+
+
+def _voltage(log: CyclerLog) -> LogColumn | None:
+    if (index := log.find("voltage", VOLTAGE)) is None:
+        return None
+    column = log.read("voltage", index, VOLTAGE, gaps=True)
+    values = _credible(log, column)
+    return replace(column, values=values) if np.isfinite(values).any() else None
+
+
+def _credible(log: CyclerLog, voltage: LogColumn) -> Array:
+    """The voltages, with NaN in the rows that do not hold the cell's own."""
+    values = voltage.values.copy()
+    for index in log.labelled(("frequency", "frequencyhz", "freq", "freqhz")):
+        if (swept := log.sheet.numbers(index) > 0).any() and not swept.all():
+            values[swept] = np.nan
+            log.notes.append(
+                f"The voltages of impedance rows, which have a {log.sheet.title(index)}, are left "
+                f"out: {np.count_nonzero(swept)}."
+            )
+    if (np.abs(values) > _HIGHEST_VOLTAGE).any():
+        row = int(np.nanargmax(np.abs(values)))
+        raise InputError(
+            f"{log.sheet.place(row)}: the voltage reaches {values[row]:g} V, which no single cell "
+            "does. Give its unit in the header, as in 'Voltage [mV]', or add 'with voltage in mV'."
+        )
+    if (lost := values <= 0).any() and np.nanmedian(values) > _FULL_CELL:
+        values[lost] = np.nan
+        log.notes.append(f"Voltages of zero or less are left out: {np.count_nonzero(lost)}.")
+    return values
+
+
+def _check_sign(log: CyclerLog, samples: Samples, convention: str) -> None:
+    # What the log itself says of its sign outweighs this, unless it only follows a standard.
+    if "shows" in convention or not rises_with_load(samples):
+        return
+    other = "positive" if "discharge negative" in convention else "negative"
+    remedy = f"add 'with discharge {other}'"
+    if log.options.sign == -1 and other == "positive":
+        remedy = "remove 'with discharge negative'"
+    warn(
+        f"In {Path(log.sheet.path).name} the voltage rises with the load, so discharge seems to be "
+        f"{other} there. If so, {remedy}."
     )
 
 
-def _times(sheet: Sheet, column: int) -> NDArray:
-    time = sheet.column(column, TIME)
-    if (backwards := np.flatnonzero(time[1:] < time[:-1])).size:
-        i = backwards[0]
-        raise InputError(
-            f"{sheet.path}, line {sheet.rows[i + 1][0]}: the time goes back from {time[i]:g} s to "
-            f"{time[i + 1]:g} s. It must be the time since the start of the whole test."
-        )
-    return time - time[0]
-
-
-def _voltages(sheet: Sheet, column: int) -> NDArray | None:
-    voltage = sheet.column(column, VOLTAGE, gaps=True)
-    if (np.abs(voltage) > _HIGHEST_VOLTAGE).any():
-        raise InputError(
-            f"{sheet.path}: the voltage reaches {np.nanmax(np.abs(voltage)):g} V, which no single "
-            "cell does. Give its unit in the header, as in 'Voltage [mV]'."
-        )
-    return None if np.isnan(voltage).all() else voltage
-
-
-def _signs(sheet: Sheet, load: NDArray, usual: int) -> NDArray:
-    """What makes each row's discharge positive. ``usual`` is the sign that the user gave.
-
-    Some cyclers, such as Maccor's, record only the current's size, and its direction in words.
-    """
-    stated = np.zeros(load.size, int)
-    for column, title in enumerate(sheet.header if load.min() >= 0 else ()):
-        if label_and_unit(title)[0] in _DIRECTION_LABELS:
-            words = sheet.texts(column)
-            meanings = {word: _direction(word) for word in {*words}}
-            here = np.array([meanings[word] for word in words])
-            _refuse_rows(sheet, here * stated < 0, "one column says charge, and another discharge")
-            stated = np.where(here, here, stated)
-    flowing = load > _RESTING * load.max()
-    if (stated[flowing] == -usual).any():  # the numbers have no sign of their own
-        _refuse_rows(sheet, flowing & (stated == 0), "it says neither charge nor discharge")
-    return np.where(stated, stated, usual)
-
-
-def _direction(word: str) -> int:
-    return 1 if _DISCHARGING.search(word) else -bool(_CHARGING.search(word))
-
-
-def _refuse_rows(sheet: Sheet, wrong: NDArray, reason: str) -> None:
-    if wrong.any():
-        line, _ = sheet.rows[int(wrong.argmax())]
-        raise InputError(
-            f"{sheet.path}, line {line}: the load has no negative values, "
-            f"so its direction is taken from the words in the row, but {reason}. Give the load "
-            "its sign, and remove those words."
-        )
+def _amounts(samples: Samples) -> tuple[float, float]:
+    """The integrals over hours of the positive and negative parts of a load that is linear."""
+    before, after, hours = samples.values[:-1], samples.values[1:], np.diff(samples.time) / 3600
+    span = np.abs(before) + np.abs(after)
+    parts = (np.maximum(sign * before, 0) + np.maximum(sign * after, 0) for sign in (1, -1))
+    out, into = (hours @ (part * (part / np.where(span, span, 1))) / 2 for part in parts)
+    return float(out), float(into)

@@ -5,6 +5,7 @@ The phrases are PyBaMM's, with more kinds of end, and "Follow FILE" for a load g
 
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -39,7 +40,7 @@ def parse_step(text: str, *, folder: str | Path | None = None) -> Step:
         if verb.capitalize() not in _VERBS:
             raise InputError(f"it starts with {verb!r}. {suggest(verb, _VERBS)}")
         if verb.capitalize() == "Follow":
-            return _follow(text, rest, Path(folder or ""))
+            return follow_step(text, rest, Path(folder or ""))
         return _constant(text, verb.capitalize(), rest)
 
 
@@ -101,7 +102,8 @@ def _load(verb: str, setting: str) -> tuple[float, LoadUnit]:
     return -value if verb == "Charge" else value, unit
 
 
-def _follow(text: str, words: str, folder: Path) -> Step:
+def follow_step(text: str, words: str, folder: Path | Mapping[str, Any]) -> Step:
+    """From the ``words`` after "Follow". They name a file in ``folder``, or one of its tables."""
     file = FollowedFile(words, folder)
     words, settings = _take_settings(file.rest)
     unread, duration, ends = _split_ends(words)

@@ -1,6 +1,5 @@
 """Read users' text files, and check their fields with messages that name the cause."""
 
-import codecs
 import contextlib
 import dataclasses
 import json
@@ -14,20 +13,13 @@ from pathlib import Path
 from typing import Any
 
 from fem_battery.support.errors import InputError, suggest, warn
+from fem_battery.text.decoding import decode
 
 MAX_TEXT_BYTES = 64 * 2**20
 MAX_DEPTH = 32
 _REQUIRED: Any = object()
 _DEEP_KEY = re.compile(
     r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+)""" f"{{{MAX_DEPTH}}}"
-)
-
-# UTF-32's marks start with UTF-16's, so they come first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
 )
 
 
@@ -46,19 +38,17 @@ def read_bytes(path: str | Path, limit: int) -> bytes:
 
 
 def read_text(path: str | Path, limit: int = MAX_TEXT_BYTES) -> str:
-    """The file's text with Unix line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
-    raw = read_bytes(path, limit)
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        # Keys and numbers are ASCII in every code page, so a wrong guess harms only labels.
-        text = raw.decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise InputError(f"{path}: this is not a text file. Export it as CSV or plain text.")
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    """The file's text with Unix line ends, from Unicode or a Windows code page."""
+    return as_text(path, read_bytes(path, limit))[0]
+
+
+def as_text(path: str | Path, raw: bytes, encoding: str | None = None) -> tuple[str, str]:
+    """The same from the file's bytes, with the ``encoding`` that was given or found."""
+    with naming(path):
+        text, encoding = decode(raw, encoding)
+        if "\0" in text:
+            raise InputError("this is not a text file. Export it as CSV or plain text.")
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"), encoding
 
 
 def read_toml(path: str | Path) -> "Fields":
@@ -94,6 +84,24 @@ def parsing(path: str | Path, text: str, language: str) -> Iterator[None]:
         raise InputError(message) from None
     except RecursionError:
         raise InputError(f"{path}: nested too deeply; the limit is {MAX_DEPTH} levels.") from None
+
+
+@contextlib.contextmanager
+def foreign_format(path: str | Path, form: str, library: str) -> Iterator[None]:
+    """Around the import and the use of a ``library``, which may fail on a bad file in any way."""
+    try:
+        yield
+    except InputError:
+        raise
+    except ImportError:
+        raise InputError(
+            f"{path}: reading {form} needs {library}. Run 'pip install {library}', or export the "
+            "table as CSV."
+        ) from None
+    except Exception as error:
+        raise InputError(
+            f"{path}: cannot be read as {form}: {str(error)[:200].rstrip('.')}. Export it as CSV."
+        ) from None
 
 
 def check_depth[T](document: T) -> T:

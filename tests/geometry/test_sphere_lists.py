@@ -167,7 +167,7 @@ TALL = MICRO + frame(bounds="pp pp ff", box=rows(LOW, LOW + SIDES * [1, 1, 4]))
         (TYPED, 'types = { 1 = "active" }', "the file's types are 1, 2"),
         (TYPED, 'types = { 1 = "active", 2 = "bindr" }', "Did you mean 'binder'"),
         (CSV.partition("\n")[2], None, "radius cannot be told from a diameter"),
-        ("id,x,y,z,r\n1,0,0,0,1\n2,2,2,2,1\nMean,1,1,1,1\n", None, "line 4: 'id' is 'Mean'"),
+        ("id,x,y,z,r\n1,0,0,0,1\n2,2,2,2,1\nSpare,1,1,1,1\n", None, "line 4: 'id' is 'Spare'"),
         (CSV.replace("z", "w"), None, "needs a column z"),
         (CSV.replace("radius", "radius [um]"), None, "'x' has no unit"),
         (CSV, "unit = 1e-6\nperiodic = true", "need their box"),

@@ -97,7 +97,7 @@ def test_a_direction_in_words_needs_no_sign_convention(tmp_path):
     [("CC_DisChg", 1), ("CC_DChg", 1), ("CCDChg", 1), ("DCH", 1), ("StandardCharge", -1)],
 )
 def test_each_word_for_a_direction_is_understood(word, sign, tmp_path):
-    rows = f"0,1e-6,4.1,Rest\n1,2,4.1,{word}\n"
+    rows = f"0,1e-6,4.1,Rest\n0,2,4.1,{word}\n1,2,4.1,{word}\n"
     (tmp_path / "test.csv").write_text("t,I,E [V vs. Li/Li+],Status\n" + rows)
     read = parse_step("Follow test.csv", folder=tmp_path).load
     assert (read.values[-1], read.voltage[-1]) == (2 * sign, 4.1)
@@ -112,7 +112,7 @@ def test_discharge_that_is_wrongly_said_to_be_negative_gets_a_warning(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("time/s\tI/mA\tU/V\n03/05/2024 10:00:00\t1\t4\n", "a date such as 2024-03-25"),
+        ("t,I\n03/05/2024 10:00,1\n03/07/2024 10:00,1\n", "may be day first or month first"),
         ("Test Time [s] Current [A] Voltage [V]\n0 1 4\n1 2 3\n", "4 words, but there are 3"),
         ("t,I\n5,1\n", "test.txt: a profile needs two or more samples"),
         ("t_s,I_m_A\n0,1\n1,1\n", "no column holds the current"),

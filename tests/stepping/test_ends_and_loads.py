@@ -108,7 +108,7 @@ def test_holding_at_the_cut_off_is_a_constant_current_and_then_a_constant_voltag
 def test_a_file_that_is_too_short_names_repeatedly_which_fills_the_time():
     with pytest.warns(fb.ModelWarning, match="stops after 60 s.*'repeatedly'"):
         once = fb.simulate("kokam", f"Follow {SAMPLES / 'short_cycle.csv'} for 30 minutes")
-    assert once.time[-1] == 60 and "'repeatedly'" in once.notes[0]
+    assert once.time[-1] == 60 and "'repeatedly'" in once.notes[1]
     run = fb.simulate("kokam", f"Follow {SAMPLES / 'short_cycle.csv'} repeatedly for 30 minutes")
     assert run.time[-1] == 1800
     assert run.current == pytest.approx(0.3 - abs(run.time % 60 - 30) / 150, abs=1e-9)
@@ -124,7 +124,7 @@ def test_a_profile_whose_ends_differ_jumps_at_each_of_thousands_of_laps():
 def test_a_file_that_meets_a_cut_off_can_hold_there_and_go_on():
     step = f"Follow {SAMPLES / 'over_cutoff.csv'}"
     ended = fb.simulate("kokam", step, soc=0.8)
-    assert ended.time[-1] == pytest.approx(927, abs=1) and "holding at cut-offs" in ended.notes[0]
+    assert ended.time[-1] == pytest.approx(927, abs=1) and "holding at cut-offs" in ended.notes[1]
     run = fb.simulate("kokam", f"{step} holding at cut-offs", soc=0.8)
     assert (run.time[-1], run.steps[0].ended_by) == (7200, "time")
     assert run.voltage[(run.time > 928) & (run.time < 3600)] == pytest.approx(4.2, abs=MET)

@@ -47,10 +47,11 @@ def test_a_run_beyond_its_data_warns_and_keeps_a_note(text, message, case):
     assert str(caught[-1].message) in solution.notes
 
 
-def test_a_run_within_its_data_says_nothing(case):
+def test_a_run_within_its_data_says_only_what_it_read(case):
     text = 'steps = "Follow long.csv for 60 s"\n' + LIBRARY + 'positive.particles.material = "nmc"'
     with warnings.catch_warnings(action="error"):
-        assert case(text).run().notes == ()
+        (note,) = case(text).run().notes
+    assert note.startswith("long.csv (2 rows) gives")
 
 
 @pytest.mark.parametrize(

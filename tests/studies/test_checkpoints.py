@@ -171,6 +171,14 @@ def test_the_first_format_of_a_resolved_run_still_resumes(tmp_path):
     assert resumed.statistics["linear_solves"] < unbroken.statistics["linear_solves"]
 
 
+def test_a_checkpoint_of_a_followed_file_resumes_whatever_is_now_said_of_that_file(tmp_path):
+    folder = shutil.copytree(SAMPLE.with_name("checkpoint_follow_v1"), tmp_path / "checkpoint")
+    step = fb.parse_step("Follow pulses.csv for 600 s", folder=SAMPLE.parent)
+    resumed = fb.simulate("kokam", step, period=100, checkpoint=folder, resume=True)
+    assert resumed.voltage[-1] == pytest.approx(3.814090, abs=SAME)  # the writer's unbroken run
+    assert step.load.notes[0] in resumed.notes
+
+
 def test_a_checkpoint_that_lacks_a_column_resumes_and_says_so(tmp_path):
     folder = shutil.copytree(SAMPLE.with_name("checkpoint_resolved_v1"), tmp_path / "checkpoint")
     series, position = folder / "state-1/timeseries.csv", folder / "state-1/position.json"
