@@ -35,7 +35,7 @@ def stop_after(monkeypatch, time_steps, number=signal.SIGTERM):
 
     def signalling(self, driver):
         consider(self, driver)  # which starts to catch signals
-        if driver.march.stepper.state.steps == time_steps and not sent:
+        if driver.march.stepper.state.steps >= time_steps and not sent:
             sent.append(signal.raise_signal(number))
             consider(self, driver)
 
@@ -65,6 +65,25 @@ def test_a_signal_saves_the_run_and_it_resumes_to_the_same_answer(tmp_path, monk
         unbroken.measurements[0].simulated, abs=SAME
     )
     assert resumed.profiles.time[[0, -1]].tolist() == resumed.time[[0, -1]].tolist()
+
+
+@pytest.mark.parametrize("share", [0.2, 0.45, 0.7, 0.95])
+def test_a_continued_run_resumes_within_a_hold_a_repeat_or_a_count_of_charge(
+    tmp_path, monkeypatch, share
+):
+    wave = replace(WAVE, load=Samples(TIMES, WAVE.load.values - 0.2), repeats=True, holds=True)
+    cycle = [replace(wave, duration=500.0), "Discharge at 2 Ohm until 5 mAh at 40 oC"]
+    options = {"steps": [cycle] * 9, "termination": "1300 s", "max_voltage": 4.15}
+    options["resolution"] = fb.Resolution(elements=(1, 1, 1), degree=2, tolerance=1e-3)
+    options["starting_solution"] = run(**options | {"steps": "Discharge at 1C for 200 s"})
+    unbroken = run(**options)
+    stop_after(monkeypatch, int(share * unbroken.statistics["time_steps"]))
+    with pytest.raises(fb.SolverError, match="Stopped by SIGTERM"):
+        run(tmp_path, **options)
+    resumed = run(tmp_path, resume=True, **options)
+    assert_same(resumed, unbroken)
+    assert [step.cycle for step in resumed.steps] == [1, 2, 2, 3, 3, 4]
+    assert "held at a cut-off" in resumed.notes[0] and resumed.time[-1] == pytest.approx(1500)
 
 
 @pytest.mark.parametrize(
