@@ -1,19 +1,34 @@
 """The description of a binary electrolyte, in the theory of moderately concentrated solutions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fem_battery.numerics import splines
+from fem_battery.numerics.spline_families import Blend, SplineFamily, Tabulation
 from fem_battery.parameters.constants import KELVIN, arrhenius
-from fem_battery.parameters.laws import Fit, Law, Table, as_law, check_law, evaluate, knots
+from fem_battery.parameters.laws import (
+    Fit,
+    Law,
+    Table,
+    ThermalLaw,
+    as_law,
+    at_temperature,
+    check_law,
+    check_one_temperature_law,
+    evaluate,
+    knots,
+)
 from fem_battery.text.reading import check_number
 
 # The laws are tabulated between these multiples of the initial concentration.
 DEPLETED, SATURATED = 1e-7, 16.0
+_LAWS = "diffusivity", "conductivity", "thermodynamic_factor", "transference_number"
+# The laws that each of the splines is made from.
+_SOURCES = [_LAWS[0]], _LAWS[2:], [_LAWS[1]], [_LAWS[3]]
 
 
 class ElectrolyteSplines(NamedTuple):
@@ -44,6 +59,9 @@ class Electrolyte:
     in K, and ``diffusivity_activation_energy`` and ``conductivity_activation_energy`` are in J/mol.
     Past its ends a table keeps its last value, except that the conductivity falls in proportion to
     c below the first point.
+
+    A law may instead have the temperature T in K as well, as a function ``f(c, T)`` or a formula in
+    x and T. It then takes no activation energy.
     """
 
     concentration: float
@@ -60,11 +78,17 @@ class Electrolyte:
         check_number("reference_temperature", self.reference_temperature, **KELVIN)
         for name in ("diffusivity_activation_energy", "conductivity_activation_energy"):
             check_number(name, getattr(self, name), least=-1e6, most=1e6)
-        for name in ("diffusivity", "conductivity", "thermodynamic_factor", "transference_number"):
+        for name in _LAWS:
             law = as_law(name, getattr(self, name))
             object.__setattr__(self, name, law)
             limits = {"most": 1.0} if name == "transference_number" else {"above": 0.0}
-            check_law(name, law, initial, **limits)
+            check_law(name, at_temperature(law, self.reference_temperature), initial, **limits)
+            check_one_temperature_law(name, law, getattr(self, f"{name}_activation_energy", 0))
+
+    def at(self, temperature: float) -> "Electrolyte":
+        """The same electrolyte, with this ``temperature`` (K) for T in any law that has it."""
+        check_number("temperature (in kelvin)", temperature, **KELVIN)
+        return self._at(temperature)
 
     def factors(self, temperature: float) -> tuple[float, float]:
         """The Arrhenius factors of the diffusivity and the conductivity."""
@@ -76,6 +100,42 @@ class Electrolyte:
 
     @cached_property
     def splines(self) -> ElectrolyteSplines:
+        return ElectrolyteSplines(*(curve.spline() for curve in self._curves()))
+
+    def splines_at(self, temperature: float) -> tuple[Blend, ElectrolyteSplines]:
+        """With what moves them to another temperature. Arrhenius's factors are not in them."""
+        if not self.family:
+            return Blend.none(), self.splines
+        blend, moving = self.family.at(temperature)
+        found = self._fixed_splines | dict(zip(self._moving, moving, strict=True))
+        return blend, ElectrolyteSplines(*(found[i] for i in sorted(found)))
+
+    @cached_property
+    def family(self) -> SplineFamily | None:
+        """The splines of the laws that have T, if any has."""
+
+        def curves(temperature: float) -> list[Tabulation]:
+            return [c for i, c in enumerate(self._at(temperature)._curves()) if i in self._moving]
+
+        limits = list(KELVIN.values())
+        return SplineFamily(curves, self.reference_temperature, limits) if self._moving else None
+
+    @cached_property
+    def _moving(self) -> list[int]:
+        thermal = {name for name in _LAWS if isinstance(getattr(self, name), ThermalLaw)}
+        return [i for i, names in enumerate(_SOURCES) if thermal.intersection(names)]
+
+    @cached_property
+    def _fixed_splines(self) -> dict[int, Any]:
+        curves = enumerate(self._at(self.reference_temperature)._curves())
+        return {i: curve.spline() for i, curve in curves if i not in self._moving}
+
+    def _at(self, temperature: float) -> "Electrolyte":
+        laws: dict[str, Any] = {n: at_temperature(getattr(self, n), temperature) for n in _LAWS}
+        return replace(self, **laws) if self._moving else self
+
+    def _curves(self) -> list[Tabulation]:
+        """In the order of ``ElectrolyteSplines``."""
         c_0 = self.concentration
         laws = self.diffusivity, self.conductivity, self.thermodynamic_factor
         corners = [c / c_0 for c in knots(*laws, self.transference_number)]
@@ -93,13 +153,13 @@ class Electrolyte:
                 law = Table((0, *law.x), (0, *law.y))
             return 1 / self._positive(law, u)
 
-        span = DEPLETED, SATURATED
-        return ElectrolyteSplines(
-            splines.integrate(lambda u: self._positive(self.diffusivity, u), *span, knots=corners),
-            splines.integrate(junction_slope, *span, knots=corners),
-            splines.tabulate(resistivity, *span, knots=corners),
-            splines.tabulate(transference, *span, knots=corners, scale=1),
-        )
+        span = DEPLETED, SATURATED, corners
+        return [
+            Tabulation(lambda u: self._positive(self.diffusivity, u), *span, integrated=True),
+            Tabulation(junction_slope, *span, integrated=True),
+            Tabulation(resistivity, *span),
+            Tabulation(transference, *span, scale=1),
+        ]
 
     def beyond_its_laws(self, least: float, most: float) -> str | None:
         """A warning, if a run that saw these concentrations needed a law to be continued."""
@@ -116,8 +176,9 @@ class Electrolyte:
         """For each law, the concentrations between which it is used as given, and in words."""
         c_0, ranges = self.concentration, []
         points = c_0 * np.linspace(DEPLETED, SATURATED, 1601)
-        for name in ("diffusivity", "conductivity", "thermodynamic_factor", "transference_number"):
-            law, words = getattr(self, name), name.replace("_", " ")
+        for name in _LAWS:
+            law = at_temperature(getattr(self, name), self.reference_temperature)
+            words = name.replace("_", " ")
             if isinstance(law, Table | Fit):
                 (low, high), verb = law.span, "tabulated" if isinstance(law, Table) else "valid"
             else:

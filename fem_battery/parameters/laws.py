@@ -1,7 +1,14 @@
-"""Material laws: a property as a function of one variable, in whatever form the user has it."""
+"""Material laws: a property as a function of one variable, in whatever form the user has it.
 
+A law of transport may depend on the temperature as well.
+"""
+
+import contextlib
+import inspect
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,8 +18,11 @@ from fem_battery.parameters.expression import Expression
 from fem_battery.support.errors import InputError
 from fem_battery.text.reading import check_number, naming
 
-# A number, a formula in x, a Table, or a function that takes and returns arrays.
-type Law = float | str | Callable[[NDArray[np.float64]], ArrayLike]
+# A number, a formula in x, a Table, or a function that takes and returns arrays. Where the
+# temperature may enter, a formula in x and T, or a function of an array and one temperature in K.
+type Law = float | str | Callable[..., ArrayLike]
+
+_T = re.compile(r"\bT\b")
 
 
 @dataclass(frozen=True)
@@ -65,8 +75,67 @@ class Table:
         return self(x) + first * np.minimum(below, 0) + last * np.maximum(above, 0)
 
 
+@dataclass(frozen=True)
+class ThermalLaw:
+    """A formula in x and T, or a function of both. It cannot be used until T is chosen."""
+
+    name: str = field(compare=False)
+    law: Any
+    probes: tuple[float, ...] = ()  # some values, by which a checkpoint knows a function again
+
+    @classmethod
+    def of(cls, name: str, law: Any) -> "ThermalLaw":
+        unprobed, probes = cls(name, law), []
+        with naming(name):
+            unprobed.at(298.15)
+        for x in ([0.11, 0.47, 0.83], [310.0, 1100.0, 1900.0]) if callable(law) else ():
+            for kelvin in (273.0, 298.0, 323.0):
+                with contextlib.suppress(Exception):  # the user's function may refuse these
+                    probes += np.nan_to_num(evaluate(unprobed.at(kelvin), x)).tolist()
+        return cls(name, law, tuple(probes))
+
+    def at(self, temperature: float) -> Law:
+        if isinstance(self.law, str):
+            return Expression(_T.sub(f"({float(temperature)!r})", self.law))
+        return lambda x: self.law(x, temperature)
+
+    def __call__(self, x: ArrayLike) -> NoReturn:
+        raise InputError(
+            f"{self.name} depends on the temperature, but a law of x alone is needed here. Only "
+            "an electrolyte's laws and a material's diffusivity may have T, and not in a BPX file. "
+            "Their at(temperature) gives them without it."
+        )
+
+
+def at_temperature(law: Law, temperature: float) -> Law:
+    return law.at(temperature) if isinstance(law, ThermalLaw) else law
+
+
+def check_one_temperature_law(name: str, law: Law, activation_energy: float) -> None:
+    if isinstance(law, ThermalLaw) and activation_energy:
+        raise InputError(
+            f"{name} depends on the temperature, and {name}_activation_energy is "
+            f"{activation_energy:g}, which would count that twice. Set it to 0."
+        )
+
+
+def _takes_temperature(law: Law) -> bool:
+    """A function does if it needs two arguments."""
+    if isinstance(law, str):
+        return bool(_T.search(law))
+    if not callable(law) or isinstance(law, Expression | Table | ThermalLaw | np.ufunc):
+        return False
+    try:
+        parameters = inspect.signature(law).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters) == 2
+
+
 def as_law(name: str, law: Law) -> Law:
     """``law`` as a float or a callable, or an error that names ``name``."""
+    if _takes_temperature(law):
+        return ThermalLaw.of(name, law)
     if isinstance(law, str):
         with naming(name):
             return Expression(law)

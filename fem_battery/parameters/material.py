@@ -1,14 +1,25 @@
 """An active material: what it holds, its open-circuit potential, and how fast it reacts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fem_battery.numerics import splines
+from fem_battery.numerics.spline_families import SplineFamily, Tabulation
 from fem_battery.parameters.constants import KELVIN, arrhenius
-from fem_battery.parameters.laws import Law, Table, as_law, check_law, evaluate, knots
+from fem_battery.parameters.laws import (
+    Law,
+    Table,
+    ThermalLaw,
+    as_law,
+    at_temperature,
+    check_law,
+    check_one_temperature_law,
+    evaluate,
+    knots,
+)
 from fem_battery.support.errors import InputError
 from fem_battery.text.reading import check_number
 
@@ -29,7 +40,8 @@ class Material:
     it: with c_0 the electrolyte's initial concentration, and a and b the transfer coefficients
     ``alpha_anodic`` and ``alpha_cathodic``, i0 = F k (c/c_0)^a (1 - y)^a y^b. All hold at
     ``reference_temperature`` (K), and follow Arrhenius's law from there with
-    ``diffusivity_activation_energy`` and ``rate_activation_energy`` (J/mol).
+    ``diffusivity_activation_energy`` and ``rate_activation_energy`` (J/mol). The diffusivity may
+    instead have the temperature T in K, as a function ``f(y, T)`` or a formula in x and T.
     """
 
     max_concentration: float
@@ -65,12 +77,23 @@ class Material:
                 "0 to 1, and not a percentage or a concentration."
             )
         check_law("ocp", self.ocp, window)
-        check_law("diffusivity", self.diffusivity, window, above=0)
+        diffusivity = at_temperature(self.diffusivity, self.reference_temperature)
+        check_law("diffusivity", diffusivity, window, above=0)
+        check_one_temperature_law(
+            "diffusivity", self.diffusivity, self.diffusivity_activation_energy
+        )
         check_law("entropic_coefficient", self.entropic_coefficient, window)
         # A surface may leave the window. Refused now, the error can still name the electrode.
         whole = np.linspace(_EDGE, 1 - _EDGE, 1001)
         for name in ("ocp", "diffusivity", "entropic_coefficient"):
-            _check_defined(name, whole, ~np.isnan(evaluate(getattr(self, name), whole)))
+            law = diffusivity if name == "diffusivity" else getattr(self, name)
+            _check_defined(name, whole, ~np.isnan(evaluate(law, whole)))
+
+    def at(self, temperature: float) -> "Material":
+        """The same material, with this ``temperature`` (K) for T, if its diffusivity has that."""
+        check_number("temperature (in kelvin)", temperature, **KELVIN)
+        law = at_temperature(self.diffusivity, temperature)
+        return self if law is self.diffusivity else replace(self, diffusivity=law)
 
     def open_circuit_potential(self, y: ArrayLike) -> NDArray[np.float64]:
         """U at stoichiometry ``y``, in volts against lithium, at the reference temperature."""
@@ -101,14 +124,26 @@ class Material:
     @cached_property
     def kirchhoff_spline(self) -> splines.Spline:
         """Theta(y), the integral of D_s(y) dy in m²/s, so that D_s grad y = grad Theta."""
-        law = self.diffusivity
+        return _finite("diffusivity", self.kirchhoff_curve(self.reference_temperature).spline())
+
+    @cached_property
+    def family(self) -> SplineFamily | None:
+        """Theta at any temperature, if the diffusivity has T."""
+        if not isinstance(self.diffusivity, ThermalLaw):
+            return None
+        limits = list(KELVIN.values())
+        return SplineFamily(lambda t: [self.kirchhoff_curve(t)], self.reference_temperature, limits)
+
+    def kirchhoff_curve(self, temperature: float) -> Tabulation:
+        """D_s(y), without Arrhenius's factor."""
+        law = at_temperature(self.diffusivity, temperature)
         window = np.linspace(self.min_stoichiometry, self.max_stoichiometry, 101)
+        least = evaluate(law, window.clip(_EDGE, 1 - _EDGE)).min()
         # A fit may turn negative outside the window, and diffusion must not run backwards.
-        floor = 1e-3 * evaluate(law, window.clip(_EDGE, 1 - _EDGE)).min()
-        spline = splines.integrate(
-            lambda y: np.maximum(evaluate(law, y), floor), _EDGE, 1 - _EDGE, knots=knots(law)
+        floor = 1e-3 * check_number("diffusivity", float(least), above=0)
+        return Tabulation(
+            lambda y: np.maximum(evaluate(law, y), floor), _EDGE, 1 - _EDGE, knots(law), True
         )
-        return _finite("diffusivity", spline)
 
 
 def _finite(name: str, spline: splines.Spline) -> splines.Spline:

@@ -11,11 +11,13 @@ The ionic current is then -kappa (grad phi - (2RT/F) grad psi). Every value come
 
 from typing import Any, NamedTuple
 
+from fem_battery.numerics.spline_families import Blend
 from fem_battery.numerics.splines import Spline, lookup
 from fem_battery.parameters.constants import FARADAY
 from fem_battery.parameters.electrolyte import DEPLETED, Electrolyte, ElectrolyteSplines
 from fem_battery.parameters.material import Material
 from fem_battery.physics.thermal import Arrhenius, thermal_voltage
+from fem_battery.support.errors import InputError
 from fem_battery.support.jit import formula
 from fem_battery.support.structs import with_methods
 
@@ -25,24 +27,40 @@ BARRIER = 1e-4
 
 @with_methods
 class SaltTransport(NamedTuple):
-    """The laws are at the reference temperature; ``diffusion`` and ``conduction`` move them."""
+    """The laws are at the reference temperature; ``diffusion`` and ``conduction`` move them.
+
+    One that has T of its own is at the temperature that ``follow`` was last given.
+    """
 
     laws: ElectrolyteSplines
     charge: float  # F c_0, in C/m³
     dilute_diffusivity: float
     diffusion: Arrhenius
     conduction: Arrhenius
+    blend: Blend
 
     @classmethod
-    def of(cls, electrolyte: Electrolyte) -> "SaltTransport":
-        laws, reference = electrolyte.splines, electrolyte.reference_temperature
+    def of(cls, electrolyte: Electrolyte, temperature: float | None = None) -> "SaltTransport":
+        """A model that calls ``follow`` gives the ``temperature`` to begin at."""
+        if electrolyte.family and temperature is None:
+            raise InputError(
+                "this model cannot take an electrolyte whose laws have T in them. "
+                "electrolyte.at(temperature) gives them without it."
+            )
+        reference = electrolyte.reference_temperature
+        blend, laws = electrolyte.splines_at(temperature or reference)
         return cls(
             laws,
             FARADAY * electrolyte.concentration,
             lookup(laws.kirchhoff, 0.0)[1],
             Arrhenius.of(electrolyte.diffusivity_activation_energy, reference),
             Arrhenius.of(electrolyte.conductivity_activation_energy, reference),
+            blend,
         )
+
+    def follow(self, temperature: float) -> None:
+        """Rewrite ``laws`` in place. It costs nothing unless one has T, and that has moved."""
+        self.blend.follow(temperature)
 
     def theta(self, u: float) -> tuple[float, float]:
         """In A/m, with D(0) (BARRIER/u)^3 added to the diffusivity.
@@ -73,12 +91,19 @@ def junction_voltage(temperature: Any) -> Any:
 
 
 class SolidTransport(NamedTuple):
-    kirchhoff: Spline  # Theta_s at the reference temperature, in m²/s
+    """As for the salt, ``blend`` must follow the temperature."""
+
+    kirchhoff: Spline  # Theta_s, in m²/s, without Arrhenius's factor
     diffusion: Arrhenius
     constant: float  # D_s, if it does not depend on y; or else zero
+    blend: Blend
 
     @classmethod
     def of(cls, material: Material) -> "SolidTransport":
         energy = material.diffusivity_activation_energy
         diffusion, law = Arrhenius.of(energy, material.reference_temperature), material.diffusivity
-        return cls(material.kirchhoff_spline, diffusion, 0.0 if callable(law) else float(law))
+        if material.family:
+            blend, (theta,) = material.family.at(material.reference_temperature)
+            return cls(theta, diffusion, 0.0, blend)
+        constant = 0.0 if callable(law) else float(law)
+        return cls(material.kirchhoff_spline, diffusion, constant, Blend.none())

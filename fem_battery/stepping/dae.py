@@ -87,6 +87,8 @@ class CellModel(DAE, typing.Protocol):
     [A.h]". A model that also has a ``compiled`` form, a ``CompiledDAE``, is stepped through that.
     One with readings among its outputs has a ``meter``: a ``CompiledMeter`` if it is compiled.
     ``models/outputs.py`` makes the usual outputs, and ``models/budget.py`` the losses and heats.
+    Before it uses the electrolyte's laws in a state, a model has its ``SaltTransport`` ``follow``
+    that state's temperature.
     """
 
     load: Load

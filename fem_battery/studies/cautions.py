@@ -59,6 +59,19 @@ def _temperatures(solution: Solution, cell: Cell) -> Iterator[str]:
                 f"The cell was between {seen.min():.0f} and {seen.max():.0f} K, but its "
                 f"electrolyte's laws were taken from the library for {low:.0f} to {high:.0f} K."
             )
+    holders = {"electrolyte": liquid.family} | {
+        f"{name} particles": kind.material.family
+        for name, electrode in cell.electrodes.items()
+        for kind in electrode.particles
+        if kind.material.family
+    }
+    for name, family in holders.items():
+        if family and ((seen < family.kelvin[0]) | (seen > family.kelvin[1])).any():
+            yield (
+                f"The cell was between {seen.min():.0f} and {seen.max():.0f} K, but the laws of "
+                f"its {name} are usable only from {family.kelvin[0]:.0f} to "
+                f"{family.kelvin[1]:.0f} K. Beyond that, their last values were kept."
+            )
 
 
 def _measurements(solution: Solution, protocol: Sequence[Step]) -> Iterator[str]:

@@ -187,6 +187,7 @@ class DiffusingParticles(NamedTuple):
         for p in range(count):
             if temperature[p] != last:
                 last, factor = temperature[p], self.solid.diffusion.factor(temperature[p])
+                self.solid.blend.follow(last)
             self.speed[p] = factor / self.length[p] ** 2
         nodes, theta, diffusivity, outside = y.flat, self.theta.flat, self.diffusivity.flat, 0
         if constant:

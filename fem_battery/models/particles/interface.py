@@ -58,7 +58,10 @@ class Anatomy(typing.NamedTuple):
 
 
 class Population(typing.Protocol):
-    """``temperature`` has an entry for each particle."""
+    """``temperature`` has an entry for each particle.
+
+    A diffusivity that has T of its own is taken at one temperature for them all.
+    """
 
     def anatomy(self) -> Anatomy: ...
 

@@ -27,10 +27,10 @@ from fem_battery.models.particles.interface import Anatomy, Site
 from fem_battery.models.particles.radial_mesh import radial_mesh
 from fem_battery.models.safeguards import surface_weight
 from fem_battery.numerics.banded import BandedSolver
-from fem_battery.numerics.splines import Spline, look_up, lookup, tabulate
+from fem_battery.numerics.spline_families import Blend, SplineFamily, Tabulation
+from fem_battery.numerics.splines import Spline, lookup
 from fem_battery.parameters.cell import SHAPES
 from fem_battery.parameters.constants import FARADAY, GAS_CONSTANT
-from fem_battery.parameters.laws import knots
 from fem_battery.parameters.material import Material
 from fem_battery.physics.kinetics import ButlerVolmer
 from fem_battery.physics.regular_solution import (
@@ -41,7 +41,6 @@ from fem_battery.physics.regular_solution import (
 )
 from fem_battery.physics.surface import GRADIENT, STOICHIOMETRY
 from fem_battery.physics.thermal import Arrhenius
-from fem_battery.physics.transport import SolidTransport
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError
 from fem_battery.support.jit import lean_kernel
@@ -109,6 +108,7 @@ class CahnHilliardParticles(NamedTuple):
     tension: float  # K T
     diffusion: Arrhenius
     mobility: Spline
+    blend: Blend  # which moves that with the temperature, if the diffusivity has T
     pull: Array  # the OCP falls by this much for each unit that y rises over the last element
     outflow: Array
     mu: Array  # of the particle in hand
@@ -122,11 +122,7 @@ class CahnHilliardParticles(NamedTuple):
     def of(cls, model: CahnHilliard, site: Site, elements: int) -> "CahnHilliardParticles":
         mesh, material = radial_mesh(SHAPES[site.shape], elements, 1, grading=0), site.material
         links = np.outer(site.radius**-2, mesh.stiffness[:, 0, 0])
-        theta, diffusion, _ = SolidTransport.of(material)
-        corners = knots(material.diffusivity)
-        mobility = tabulate(
-            lambda y: look_up(theta, y)[1] * y * (1 - y), TANGENT, 1 - TANGENT, knots=corners
-        )
+        reference = material.reference_temperature
         volts = model.gradient_energy / (FARADAY * material.max_concentration)
         nodes = np.arange(mesh.r.size * len(links)).reshape(mesh.r.size, len(links)).T
         near = np.clip(np.arange(mesh.r.size)[:, None] + np.arange(-2, 3), 0, elements)
@@ -140,8 +136,8 @@ class CahnHilliardParticles(NamedTuple):
             links,
             interaction,
             tension,
-            diffusion,
-            mobility,
+            Arrhenius.of(material.diffusivity_activation_energy, reference),
+            *_mobility(material),
             pull=volts * links[:, -1] / mesh.volumes[-1],
             outflow=site.outflow,
             mu=np.zeros(mesh.r.size),
@@ -237,6 +233,7 @@ class CahnHilliardParticles(NamedTuple):
 
     def _find_potential(self, y: Array, p: int, temperature: float) -> None:
         mu, d_mu, volumes = self.mu, self.d_mu, self.volumes
+        self.blend.follow(temperature)
         for i in range(len(y)):
             mu[i], d_mu[i, 1] = chemical_potential(y[i, p], self.interaction / temperature)
         for e in range(len(y) - 1):
@@ -261,3 +258,17 @@ class CahnHilliardParticles(NamedTuple):
             band[e + 1, 1] -= band[e, 1] * band[e, 2] / band[e, 0]
             band[e + 2, 0] -= band[e, 2] ** 2 / band[e, 0]
         return True
+
+
+def _mobility(material: Material) -> tuple[Spline, Blend]:
+    """D y (1 - y), without Arrhenius's factor."""
+
+    def curves(temperature: float) -> list[Tabulation]:
+        law, _, _, knots, *_ = material.kirchhoff_curve(temperature)
+        return [Tabulation(lambda y: law(y) * y * (1 - y), TANGENT, 1 - TANGENT, knots)]
+
+    reference = material.reference_temperature
+    if not material.family:
+        return curves(reference)[0].spline(), Blend.none()
+    blend, (spline,) = SplineFamily(curves, reference, material.family.kelvin).at(reference)
+    return spline, blend

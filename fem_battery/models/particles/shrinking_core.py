@@ -187,6 +187,8 @@ class ShrinkingCoreParticles:
     def _losses(self, state: NDArray, temperature: Array) -> NDArray:
         """The equations of closed particles, but for the rates, in stoichiometry per second."""
         m, shell = self.dimension, self._shell(state)
+        if temperature.size:
+            self.solid.blend.follow(temperature[0])
         speed = (m * self.solid.diffusion.factor(temperature) / self.radius**2)[:, None]
         # What a steady flux makes linear: r in a slab, log r in a cylinder, -1/r in a sphere.
         harmonic = (shell.points, np.log(shell.points), -1 / shell.points)[m - 1]

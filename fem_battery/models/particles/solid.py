@@ -8,6 +8,8 @@ surface, the balance for each test function w is, in amperes,
 
 from typing import Any
 
+import numpy as np
+
 from fem_battery.numerics.networks import Edges, Trace
 from fem_battery.numerics.splines import look_up
 from fem_battery.parameters.constants import FARADAY
@@ -24,15 +26,20 @@ class SolidDiffusion:
         self._charge = FARADAY * material.max_concentration
 
     def residual(self, temperature: Any, y: Array, rate: Array) -> Array:
-        theta = look_up(self.solid.kirchhoff, y)[0]
+        theta = self._theta(temperature, y)[0]
         flux = self._conductance(temperature) * self.edges.fall(theta)
         return self._charge * self.edges.balance(flux, rate)
 
     def slopes(self, temperature: Any, y: Array, shift: float) -> Array:
         edges, conductance = self.edges, self._conductance(temperature)
-        slope = look_up(self.solid.kirchhoff, y)[1]
+        slope = self._theta(temperature, y)[1]
         by_first, by_second = conductance * slope[edges.first], -conductance * slope[edges.second]
         return self._charge * edges.slopes(by_first, by_second, shift)
+
+    def _theta(self, temperature: Any, y: Array) -> Array:
+        if self.solid.blend.entries.size and y.size:
+            self.solid.blend.follow(float(np.max(temperature, initial=0)))
+        return look_up(self.solid.kirchhoff, y)
 
     def _conductance(self, temperature: Any) -> Array:
         return self.solid.diffusion.factor(temperature) * self.edges.conductance

@@ -212,7 +212,8 @@ class PorousEquations(NamedTuple):
         self.anode.hold(excess, rhs)
 
     def surround(self, u: Array) -> None:
-        """Give the nodes their surroundings."""
+        """Give the nodes their surroundings, and the electrolyte's laws their temperature."""
+        self.layers.form.warm_to(u[self.first + TEMPERATURE])
         self.layers.offer(u, u[self.first + TEMPERATURE])
         if self.fills_pores:
             self.find_open_pores(u)

@@ -118,7 +118,7 @@ class Meshes:
         """How far lithium gets into the slowest particles in this time, over their radius."""
         cell, depths, y = self.start, [], np.linspace(0.05, 0.95, 7)
         for each in self.radial:
-            material, radius = each.material, sample(each.radius, [0.5])[0]
+            material, radius = each.material.at(cell.temperature), sample(each.radius, [0.5])[0]
             diffusivity = np.median(look_up(material.kirchhoff_spline, y)[1])
             diffusivity *= material.diffusivity_factor(cell.temperature)
             depths.append(math.sqrt(diffusivity * seconds) / radius)

@@ -71,7 +71,8 @@ class WeakForm(NamedTuple):
         cls, stencil: Stencil, porosity: Array, metrics: Array, electrolyte: Electrolyte
     ) -> "WeakForm":
         """``metrics`` are those of B^-1 and of sigma^-1."""
-        space, transport = stencil.space, SaltTransport.of(electrolyte)
+        space = stencil.space
+        transport = SaltTransport.of(electrolyte, electrolyte.reference_temperature)
         return cls(
             int(space.flux_size),
             space.dofs,
@@ -86,6 +87,10 @@ class WeakForm(NamedTuple):
             np.zeros(space.weights.shape[1], _NODE),
             np.zeros(space.dofs.shape[1], _FLUX),
         )
+
+    @lean_kernel
+    def warm_to(self, temperature: float) -> None:
+        self.electrolyte.follow(temperature)
 
     def fields(self, x: Array) -> MixedFields:
         n, m = self.volumes.size, self.flux_size

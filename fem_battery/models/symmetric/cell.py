@@ -65,6 +65,6 @@ class SymmetricCell:
 
     def initial_transport(self) -> tuple[float, float]:
         """D and t+ at the initial concentration."""
-        each, c = self.electrolyte, self.electrolyte.concentration
+        each, c = self.electrolyte.at(self.temperature), self.electrolyte.concentration
         diffusivity = evaluate(each.diffusivity, c) * each.factors(self.temperature)[0]
         return float(diffusivity), float(evaluate(each.transference_number, c))

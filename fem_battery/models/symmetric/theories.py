@@ -113,7 +113,8 @@ class Concentrated(_Neutral):
 
     def __init__(self, cell: SymmetricCell) -> None:
         super().__init__(cell)
-        self.laws = cell.electrolyte.splines
+        self.electrolyte = cell.electrolyte.at(cell.temperature)
+        self.laws = self.electrolyte.splines
         self.diffusion_factor, self.conduction_factor = cell.electrolyte.factors(cell.temperature)
 
     def drive(self, scalars: Values) -> Values:
@@ -132,7 +133,7 @@ class Concentrated(_Neutral):
 
     def report(self, scalars: Values, fluxes: Values) -> dict[str, NDArray]:
         cell, c, phi = self.cell, salt_concentration(self.cell, scalars), scalars[1]
-        true = true_potential(cell.electrolyte, c, phi, cell.temperature)
+        true = true_potential(self.electrolyte, c, phi, cell.temperature)
         return {CONCENTRATION: c, POTENTIAL: phi, TRUE_POTENTIAL: true}
 
 
