@@ -10,6 +10,7 @@ import numpy as np
 from fem_battery.parameters.cell import Cell, LithiumMetal
 from fem_battery.parameters.constants import FARADAY
 from fem_battery.parameters.material import Material
+from fem_battery.results.columns import ENERGY
 from fem_battery.stepping.dae import Output, Watched
 from fem_battery.support.arrays import Indices
 
@@ -52,7 +53,7 @@ def cell_outputs(
         solid = sum((kind.solid for kind in own), Output())
         outputs[f"{name.capitalize()} electrode SOC"] = Output(solid.indices, solid.weights / full)
     outputs["SOC"] = Output(solid.indices, -solid.weights / (most - least), most / (most - least))
-    return outputs
+    return outputs | {ENERGY: Output()}  # which the time loop integrates
 
 
 def cell_ranges(cell: Cell, salt: Indices, kinds: Sequence[ActiveLithium]) -> dict[str, Watched]:

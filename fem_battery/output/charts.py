@@ -1,4 +1,4 @@
-"""Line charts, described once and drawn as SVG for pages or by matplotlib for users.
+"""Charts of lines and areas, described once and drawn as SVG for pages or by matplotlib for users.
 
 Loading matplotlib and drawing a report's charts with it takes many times longer than a solve.
 """
@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fem_battery.output.page import Html, new_figure
-from fem_battery.support.arrays import Array
+from fem_battery.support.arrays import Array, Indices
 from fem_battery.support.errors import InputError
 
 if TYPE_CHECKING:
@@ -37,8 +37,22 @@ class Line:
 
 
 @dataclass(frozen=True)
+class Area:
+    """What lies between two lines. Its points that have a NaN are left out."""
+
+    x: Array
+    low: Array
+    high: Array
+    colour: str
+    label: str = ""
+
+
+@dataclass(frozen=True)
 class Panel:
-    """``marks`` are values of x that get a dotted line, and ``band`` is a shaded range of x."""
+    """``marks`` are values of x that get a dotted line, and ``band`` is a shaded range of x.
+
+    The ``areas`` are drawn in their order, behind the lines.
+    """
 
     lines: Sequence[Line]
     y_label: str
@@ -46,6 +60,7 @@ class Panel:
     title: str = ""
     marks: Sequence[float] = ()
     band: Sequence[float] = ()
+    areas: Sequence[Area] = ()
 
 
 @dataclass(frozen=True)
@@ -61,6 +76,8 @@ class Chart:
         shape = len(self.rows), len(self.rows[0])
         grid = figure.subplots(*shape, sharex=True, squeeze=False, height_ratios=self.heights)
         for axes, panel in zip(grid.flat, self._panels(), strict=False):
+            for area in panel.areas:
+                axes.fill_between(area.x, area.low, area.high, fc=area.colour, label=area.label)
             for line in panel.lines:
                 style = {"color": line.colour, "dashes": _DASHES[line.dashes % len(_DASHES)]}
                 # Between dollar signs, a user's name would be read as TeX.
@@ -89,7 +106,10 @@ class Chart:
             width = 44 + _LETTER * len(line.label)
             if left + width > _WIDTH:
                 left, top = _LEFT, top + _LINE
-            parts.append(_stroke(f"M{left},{top - 11}h22", line.colour, 2.4, line.dashes))
+            if isinstance(line, Area):
+                parts.append(f'<path d="M{left},{top - 18}h22v14h-22Z" fill="{line.colour}"/>')
+            else:
+                parts.append(_stroke(f"M{left},{top - 11}h22", line.colour, 2.4, line.dashes))
             parts.append(_text(left + 28, top - 6, line.label, "start"))
             left += width
         span = _extent([line.x for panel in self._panels() for line in panel.lines], 0.01)
@@ -109,12 +129,16 @@ class Chart:
     def _panels(self) -> list[Panel]:
         return [panel for row in self.rows for panel in row]
 
-    def _legend(self) -> list[Line]:
-        return [line for panel in self._panels() for line in panel.lines if line.label]
+    def _legend(self) -> list[Line | Area]:
+        drawn: list[Line | Area] = []
+        for panel in self._panels():
+            drawn += [*reversed(panel.areas), *panel.lines]
+        return [each for each in drawn if each.label]
 
 
 def _panel(panel: Panel, span: tuple[float, float], width: float, height: float) -> Iterator[str]:
-    extent = _extent([line.y for line in panel.lines], 0.05)
+    edges = [edge for area in panel.areas for edge in (area.low, area.high)]
+    extent = _extent([*edges, *(line.y for line in panel.lines)], 0.05)
 
     def across(x: Array | Sequence[float]) -> Array:
         return width * (np.asarray(x) - span[0]) / (span[1] - span[0])
@@ -131,6 +155,9 @@ def _panel(panel: Panel, span: tuple[float, float], width: float, height: float)
     values, labels = _ticks(*extent, height / 32)
     for y, label in zip(down(values), labels, strict=True):
         yield _stroke(f"M0,{y:.1f}h{width}", FAINT, 1) + _text(-7, y + 5, label, "end")
+    for area in panel.areas:
+        outline = _outline(across(area.x), down(area.low), down(area.high))
+        yield f'<path d="{outline}" fill="{area.colour}"/>'
     for x in across(panel.marks):
         yield _stroke(f"M{x:.1f},0v{height}", _GREY, 1, dashes=2)
     for line in panel.lines:
@@ -160,15 +187,28 @@ def _ticks(low: float, high: float, most: float) -> tuple[Array, list[str]]:
     return values, [f"{value:{style}}".replace("-", "−") for value in values]
 
 
+def _visible(column: Array, y: Array) -> Indices:
+    """Of the points in one narrow column, only the first, last, highest and lowest can be seen."""
+    edge = np.diff(column, prepend=-np.inf) != 0
+    edge |= np.roll(edge, -1)
+    return np.union1d(np.flatnonzero(edge), np.lexsort((y, column))[edge])
+
+
+def _outline(x: Array, low: Array, high: Array) -> str:
+    """Out along one edge and back along the other, in columns of two pixels."""
+    known, points = np.isfinite(low + high), list[str]()
+    for y, way in ((high[known], 1), (low[known], -1)):
+        kept = _visible(x[known] // 2, y)[::way]
+        points += map("{:.1f},{:.1f}".format, x[known][kept].tolist(), y[kept].tolist())
+    return f"M{' '.join(points)}Z" if points else ""
+
+
 def _path(x: Array, y: Array) -> str:
-    """Of the points in one half-pixel, only the first, last, highest and lowest can be seen."""
+    """In columns of half a pixel."""
     known = np.isfinite(y)
     piece = np.cumsum(~known)[known]
     x, y = x[known], y[known]
-    column = np.floor(2 * x) + 4 * _WIDTH * piece
-    edge = np.diff(column, prepend=-np.inf) != 0
-    edge |= np.roll(edge, -1)
-    kept = np.union1d(np.flatnonzero(edge), np.lexsort((y, column))[edge])
+    kept = _visible(np.floor(2 * x) + 4 * _WIDTH * piece, y)
     starts = np.diff(piece[kept], prepend=-1) != 0
     # "h0" makes a point that stands alone visible, as a dot.
     return "".join(

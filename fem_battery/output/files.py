@@ -72,6 +72,7 @@ def summarise(solution: Results) -> dict[str, Any]:
         "voltage_error": solution.voltage_error,
         "lithium_drift": solution.lithium_drift,
         "min_electrolyte_concentration": solution.min_electrolyte_concentration,
+        "min_anode_potential": solution.min_anode_potential,
         "ranges": solution.ranges,
         "measurements": [
             {"name": each.name, "rms_error": each.rms_error, "max_error": each.max_error}
@@ -110,6 +111,7 @@ def read_results(folder: Path) -> Results:
             inputs=inputs,
             statistics=dict(summary.get("statistics")),
             estimate=ErrorEstimate((_number(summary.get("voltage_error", None)), None)),
+            min_anode_potential=_number(summary.get("min_anode_potential", None)),
             state=read_state(folder) if MANIFEST in summary.get("files") else None,
         )
     except (OSError, EOFError, LookupError, TypeError, ValueError, zipfile.BadZipFile) as error:

@@ -22,6 +22,12 @@ def time_unit(duration: float) -> tuple[float, str]:
     return (60, "Time [min]") if duration > 1200 else (1, "Time [s]")
 
 
+def step_marks(solution: Results, unit: float) -> list[float]:
+    """Where each step but the first begins, in this many seconds; none if they are many."""
+    steps = solution.steps
+    return [step.start / unit for step in steps[1:]] if len(steps) <= _STEPS_MARKED else []
+
+
 def plot_series(solution: Results) -> Chart:
     """Voltage and current against time, and the temperature if it changes."""
     columns = ["Voltage [V]", "Current [A]"]
@@ -29,13 +35,12 @@ def plot_series(solution: Results) -> Chart:
     if temperature.size and np.ptp(temperature) > 1e-6:
         columns.append("Temperature [K]")
     unit, label = time_unit(solution.time.max(initial=0))
-    starts = [step.start / unit for step in solution.steps[1:]]
     panels = [
         Panel(
             [Line(solution.time / unit, solution[column], MODEL)],
             column,
             label if column == columns[-1] else "",
-            marks=starts if len(starts) < _STEPS_MARKED else (),
+            marks=step_marks(solution, unit),
         )
         for column in columns
     ]

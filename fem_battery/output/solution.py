@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from fem_battery.output.budget_plots import plot_losses
 from fem_battery.output.files import read_results, save_solution
 from fem_battery.output.plots import plot_series
 from fem_battery.output.reports.solution import describe
@@ -24,7 +25,8 @@ class Solution(Results):
     what was assumed or skipped. ``inputs`` describes the run and ``statistics`` counts the
     solver's work; both hold only what JSON can. ``figures`` are a model's own pictures for the
     report: for each caption, a function that draws it. Read ``estimate`` as ``voltage_error``.
-    ``state`` is what a run needs to go on from this one's end.
+    ``state`` is what a run needs to go on from this one's end. ``min_anode_potential`` is the
+    least at any time step, in V.
     """
 
     def __str__(self) -> str:
@@ -43,6 +45,10 @@ class Solution(Results):
     def plot(self, path: str | Path | None = None) -> "Figure":
         """Draw voltage, current and temperature, and save the picture if ``path`` is given."""
         return plot_series(self).figure(path)
+
+    def plot_voltage_components(self, path: str | Path | None = None) -> "Figure":
+        """Draw the voltage's loss stacked by cause, and save the picture if ``path`` is given."""
+        return plot_losses(self).figure(path)
 
 
 def load_solution(folder: str | Path) -> Solution:

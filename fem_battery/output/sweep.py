@@ -15,7 +15,7 @@ from fem_battery.output.files import library_versions, save_solution, write_csv
 from fem_battery.output.folder import REPORT, SWEEP_FORMAT, plain, staged, write_summary
 from fem_battery.output.page import aligned
 from fem_battery.output.solution import Solution
-from fem_battery.results.solution import rms
+from fem_battery.results.solution import net_energy, rms
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -158,7 +158,7 @@ def _results(solution: Solution | None) -> list[float]:
     values = (
         solution.time[-1],
         sum(step.charge for step in solution.steps),
-        np.trapezoid(solution.voltage * solution.current, solution.time) / 3600,
+        net_energy(solution.series),
         solution.voltage[-1],
         solution["Temperature [K]"].max(),
         solution.min_electrolyte_concentration,

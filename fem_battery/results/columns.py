@@ -1,5 +1,6 @@
 """The names of the columns that say where a cell's voltage and its energy go."""
 
+ENERGY = "Discharge energy [W.h]"
 ANODE_POTENTIAL = "Anode potential [V]"
 ELECTRODE_POTENTIALS = "Negative electrode potential [V]", "Positive electrode potential [V]"
 OPEN_CIRCUIT_VOLTAGE = "Open-circuit voltage [V]"

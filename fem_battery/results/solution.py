@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery.results.columns import ENERGY
 from fem_battery.results.cycles import tabulate_cycles
 from fem_battery.results.estimate import ErrorEstimate
 from fem_battery.support.arrays import Array
@@ -95,6 +96,14 @@ def join_profiles(parts: Sequence[Profiles]) -> Profiles | None:
     return replace(parts[0], particles=particles, others=others, **arrays)
 
 
+def net_energy(series: Mapping[str, Array]) -> float:
+    """In W h. Results that lack the column have it by the trapezium rule."""
+    if ENERGY in series and series[ENERGY].size:
+        return float(series[ENERGY][-1])
+    power = series["Voltage [V]"] * series["Current [A]"]
+    return float(np.trapezoid(power, series["Time [s]"])) / 3600
+
+
 def rms(errors: Array) -> float:
     return float(np.sqrt(np.mean(errors**2))) if errors.size else np.nan
 
@@ -139,6 +148,7 @@ class Results:
     fields: Any = None
     estimate: ErrorEstimate = field(default_factory=ErrorEstimate)
     state: Any = None
+    min_anode_potential: float = field(default_factory=lambda: np.nan)
 
     def __repr__(self) -> str:
         return f"<Solution: {len(self.steps)} steps, {self.time.size} rows of {list(self.series)}>"

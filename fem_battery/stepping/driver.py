@@ -9,7 +9,8 @@ import numpy as np
 from fem_battery.output.solution import Solution
 from fem_battery.protocol.experiment import Experiment, Termination
 from fem_battery.protocol.steps import Samples, Step
-from fem_battery.results.solution import Measurement, Profiles, Results, StepResult
+from fem_battery.results.columns import ENERGY
+from fem_battery.results.solution import Measurement, Profiles, Results, StepResult, net_energy
 from fem_battery.stepping import march
 from fem_battery.stepping.checkpoint import Checkpoint
 from fem_battery.stepping.dae import CellModel
@@ -208,12 +209,17 @@ class Driver:
         outputs = dict(zip(self.model.outputs, self.march.measure(), strict=True))
         names = [name for name in earlier.series if name not in ("Time [s]", "Step")]
         stored = checkpoint.position["outputs"]
+        then = dict(zip(names, stored, strict=False))
+        linear = [n for n, each in self.model.outputs.items() if each.reading < 0 and n != ENERGY]
         if len(stored) != len(names) or not all(
-            np.isclose(outputs.get(name, value), value, rtol=1e-5, atol=1e-12)
-            for name, value in zip(names, stored, strict=True)
+            np.isclose(outputs[name], then[name], rtol=1e-5, atol=1e-12)
+            for name in then.keys() & linear
         ):
             raise InputError("cannot resume: the checkpoint is of another mesh.")
         self._take_over(earlier)
+        so_far = self.march.log.tally.so_far
+        since = then[CHARGE] - earlier[CHARGE][-1] if earlier.time.size else 0.0  # the last row
+        so_far.energy = then.get(ENERGY, so_far.energy + since * then["Voltage [V]"])
 
     def move_to(
         self, model: CellModel, u: Array, tolerance: float, resample: Callable[[Profiles], Profiles]
@@ -221,8 +227,9 @@ class Driver:
         """Go on in the state ``u`` of another model, from the start of the present piece."""
         earlier, old, (_, piece) = self.solution(), self.march.stepper, self.place
         old.newton.loop.close()
+        energy = self.march.log.tally.so_far.energy
         self._attach(model, u, tolerance)
-        new = self.march.stepper
+        new, self.march.log.tally.so_far.energy = self.march.stepper, energy
         new.state.steps, new.state.rejections = old.state.steps, old.state.rejections
         for name in ("iterations", "jacobians"):
             setattr(new.newton.state, name, getattr(old.newton.state, name))
@@ -242,6 +249,7 @@ class Driver:
             ranges=self.recorder.ranges(),
             measurements=tuple(self.measurements),
             notes=tuple(self.notes),
+            min_anode_potential=self.recorder.min_anode_potential(),
             statistics={
                 "unknowns": stepper.newton.ranks.total(stepper.u.size),
                 "time_steps": stepper.state.steps,
@@ -259,11 +267,14 @@ class Driver:
     def _take_over(self, earlier: Results) -> None:
         self.results, self.notes = list(earlier.steps), list(earlier.notes)
         self.measurements = list(earlier.measurements)
+        self.march.log.tally.so_far.energy = net_energy(earlier.series)
         if added := [name for name in self.recorder.names if name not in earlier.series]:
             self.notes.append(
                 f"The results up to {earlier.time.max(initial=0):.6g} s were made without some "
                 f"columns, which are NaN up to there: {', '.join(added)}."
             )
+        if ENERGY in added:
+            self.notes.append("The energy up to there is estimated from their rows.")
 
     def _run_step(self, step: Step, cycle: int) -> None:
         self.open_step(step)

@@ -14,6 +14,7 @@ from fem_battery.numerics.vectors import combine, copy, dot
 from fem_battery.stepping.dae import CellModel
 from fem_battery.stepping.history import MAX_ORDER
 from fem_battery.stepping.sampling import Sampler
+from fem_battery.stepping.tally import Tally
 from fem_battery.support.arrays import Array, Indices
 from fem_battery.support.jit import lean_kernel
 from fem_battery.support.ranks import Ranks, ranks_of
@@ -47,6 +48,7 @@ class LogState:
 class Log(NamedTuple):
     gauges: Gauges
     sampler: Sampler
+    tally: Tally
     ranks: Ranks
     state: LogState
     spans: NDArray
@@ -65,7 +67,7 @@ class Log(NamedTuple):
             np.empty((SPANS, MAX_ORDER + 1, len(model.outputs))),
         )
         kept = np.empty((frames, size)), np.empty(frames)
-        observers = gauges, Sampler.of(model), ranks_of(model.comm)
+        observers = gauges, Sampler.of(model), Tally.of(list(model.outputs)), ranks_of(model.comm)
         return cls(*observers, LogState(), spans, polynomials, extremes, *kept)
 
     def observe(self, differences: Array, degree: int) -> None:
@@ -75,10 +77,13 @@ class Log(NamedTuple):
         self.ranks.add_up(out)
         combine(1.0, out[0], 1.0, self.gauges.offsets, out[0])
         self.sampler.observe(differences, degree, out)
+        self.tally.observe(out)
 
     def keep(self, first: float, last: float, origin: float, h: float, u: Array) -> None:
         """Keep the polynomial that was last observed. ``u`` is the state at its end."""
         state = self.state
+        length, end = h if first < last else 0.0, (last - origin) / h
+        self.tally.keep(self.polynomials[state.spans], length, end)
         _note(self.spans, state.spans, first, last, origin, h)
         state.spans += 1
         _widen(u, self.gauges.watched, self.extremes)

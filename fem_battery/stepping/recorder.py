@@ -50,6 +50,8 @@ class Recorder:
         unknown = np.full(earlier.time.size, np.nan)
         self._table = np.array([earlier.series.get(name, unknown) for name in self.names])
         self._rows, self._earlier, self._snapshots = earlier.time.size, earlier.profiles, []
+        so_far = self.log.tally.so_far
+        so_far.least_anode = float(np.fmin(so_far.least_anode, earlier.min_anode_potential))
         for row, (name, each) in zip(self.log.extremes, self.model.watched.items(), strict=True):
             if name in earlier.ranges:
                 row[:] = np.divide(earlier.ranges[name], each.scale)
@@ -121,6 +123,13 @@ class Recorder:
             self.model.comm.Allreduce(MPI.IN_PLACE, most, MPI.MAX)
         watched = zip(self.model.watched.items(), least.tolist(), most.tolist(), strict=True)
         return {name: (each.scale * low, each.scale * high) for (name, each), low, high in watched}
+
+    def min_anode_potential(self) -> float:
+        """At the ends of the time steps, and in the rows between them. NaN if there is none."""
+        tally = self.log.tally
+        rows = self._table[2 + tally.anode, : self._rows if tally.anode >= 0 else 0]
+        least = np.fmin.reduce(rows, initial=tally.so_far.least_anode)
+        return float(least) if least < math.inf else math.nan
 
     def profiles(self) -> Profiles | None:
         if not self._snapshots:

@@ -27,7 +27,7 @@ def _lobatto(degree: int) -> Array:
     return np.array([0.0, *np.sort(inner)[::-1], -1.0])
 
 
-def _newton_basis(points: Array, degree: int) -> Array:
+def newton_basis(points: Array, degree: int) -> Array:
     """``[point, difference]``: what each backward difference adds to the value there."""
     factors = (points[:, None] + np.arange(degree)) / np.arange(1, degree + 1)
     return np.cumprod(np.column_stack([np.ones(points.size), factors]), axis=1)
@@ -37,7 +37,7 @@ def _newton_basis(points: Array, degree: int) -> Array:
 _POINTS, _FITS = np.zeros((MAX_ORDER + 1,) * 2), np.zeros((MAX_ORDER + 1,) * 3)
 for _n in range(1, MAX_ORDER + 1):
     _POINTS[_n, : _n + 1] = _lobatto(_n)
-    _FITS[_n, : _n + 1, : _n + 1] = np.linalg.inv(_newton_basis(_lobatto(_n), _n))
+    _FITS[_n, : _n + 1, : _n + 1] = np.linalg.inv(newton_basis(_lobatto(_n), _n))
 
 
 @with_methods

@@ -1,4 +1,4 @@
-"""What a finished run should own up to: laws used beyond their data, and data that it missed."""
+"""What a run should own up to: laws beyond their data, plating, and data that it missed."""
 
 from collections.abc import Iterator, Sequence
 
@@ -6,10 +6,13 @@ from fem_battery.output.solution import Solution
 from fem_battery.parameters.cell import Cell
 from fem_battery.parameters.laws import Fit, Table
 from fem_battery.protocol.steps import Samples, Step
+from fem_battery.results.columns import ANODE_POTENTIAL
 from fem_battery.support.errors import warn
 
 # A surface may pass the end of its potential's data by this much stoichiometry without remark.
 _OVERSHOOT = 0.01
+# An anode potential that is held at zero is below it by less than this, in V.
+_HELD = 1e-4
 # A measurement counts as followed to its end once this share of its time has passed.
 _FOLLOWED = 0.98
 
@@ -21,6 +24,7 @@ def give_cautions(solution: Solution, cell: Cell, protocol: Sequence[Step]) -> t
         *filter(None, [cell.electrolyte.beyond_its_laws(*salt)]),
         *_potentials(solution, cell),
         *_temperatures(solution, cell),
+        *_plating(solution, cell),
         *_measurements(solution, protocol),
     )
     for caution in cautions:
@@ -72,6 +76,20 @@ def _temperatures(solution: Solution, cell: Cell) -> Iterator[str]:
                 f"its {name} are usable only from {family.kelvin[0]:.0f} to "
                 f"{family.kelvin[1]:.0f} K. Beyond that, their last values were kept."
             )
+
+
+def _plating(solution: Solution, cell: Cell) -> Iterator[str]:
+    """A half cell's foil is meant to plate."""
+    if "negative" not in cell.electrodes or not solution.min_anode_potential < -_HELD:
+        return
+    (below,), first = (solution[ANODE_POTENTIAL] < -_HELD).nonzero(), ""
+    if below.size:
+        step, time = solution["Step"][below[0]], solution.time[below[0]]
+        first = f" The first row below zero is at {time:.6g} s, in step {step}."
+    yield (
+        f"The anode potential fell to {1e3 * solution.min_anode_potential:.1f} mV, and lithium can "
+        f"plate below zero.{first}"
+    )
 
 
 def _measurements(solution: Solution, protocol: Sequence[Step]) -> Iterator[str]:

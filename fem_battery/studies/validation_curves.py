@@ -101,6 +101,7 @@ def _joined(solutions: list[Solution], note: str) -> Solution:
         notes=(note, *dict.fromkeys(text for each in parts for text in each.notes)),
         inputs={**first.inputs, "steps": [each.steps[0].text for each in parts]},
         statistics=work | {"unknowns": first.statistics["unknowns"]},
+        min_anode_potential=float(np.fmin.reduce([each.min_anode_potential for each in parts])),
         estimate=ErrorEstimate(lambda: (_rms_error(parts), None)),
     )
 

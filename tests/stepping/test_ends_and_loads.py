@@ -144,4 +144,4 @@ def test_a_cut_off_that_overrides_a_steps_voltage_gets_a_warning(step):
 
 @pytest.mark.filterwarnings("error")
 def test_a_step_that_ends_at_the_cut_off_itself_gets_no_warning():
-    assert not fb.simulate("kokam", ["Discharge at 1C until 2.5 V", "Charge at 1C"]).notes
+    assert not fb.simulate("kokam", ["Discharge at 1C until 2.5 V", "Charge at C/10"]).notes

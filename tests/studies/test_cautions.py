@@ -47,6 +47,29 @@ def test_a_run_beyond_its_data_warns_and_keeps_a_note(text, message, case):
     assert str(caught[-1].message) in solution.notes
 
 
+def test_an_anode_below_zero_is_in_the_report_even_if_no_row_shows_it(tmp_path):
+    (tmp_path / "pulse.csv").write_text("Time [s],Current [A]\n0,0\n10,-0.8\n20,0\n100,0\n")
+    step, runs = f"Follow {tmp_path / 'pulse.csv'}", []
+    for period, when in ((1, r" The first row below zero is at \d s, in step 1."), (100, "")):
+        with pytest.warns(ModelWarning, match=rf"fell to -\d+.\d mV, .* below zero.{when}$"):
+            runs.append(fb.simulate("kokam", step, soc=0.7, temperature=283, period=period))
+    least = runs[0]["Anode potential [V]"].min()
+    assert runs[1]["Anode potential [V]"].min() > 0 > least
+    assert runs[1].min_anode_potential == pytest.approx(least, abs=1e-3)
+    runs[1].save(tmp_path / "out")
+    assert '<p class="note">The anode potential fell' in (tmp_path / "out/report.html").read_text()
+    assert fb.load_solution(tmp_path / "out").min_anode_potential == runs[1].min_anode_potential
+
+
+def test_neither_an_anode_that_is_held_at_zero_nor_a_foil_is_said_to_plate(case):
+    steps = ["Charge at 5C until anode potential < 0 V", "Hold anode potential at 0 V for 60 s"]
+    half = case(KOKAM + "min_voltage = 3\nlithium_metal.exchange_current_density = 10").cell
+    with warnings.catch_warnings(action="error"):
+        held = fb.simulate("kokam", steps, soc=0.1)
+        foil = fb.simulate(half, "Charge at 1C for 60 s", soc=0.5)
+    assert abs(held.min_anode_potential) < 1e-5 and foil.min_anode_potential < -0.01
+
+
 def test_a_run_within_its_data_says_only_what_it_read(case):
     text = 'steps = "Follow long.csv for 60 s"\n' + LIBRARY + 'positive.particles.material = "nmc"'
     with warnings.catch_warnings(action="error"):

@@ -48,6 +48,10 @@ def assert_same(resumed, unbroken):
     assert resumed.time == pytest.approx(unbroken.time, abs=0.1)
     assert resumed.voltage == pytest.approx(unbroken.voltage, abs=SAME)
     assert resumed.lithium_drift < 1e-10
+    energy = resumed["Discharge energy [W.h]"], unbroken["Discharge energy [W.h]"]
+    # A checkpoint from before that column has only its rows to go by.
+    within = 1e-2 if np.isnan(energy[0][0]) else 1e-5
+    assert energy[0][-1] == pytest.approx(energy[1][-1], abs=within * abs(energy[1]).max())
 
 
 @pytest.mark.parametrize("share", [0.01, 0.15, 0.5, 0.97])

@@ -5,8 +5,9 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from fem_battery.output import page, plots
+from fem_battery.output import budget_plots, page, plots
 from fem_battery.output.page import aligned
+from fem_battery.results.columns import ANODE_POTENTIAL, ENERGY, OPEN_CIRCUIT_VOLTAGE
 from fem_battery.results.solution import Measurement, Results
 
 # A long protocol shows its first and last steps; summary.json has them all.
@@ -29,9 +30,10 @@ def describe(solution: Results) -> str:
 
 
 def _parts(solution: Results) -> Iterator[page.Html]:
-    yield from map(page.note, solution.notes[:_NOTES_SHOWN])
-    if len(solution.notes) > _NOTES_SHOWN:
-        yield page.note(f"summary.json has {len(solution.notes) - _NOTES_SHOWN} more notes.")
+    notes, half = list(solution.notes), _NOTES_SHOWN // 2
+    if len(notes) > _NOTES_SHOWN:  # the last are those on the whole run, such as plating
+        notes[half:-half] = [f"summary.json has {len(notes) - _NOTES_SHOWN} more notes."]
+    yield from map(page.note, notes)
     yield plots.plot_series(solution).html("Discharge current is positive.")
     yield page.heading("Steps")
     yield page.table(_STEP_HEADER, _step_rows(solution))
@@ -41,6 +43,8 @@ def _parts(solution: Results) -> Iterator[page.Html]:
         yield page.table((), [(each.name, _errors(each)) for each in measurements[:_STEPS_SHOWN]])
         for each in measurements[:_MEASUREMENTS_DRAWN]:
             yield plots.plot_measurement(each).html(f"{each.name}: {_errors(each)}.")
+    if OPEN_CIRCUIT_VOLTAGE in solution.series and solution.time.size:
+        yield from _budget(solution)
     if profiles := solution.profiles:
         yield page.heading("Inside the cell")
         caption = "Through the cell, from negative to positive."
@@ -59,6 +63,19 @@ def _parts(solution: Results) -> Iterator[page.Html]:
     yield page.table((), [*ranges, *_flattened(solution.statistics)])
     inputs = page.table((), _flattened(solution.inputs))
     yield page.Html(f"<details><summary>Inputs</summary>{inputs}</details>")
+
+
+def _budget(solution: Results) -> Iterator[page.Html]:
+    yield page.heading("Where the voltage goes")
+    yield budget_plots.plot_losses(solution).html(
+        "The open-circuit voltage less the cell's, by cause. A loss is negative on charge."
+    )
+    if ANODE_POTENTIAL in solution.series:
+        yield budget_plots.plot_potentials(solution).html(
+            "Each electrode's potential against lithium. The anode potential is at the negative "
+            "electrode's face to the separator, where plating starts."
+        )
+    yield budget_plots.plot_heats(solution).html("The heat that the cell makes, by source.")
 
 
 def _step_rows(solution: Results) -> list[tuple[str, ...]]:
@@ -80,9 +97,14 @@ def _step_rows(solution: Results) -> list[tuple[str, ...]]:
 def _headlines(solution: Results) -> list[tuple[str, str]]:
     if not solution.time.size:
         return []
-    error = solution.voltage_error
+    error, lines = solution.voltage_error, []
+    if ENERGY in solution.series:
+        lines.append(("Net energy discharged", f"{solution[ENERGY][-1]:.6g} W h"))
+    if not math.isnan(anode := solution.min_anode_potential):
+        lines.append(("Lowest anode potential", f"{1e3 * anode:.1f} mV"))
     return [
         ("Final voltage", f"{solution.voltage[-1]:.4f} V at {solution.time[-1]:.6g} s"),
+        *lines,
         (
             "Lowest electrolyte concentration",
             f"{solution.min_electrolyte_concentration:.4g} mol/m3",

@@ -11,6 +11,7 @@ from fem_battery.results.columns import HEATS, LOSSES
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_battery.ModelWarning")
 
+ENERGY, HEAT = "Discharge energy [W.h]", "Total heating [W]"
 # No two values are alike, and none is 1.
 KELVIN, SALT, T_PLUS, D, KAPPA, AREA, CONTACT = 303.0, 1200.0, 0.35, 3e-10, 0.9, 0.02, 7e-4
 THICKNESS, B = np.array([60e-6, 25e-6, 80e-6]), np.array([0.15, 0.3, 0.2])
@@ -104,4 +105,82 @@ def test_the_losses_and_the_heats_of_a_blend_add_up_in_every_row():
     whole = solution["Open-circuit voltage [V]"] - solution.voltage
     assert np.ptp(whole) > 0.1
     assert total(solution, LOSSES) == pytest.approx(whole, abs=1e-12)
-    assert total(solution, HEATS) == pytest.approx(solution["Total heating [W]"], abs=1e-12)
+    assert total(solution, HEATS) == pytest.approx(solution[HEAT], abs=1e-12)
+
+
+def integral(solution, column):
+    return np.trapezoid(column, solution.time)
+
+
+@pytest.mark.parametrize("shape", ["sphere", "slab"])
+def test_the_free_energy_that_a_cell_loses_is_its_work_and_its_heat_with_that_of_mixing(shape):
+    """From rest to rest, with no entropy. What the salt's gradient held has then come back."""
+    cell = fb.load_cell("lgm50")
+    (kind,) = cell.positive.particles
+    kind = replace(kind, shape=shape, radius=2e-6, surface_area=3e5)
+    cell = replace(cell, positive=replace(cell.positive, particles=[kind]))
+    steps = ["Discharge at 1C for 600 s", "Rest for 10 minutes", "Rest for 30 hours"]
+    options = {"heat_of_mixing": True, "soc": 0.9, "accuracy": 2e-5}
+    solution = fb.simulate(cell, steps, **options)
+
+    lost = 0.0
+    for name, electrode in cell.electrodes.items():
+        (own,) = electrode.particles
+        y = np.linspace(*solution[f"{name.capitalize()} electrode SOC"][[0, -1]], 2001)
+        charge = FARADAY * electrode.sites(own) * cell.total_area
+        lost += charge * np.trapezoid(own.material.open_circuit_potential(y), y)
+    heat = integral(solution, solution[HEAT])
+    assert integral(solution, solution["Heat of mixing [W]"]) > 0.1 * heat
+    assert lost - 3600 * solution[ENERGY][-1] == pytest.approx(heat, rel=2e-3)
+
+
+@pytest.mark.parametrize("mixing", [False, True])
+def test_the_total_heating_is_what_warms_an_insulated_cell(mixing):
+    mass = {"density": 2000, "specific_heat": 900, "volume": 1e-5}
+    thermal = fb.Thermal(**mass, surface_area=1, heat_transfer_coefficient=0)
+    options = {"thermal": "lumped", "heat_of_mixing": mixing, "period": 0.5, "accuracy": 1e-5}
+    solution = fb.simulate(replace(CELL, thermal=thermal), "Discharge at 3C for 300 s", **options)
+    stored = np.prod(list(mass.values())) * (solution["Temperature [K]"][-1] - KELVIN)
+    assert stored == pytest.approx(integral(solution, solution[HEAT]), rel=2e-4)
+
+
+def test_particles_that_change_phase_have_no_heat_of_mixing():
+    kind = replace(CELL.positive.particles[0], model=fb.ShrinkingCore(poor=0.3, rich=0.35))
+    cell = replace(CELL, positive=replace(CELL.positive, particles=[kind]))
+    with pytest.raises(fb.InputError, match="positive electrode's are ShrinkingCore"):
+        fb.simulate(cell, "Rest for 1 s", heat_of_mixing=True)
+
+
+def test_the_energy_is_the_integral_of_the_power_whatever_the_rows_and_across_runs():
+    steps = [
+        "Discharge at 0.9 W for 700 s",
+        "Hold at 3.9 V for 300 s",
+        "Discharge at 3C until 3.4 V",
+    ]
+    dense, sparse = (fb.simulate("kokam", steps, period=each) for each in (0.05, 1e4))
+    assert sparse.time.size < 12
+    assert sparse[ENERGY][-1] == dense[ENERGY][-1]
+    first = dense["Step"] == 1
+    assert dense[ENERGY][first] == pytest.approx(0.9 * dense.time[first] / 3600, rel=1e-4)
+    power = dense.current * dense.voltage / 3600
+    gains = np.diff(dense.time) * (power[1:] + power[:-1]) / 2
+    assert dense[ENERGY][1:] == pytest.approx(gains.cumsum(), abs=1e-6)
+
+    begun = fb.simulate("kokam", steps[:2], period=1e4)
+    joined = fb.simulate("kokam", steps[2], period=1e4, starting_solution=begun)
+    assert joined[ENERGY][-1] == pytest.approx(sparse[ENERGY][-1], rel=1e-3)
+
+
+def test_the_losses_are_stacked_by_their_signs_in_the_report_and_in_matplotlib(tmp_path):
+    solution = fb.simulate(CELL, ["Discharge at 2C for 300 s", "Charge at 1C for 20 s"])
+    losses = 1e3 * np.array([solution[name] for name in LOSSES])
+    _, axes = solution.plot_voltage_components(tmp_path / "losses.png").axes
+    assert axes.lines[0].get_ydata() == pytest.approx(losses.sum(axis=0))
+    heights = axes.collections[0].get_paths()[0].vertices[:, 1]
+    assert heights.max() == pytest.approx(losses.clip(min=0).sum(axis=0).max())
+    assert heights.min() == pytest.approx(losses.clip(max=0).sum(axis=0).min())
+    assert len(axes.collections) == len(LOSSES)
+
+    solution.save(tmp_path)
+    page = (tmp_path / "report.html").read_text()
+    assert all(f">{name.removesuffix(' loss [V]')}<" in page for name in LOSSES)
