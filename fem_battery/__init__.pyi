@@ -13,6 +13,7 @@ from .geometry.unit_cell.phases import Phase as Phase
 from .geometry.unit_cell.shapes import Particle as Particle
 from .homogenisation.properties import EffectiveProperties as EffectiveProperties
 from .microstructure.homogenise import homogenise as homogenise
+from .microstructure.homogenise import homogenize as homogenize
 from .microstructure.regions import with_microstructure as with_microstructure
 from .models.particles.phase_field import CahnHilliard as CahnHilliard
 from .models.particles.shaped import TrueShape as TrueShape

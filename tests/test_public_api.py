@@ -17,12 +17,13 @@ from fem_battery.cli.main import COMMANDS
 from fem_battery.homogenisation import properties
 from fem_battery.output import comparison, state, sweep
 from fem_battery.parameters.ocp import fit as ocp_fit
-from fem_battery.results import differences, solution
+from fem_battery.results import differences, solution, variables
 from fem_battery.studies import case, live
 
 PINNED = Path(__file__).parent / "data" / "api.json"
 NAMES, ATTRIBUTES = (PINNED.parents[2] / "docs/api.md").read_text("utf-8").split("## Attributes")
 HOMES = (fb, solution, sweep, case, properties, comparison, differences, ocp_fit, live, state)
+HOMES += (variables,)
 
 
 def arguments(function):

@@ -30,7 +30,7 @@ def add_parser(commands: Any) -> None:
     )
     parser.set_defaults(run=run)
     add = parser.add_argument
-    add("cell", metavar="CELL", help="a built-in name (kokam), a BPX .json or a case .toml")
+    add("cell", metavar="CELL", help="kokam, lgm50 or lfp; a BPX .json; or a case .toml")
     add("-o", "--output", type=Path, metavar="DIR", help="the folder for the results")
     add(
         "--export-bpx", type=Path, metavar="FILE", help="write the cell as BPX; -o is then optional"

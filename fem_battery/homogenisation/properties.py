@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from fem_battery.parameters.reduced_solid import ReducedSolid
 from fem_battery.support.errors import InputError
+from fem_battery.support.markup import for_notebook, paragraph, table
 
 FORMAT_VERSION = 1
 # How two notes begin, which no longer hold once the estimate or the size classes are chosen.
@@ -153,6 +154,40 @@ class EffectiveProperties:
             upper_bound=None,
             notes=tuple(dict.fromkeys([*notes, ESTIMATED, f"{bars}."])),
         )
+
+    def _repr_html_(self) -> str:
+        figures = {
+            "porosity": self.porosity,
+            "connected_porosity": self.connected_porosity,
+            "active_fraction": self.active_fraction,
+            "surface_area [1/m]": self.surface_area,
+            "bruggeman": self.bruggeman,
+            "electrode_tortuosity": self.electrode_tortuosity,
+        }
+        tensors = {
+            "lower_bound": self.lower_bound,
+            "upper_bound": self.upper_bound,
+            "electronic_conductivity [S/m]": self.electronic_conductivity,
+        }
+        if self.estimate:
+            tensors["estimate.transport_tensor"] = self.estimate.transport_tensor
+            tensors["estimate.transport_error"] = self.estimate.transport_error
+        # Rounded, so that the solver's noise shows as zero.
+        by_axis = {
+            f"transport_tensor[{i}]": r for i, r in enumerate(self.transport_tensor.round(9))
+        }
+        by_axis["tortuosity"] = self.tortuosity
+        by_axis |= {f"{name}, diagonal": np.diag(t) for name, t in tensors.items() if t is not None}
+        rows = [
+            (name, *("–" if np.isnan(value) else f"{value + 0:.5g}" for value in values))
+            for name, values in by_axis.items()
+        ]
+        parts = [
+            table((), [(name, f"{v:.5g}") for name, v in figures.items() if v is not None]),
+            table(("Axis", *map(str, range(len(self.tortuosity)))), rows),
+            *map(paragraph, self.notes),
+        ]
+        return for_notebook("Effective properties", parts)
 
     def to_json(self) -> str:
         """The saved result, which ``homogenise`` and ``simulate`` accept as a geometry."""

@@ -96,6 +96,9 @@ def homogenise(
     return properties
 
 
+homogenize = homogenise
+
+
 def _kind(geometry: Geometry, path: Path | None) -> str:
     if path is None:
         kinds = {UnitCell: "mesh", np.ndarray: "image", EffectiveProperties: "saved"}
@@ -146,12 +149,14 @@ def _of_image(
 
 def _report(given: dict, folder: Path | None) -> Any:
     """What makes an image's report. Its options are taken out of ``given``."""
-    from fem_battery.output.reports.image import ImageReport
-
     shown = {name: given.pop(name) for name in _OF_REPORT if name in given}
     if shown.get("subvolumes") and not folder:
         raise InputError("The sub-volume study is part of the report: give an output folder.")
-    return partial(ImageReport, folder, **shown) if folder else None
+    if not folder:
+        return None
+    from fem_battery.output.reports.image import ImageReport  # it loads DOLFINx
+
+    return partial(ImageReport, folder, **shown)
 
 
 def _of_shapes(

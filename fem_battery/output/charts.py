@@ -65,16 +65,24 @@ class Panel:
 
 @dataclass(frozen=True)
 class Chart:
-    """Rows of panels over one range of x. ``heights`` are the rows', in pixels."""
+    """Rows of panels over one range of x. ``heights`` are the rows', in pixels.
+
+    Without ``one_range``, each panel of the ``figure`` has its own.
+    """
 
     rows: Sequence[Sequence[Panel]]
     heights: Sequence[float]
+    one_range: bool = True
 
     def figure(self, path: str | Path | None = None) -> "Figure":
         """The chart in matplotlib, saved if ``path`` is given."""
         figure = new_figure(9, 0.8 + sum(self.heights) / 100)
         shape = len(self.rows), len(self.rows[0])
-        grid = figure.subplots(*shape, sharex=True, squeeze=False, height_ratios=self.heights)
+        grid = figure.subplots(
+            *shape, sharex=self.one_range, squeeze=False, height_ratios=self.heights
+        )
+        for unused in grid.flat[len(self._panels()) :]:
+            unused.remove()
         for axes, panel in zip(grid.flat, self._panels(), strict=False):
             for area in panel.areas:
                 axes.fill_between(area.x, area.low, area.high, fc=area.colour, label=area.label)

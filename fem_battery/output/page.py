@@ -5,14 +5,15 @@ import io
 from collections.abc import Iterable, Sequence
 from html import escape
 from pathlib import Path
-from typing import TYPE_CHECKING, NewType
+from typing import TYPE_CHECKING
 
+from fem_battery.support.markup import Html as Html
+from fem_battery.support.markup import paragraph as paragraph
+from fem_battery.support.markup import table as table
 from fem_battery.support.version import VERSION
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-Html = NewType("Html", str)
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 64rem; margin: 2rem auto;
@@ -28,29 +29,17 @@ figcaption, footer { color: #566173; font-size: .9rem; } footer { margin-top: 3r
 
 def new_figure(width: float, height: float) -> "Figure":
     """A matplotlib figure, in inches, that needs no display and leaves pyplot's state alone."""
-    from matplotlib.figure import Figure
+    from fem_battery.output.figure import NotebookFigure
 
-    return Figure(figsize=(width, height), dpi=110, layout="constrained")
+    return NotebookFigure(figsize=(width, height), dpi=110, layout="constrained")
 
 
 def heading(text: str) -> Html:
     return Html(f"<h2>{escape(text)}</h2>")
 
 
-def paragraph(text: str) -> Html:
-    return Html(f"<p>{escape(text)}</p>")
-
-
 def note(text: str) -> Html:
     return Html(f'<p class="note">{escape(text)}</p>')
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> Html:
-    def row(cells: Sequence[object], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
-
-    body = "\n".join(row(cells, "td") for cells in rows)
-    return Html(f"<table>{row(header, 'th') if header else ''}\n{body}</table>")
 
 
 def picture(figure: "Figure", caption: str) -> Html:

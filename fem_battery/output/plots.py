@@ -64,7 +64,7 @@ def plot_measurement(measurement: Measurement) -> Chart:
 
 def plot_through_cell(profiles: Profiles) -> Chart:
     """The electrolyte, the reaction and the particles' surfaces along x, at several times."""
-    shown = _shown(profiles)
+    shown = shown_profiles(profiles)
     band = [1e6 * end for end in profiles.regions.get("separator", ())]
 
     def lines(x: Array, values: Array, *, named: bool = False, dashes: int = 0) -> list[Line]:
@@ -106,7 +106,7 @@ def plot_particles(profiles: Profiles) -> Chart:
         values = each.stoichiometry[:, np.argmin(np.abs(each.x - separator))]
         lines = [
             Line(each.r, values[i], colour, "" if panels else text)
-            for i, colour, text in _shown(profiles)
+            for i, colour, text in shown_profiles(profiles)
         ]
         panels.append(Panel(lines, "Stoichiometry", "r / R", title=each.name[:36]))
     across = 2 if len(panels) in (2, 4) else 3
@@ -123,7 +123,7 @@ def plot_curves(curves: Sequence[tuple[str, Array, Array]], x_label: str) -> Cha
     return Chart([[Panel(lines, "Voltage [V]", x_label)]], [400])
 
 
-def _shown(profiles: Profiles) -> list[tuple[int, str, str]]:
+def shown_profiles(profiles: Profiles) -> list[tuple[int, str, str]]:
     """The index, colour and label of a few profiles: the ends of steps, then others in the gaps."""
     time = profiles.time
     ends = np.flatnonzero(np.diff(profiles.step, append=-1)).tolist()

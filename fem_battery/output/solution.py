@@ -1,22 +1,31 @@
 """The one result type of every cell model, which can describe, draw and save itself."""
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from fem_battery.output.budget_plots import plot_losses
 from fem_battery.output.files import read_results, save_solution
+from fem_battery.output.named_plots import Names, plot_named
 from fem_battery.output.plots import plot_series
-from fem_battery.output.reports.solution import describe
+from fem_battery.output.reports.solution import describe, in_brief, title_of
+from fem_battery.results.names import find, profiles_by_name
 from fem_battery.results.solution import Results
+from fem_battery.support.arrays import Array
+from fem_battery.support.errors import ArgumentError, UnknownName, warn
+from fem_battery.support.markup import for_notebook, paragraph
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Solution(Results):
     """The results of a run. ``solution["Voltage [V]"]`` gives a column of the time ``series``.
+
+    A profile is found by its name too, and either can be called: ``solution[name](t=600)``.
 
     ``steps`` says how each step went; they are numbered from 1 in the "Step" column. ``profiles``
     is the state through the cell at some times, and ``fields`` this rank's part of a 2D or 3D
@@ -32,6 +41,39 @@ class Solution(Results):
     def __str__(self) -> str:
         return describe(self)
 
+    def _repr_html_(self) -> str:
+        names = paragraph(f"Results: {', '.join(self.names)}.")
+        return for_notebook(title_of(self), [*in_brief(self), names])
+
+    def __getitem__(self, name: str) -> Any:
+        return find(self, name)
+
+    def __contains__(self, name: str) -> bool:
+        try:
+            find(self, name)
+        except UnknownName:
+            return False
+        return True
+
+    def _ipython_key_completions_(self) -> list[str]:
+        return self.names
+
+    @property
+    def names(self) -> list[str]:
+        """Those of the columns, and then of the profiles."""
+        return list({**self.series, **profiles_by_name(self)})
+
+    @property
+    def t(self) -> Array:
+        """``time``, under PyBaMM's name for it."""
+        return self.time
+
+    def to_dataframe(self) -> "DataFrame":
+        """A copy of the time series in pandas, with the columns of timeseries.csv."""
+        from pandas import DataFrame
+
+        return DataFrame(dict(self.series))
+
     def save(self, folder: str | Path, *, report: bool = True) -> None:
         """Write in ``folder`` what ``fem-battery simulate`` does, with or without the ``report``.
 
@@ -42,9 +84,23 @@ class Solution(Results):
         if self.fields and self.fields.comm.size == 1:
             self.fields.save(folder)
 
-    def plot(self, path: str | Path | None = None) -> "Figure":
-        """Draw voltage, current and temperature, and save the picture if ``path`` is given."""
-        return plot_series(self).figure(path)
+    def plot(
+        self, names: Names | str | Path | None = None, path: str | Path | None = None
+    ) -> "Figure":
+        """Draw the results in the list ``names``, and save the picture if ``path`` is given.
+
+        Each has a panel, and those in an inner list share one. Without names, they are voltage,
+        current and temperature, and the path may come first.
+        """
+        if isinstance(names, str) and (names.endswith("]") or (path and names in self)):
+            names = [names]
+        if not isinstance(names, str | os.PathLike):
+            return (plot_series(self) if names is None else plot_named(self, names)).figure(path)
+        if path is not None:
+            raise ArgumentError(f"names is {str(names)!r}; expected a list such as ['SOC'].")
+        if str(names) in self.series:
+            warn(f"{names!r} is taken as the picture's path. To draw it, write plot([{names!r}]).")
+        return plot_series(self).figure(names)
 
     def plot_voltage_components(self, path: str | Path | None = None) -> "Figure":
         """Draw the voltage's loss stacked by cause, and save the picture if ``path`` is given."""

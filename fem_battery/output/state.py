@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from fem_battery.output.folder import staged
+from fem_battery.support.arguments import guarded
 from fem_battery.support.arrays import Array, Indices
 from fem_battery.support.errors import InputError
 from fem_battery.text.reading import Fields, read_json
@@ -28,6 +29,7 @@ _SMALL = 2**24  # bytes
 type Part = Mapping[str, Any]  # one rank's "ids" and "values"
 
 
+@guarded
 @dataclass(frozen=True, eq=False, repr=False)
 class FinalState:
     """Its ``parts`` are in memory or in files. With a ``comm``, each rank has only its own."""

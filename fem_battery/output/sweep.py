@@ -16,6 +16,7 @@ from fem_battery.output.folder import REPORT, SWEEP_FORMAT, plain, staged, write
 from fem_battery.output.page import aligned
 from fem_battery.output.solution import Solution
 from fem_battery.results.solution import net_energy, rms
+from fem_battery.support.markup import for_notebook
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -87,6 +88,10 @@ class Sweep:
 
     def __str__(self) -> str:
         return aligned(self._shown())
+
+    def _repr_html_(self) -> str:
+        header, *rows = self._shown(_ROWS_SHOWN)
+        return for_notebook(self.title, [self._chart().html(""), page.table(header, rows)])
 
     def _shown(self, most: int | None = None) -> list[list[str]]:
         rows = self.table()[:most]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike, NDArray
 from fem_battery.parameters.constants import FARADAY, KELVIN
 from fem_battery.parameters.electrolyte import Electrolyte
 from fem_battery.parameters.grading import Graded, as_graded, corners, quadrature, sample, through
+from fem_battery.parameters.listing import cell_in_html
 from fem_battery.parameters.material import Material
-from fem_battery.support.errors import InputError, warn
+from fem_battery.support.errors import ArgumentError, InputError, warn
 from fem_battery.text.reading import as_list, check_choice, check_length, check_number, check_whole
 
 # A radial particle's surface area times its radius, over its volume.
@@ -38,6 +39,8 @@ class Particles:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "shape", check_choice("shape", self.shape, list(SHAPES)))
+        if isinstance(self.model, str | type):
+            raise InputError(f"model is {self.model!r}; expected one such as CahnHilliard(...).")
         object.__setattr__(self, "radius", as_graded("radius", self.radius, above=0))
         if self.surface_area is not None:
             area = as_graded("surface_area", self.surface_area, least=0)
@@ -238,6 +241,14 @@ class Cell:
             check_length(f"{name}: thickness", region.thickness)
             for each in getattr(region, "particles", ()):
                 check_length(f"{name}: particle radius", sample(each.radius, [0.5])[0])
+
+    def __getitem__(self, key: str) -> NoReturn:
+        raise ArgumentError(
+            f"a Cell has no key {key!r}. Its values are attributes, as in cell.positive.thickness."
+        )
+
+    def _repr_html_(self) -> str:
+        return cell_in_html(self)
 
     @property
     def total_area(self) -> float:

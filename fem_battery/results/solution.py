@@ -160,15 +160,15 @@ class Results:
 
     @property
     def time(self) -> Array:
-        return self["Time [s]"]
+        return self.series["Time [s]"]
 
     @property
     def current(self) -> Array:
-        return self["Current [A]"]
+        return self.series["Current [A]"]
 
     @property
     def voltage(self) -> Array:
-        return self["Voltage [V]"]
+        return self.series["Voltage [V]"]
 
     @cached_property
     def cycles(self) -> tuple[Self, ...]:

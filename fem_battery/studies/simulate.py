@@ -120,5 +120,7 @@ def with_defaults(given: dict[str, Any], defaults: dict[str, Any] | None = None)
     """Every option of ``simulate``; by default, the others have their own defaults."""
     defaults = defaults or simulate.__kwdefaults__ or {}
     for name in given.keys() - defaults.keys():
+        if name in ("steps", "experiment"):
+            raise InputError(f"{name} is not an option; write Simulation(cell).run(steps).")
         raise InputError(f"{name} is not an option of simulate. {suggest(name, defaults)}")
     return defaults | given

@@ -1,13 +1,40 @@
 """What the package raises and warns, and the wording that its readers share."""
 
 import difflib
+import os
 import warnings
 from collections.abc import Iterable
 from typing import Any
 
+_SOURCE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+# PyBaMM's words, and ours for the same thing.
+_OUR_WORD = {
+    "experiment": "steps",
+    "c_rate": "steps",
+    "parameter_values": "cell",
+    "initial_soc": "soc",
+    "t_eval": "period",
+    "t_interp": "period",
+    "var_pts": "resolution",
+    "rtol": "accuracy",
+    "showprogress": "progress",
+    "output_variables": "names",
+    "ecker2015": "kokam",
+}
+
 
 class InputError(ValueError):
     """The user's input is wrong. The message names the field, the value and the remedy."""
+
+
+class ArgumentError(InputError, TypeError):
+    """A call does not fit its function. Programs may catch it as Python's own error, too."""
+
+
+class UnknownName(InputError, KeyError):
+    """There is no result of that name. Programs may catch it as Python's own error, too."""
+
+    __str__ = InputError.__str__  # a KeyError would put the message in quotes
 
 
 class SolverError(RuntimeError):
@@ -27,13 +54,16 @@ class ModelWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, ModelWarning, stacklevel=3)
+    """The warning points at the user's own line."""
+    warnings.warn(message, ModelWarning, stacklevel=2, skip_file_prefixes=(_SOURCE,))
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or lists them all if none is near."""
     by_lower_case = {option.lower(): option for option in known}
-    nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.65)
+    name = str(name).lower()
+    name = _OUR_WORD[name] if _OUR_WORD.get(name) in by_lower_case else name
+    nearest = difflib.get_close_matches(name, by_lower_case, n=1, cutoff=0.65)
     if nearest:
         return f"Did you mean {by_lower_case[nearest[0]]!r}?"
     return f"Expected one of: {', '.join(by_lower_case.values())}."

@@ -16,8 +16,9 @@ from fem_battery.output import paraview
 from fem_battery.output.folder import staged
 from fem_battery.output.vtk import Grid, time_series
 from fem_battery.output.vtu import lagrange_grid, write_pieces
+from fem_battery.support.arguments import guarded
 from fem_battery.support.arrays import Array
-from fem_battery.support.errors import suggest
+from fem_battery.support.errors import UnknownName, suggest
 
 SOC, ANODE = "Electrode SOC", "Anode potential [V]"
 IONIC_CURRENT, SOLID_CURRENT = "Ionic current [A/m2]", "Solid current [A/m2]"
@@ -25,6 +26,7 @@ SCALARS = (*paraview.FIELDS.values(), SOC, ANODE)
 VECTORS = IONIC_CURRENT, SOLID_CURRENT
 
 
+@guarded
 class SpatialFields:
     """``fields[name]`` is ``[time, point]`` or ``[time, point, axis]``, on this rank's ``points``.
 
@@ -46,7 +48,7 @@ class SpatialFields:
     def at(self, name: str, index: int) -> NDArray:
         """One time's values."""
         if name not in self.names:
-            raise KeyError(f"no field {name!r}. {suggest(name, self.names)}")
+            raise UnknownName(f"no field {name!r}. {suggest(name, self.names)}")
         frame = self.frames[index]
         if name in SCALARS:
             return (frame[SCALARS.index(name)] @ self._interpolation.T).ravel()

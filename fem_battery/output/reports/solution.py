@@ -16,9 +16,13 @@ _STEP_HEADER = ("Step", "", "Duration [s]", "Discharged [A h]", "Ended by")
 
 
 def write_report(path: Path, solution: Results) -> None:
+    page.write_page(path, title_of(solution), _parts(solution))
+
+
+def title_of(solution: Results) -> str:
     cell = solution.inputs.get("cell")
     name = cell.get("name") if isinstance(cell, Mapping) else cell
-    page.write_page(path, str(name or "Cell simulation"), _parts(solution))
+    return str(name or "Cell simulation")
 
 
 def describe(solution: Results) -> str:
@@ -29,11 +33,24 @@ def describe(solution: Results) -> str:
     return "\n".join(lines)
 
 
-def _parts(solution: Results) -> Iterator[page.Html]:
+def in_brief(solution: Results) -> Iterator[page.Html]:
+    """The top of the report, for a notebook."""
+    yield from _notes(solution, "solution.notes")
+    yield plots.plot_series(solution).html("Discharge current is positive.")
+    yield page.table(_STEP_HEADER, _step_rows(solution))
+    errors = [(each.name, _errors(each)) for each in solution.measurements[:_STEPS_SHOWN]]
+    yield page.table((), [*errors, *_headlines(solution)])
+
+
+def _notes(solution: Results, holder: str) -> Iterator[page.Html]:
     notes, half = list(solution.notes), _NOTES_SHOWN // 2
     if len(notes) > _NOTES_SHOWN:  # the last are those on the whole run, such as plating
-        notes[half:-half] = [f"summary.json has {len(notes) - _NOTES_SHOWN} more notes."]
+        notes[half:-half] = [f"{holder} has {len(notes) - _NOTES_SHOWN} more notes."]
     yield from map(page.note, notes)
+
+
+def _parts(solution: Results) -> Iterator[page.Html]:
+    yield from _notes(solution, "summary.json")
     yield plots.plot_series(solution).html("Discharge current is positive.")
     yield page.heading("Steps")
     yield page.table(_STEP_HEADER, _step_rows(solution))
