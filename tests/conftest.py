@@ -1,3 +1,5 @@
+import contextlib
+import gc
 import os
 import subprocess
 import sys
@@ -5,12 +7,15 @@ from pathlib import Path
 
 import pytest
 from hypothesis import settings
+from ranks import Ranks
 
 # As the command does: idle threads would fight the other tests for the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # So would MPI ranks that spin while they wait.
 os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
 os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
+# The libraries and the compiler keep millions of objects, which need not be swept so often.
+gc.set_threshold(200_000)
 
 ROOT = Path(__file__).parent.parent
 
@@ -28,23 +33,36 @@ def data():
 
 
 @pytest.fixture(scope="session")
-def python():
-    """Run Python in a new process, on one or more MPI ranks."""
+def python(tmp_path_factory):
+    """Run Python in a new process; or, given ``ranks``, on that many that stay up between tests.
 
-    def run(*arguments, ranks=1, cwd=ROOT, timeout=600):
-        command = [sys.executable, *map(str, arguments)]
+    A job on ``ranks`` must leave the package as it found it. One that patches it, or is about how a
+    process starts or ends, needs a process of its own.
+    """
+    running = {}
+
+    def run(*arguments, ranks=None, cwd=ROOT, timeout=600):
+        arguments = list(map(str, arguments))
         path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-        if ranks > 1:
-            command = ["mpiexec", "-n", str(ranks), *command]
-        environment = {**os.environ, "PATH": path}
-        return subprocess.run(
-            command, capture_output=True, text=True, cwd=cwd, timeout=timeout, env=environment
-        )
+        environment = {**os.environ, "PATH": path, "PYTEST_CURRENT_TEST": ""}
+        if ranks is None:
+            options = {"cwd": cwd, "timeout": timeout, "env": environment}
+            command = [sys.executable, *arguments]
+            return subprocess.run(command, capture_output=True, text=True, **options)
+        old = running.get(ranks)
+        if old and (old.process.poll() is not None or old.environment != environment):
+            running.pop(ranks).close()
+        if ranks not in running:
+            running[ranks] = Ranks(ranks, tmp_path_factory.mktemp("ranks"), environment)
+        return running[ranks].run(arguments, cwd, timeout)
 
-    return run
+    yield run
+    with contextlib.ExitStack() as stack:
+        for each in running.values():
+            stack.callback(each.close)
 
 
 @pytest.fixture(scope="session")
 def cli(python):
-    """Run ``fem-battery`` in a new process."""
-    return lambda *arguments, **options: python("-m", "fem_battery", *arguments, **options)
+    """Run ``fem-battery`` outside this process."""
+    return lambda *words, **options: python("-m", "fem_battery", *words, **{"ranks": 1} | options)

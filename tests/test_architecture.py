@@ -6,6 +6,7 @@ import re
 import sys
 import tomllib
 from collections import Counter
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -27,8 +28,10 @@ FORBIDDEN = {
 }
 
 
+@cache
 def nodes(path):
-    return ast.walk(ast.parse(path.read_text("utf-8")))
+    every = ast.walk(ast.parse(path.read_text("utf-8")))
+    return [node for node in every if isinstance(node, ast.Import | ast.ImportFrom | ast.ClassDef)]
 
 
 def imports(path):

@@ -3,6 +3,7 @@
 Otherwise every test process, and every MPI rank that a test starts, would compile them all.
 """
 
+import gc
 import multiprocessing
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -41,8 +42,13 @@ def models_that_snes_steps():
         fb.simulate("kokam", STEP, resolution=coarse, **options)
 
 
+def prepare():
+    warnings.simplefilter("ignore")
+    gc.set_threshold(200_000)  # sweeping the compiler's objects would take a tenth of the time
+
+
 if __name__ == "__main__":
     spawn = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(2, spawn, warnings.simplefilter, ("ignore",)) as pool:
+    with ProcessPoolExecutor(2, spawn, prepare) as pool:
         for job in [pool.submit(compiled_loop_and_images), pool.submit(models_that_snes_steps)]:
             job.result()

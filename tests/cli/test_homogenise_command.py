@@ -1,6 +1,7 @@
 """``fem-battery mesh`` and ``homogenise``, and the files that they write."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,14 +17,28 @@ def test_one_and_two_ranks_agree_on_a_written_mesh(cli, tmp_path):
     mesh = tmp_path / "new folder" / "cell.msh"
     made = cli("mesh", "meshes/binder_porous.toml", "--resolution", 8, "--degree", 2, "-o", mesh)
     assert made.returncode == 0, made.stderr
-    run = cli("homogenize", mesh, "--bounds", "--json", "-o", tmp_path / "out", ranks=2)
+    run = cli("homogenize", mesh, "--bounds", "--json", ranks=2)
     assert run.returncode == 0, run.stderr
     two, one = json.loads(run.stdout), json.loads(homogenise(mesh, bounds=True).to_json())
     for key in ("transport_tensor", "lower_bound", "electronic_conductivity", "surface_area"):
         scale = np.max(one[key])
         np.testing.assert_allclose(two[key], one[key], rtol=0, atol=1e-9 * scale)  # the solver's
     assert one["surface_area"] == pytest.approx(3 * 0.45 / 5e-6, rel=5e-3)  # a coarse mesh
+
+
+def test_two_ranks_save_what_they_print_with_the_fields_of_both_networks(cli, tmp_path):
+    coated = (
+        Path(__file__)
+        .parents[2]
+        .joinpath("meshes/binder_porous.toml")
+        .read_text()
+        .replace('"sc"', '"square"')
+    )
+    (tmp_path / "flat.toml").write_text(coated.replace("0.45", "0.7"))  # the coats touch
+    run = cli("homogenise", tmp_path / "flat.toml", "--json", "-o", tmp_path / "out", ranks=2)
+    assert run.returncode == 0, run.stderr
     assert homogenise(tmp_path / "out").to_json() == run.stdout
+    assert {path.name for path in tmp_path.glob("out/*.vtu")} == {"fields.vtu", "solid_fields.vtu"}
 
 
 def test_bad_input_stops_every_rank_with_one_message(cli, tmp_path):

@@ -246,5 +246,5 @@ for image, options in [
 
 
 def test_two_ranks_prepare_an_image_as_one_does(python):
-    done = python("-m", "mpi4py", "-c", ON_RANKS, ranks=2, timeout=200)
+    done = python("-c", ON_RANKS, ranks=2, timeout=200)
     assert done.returncode == 0, done.stderr

@@ -180,7 +180,7 @@ for image, boundary in zip(images, ["mirror", "mirror", "periodic", "periodic"])
 
 
 def test_two_ranks_find_the_solid_the_sizes_and_the_estimate_that_one_does(python):
-    done = python("-m", "mpi4py", "-c", ON_RANKS, ranks=2, timeout=200)
+    done = python("-c", ON_RANKS, ranks=2, timeout=200)
     assert done.returncode == 0, done.stderr
 
 

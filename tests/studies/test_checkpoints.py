@@ -259,7 +259,7 @@ def test_a_run_killed_on_two_ranks_resumes_on_one(cli, tmp_path, model, geometry
     script = (
         "import os, sys, numpy; from fem_battery.cli.main import main; savez = numpy.savez\n"
         "def dying(path, **arrays):\n"
-        "    if 'state-30' in str(path) and 'rank' in str(path): os.kill(os.getpid(), 9)\n"
+        "    if 'state-12' in str(path) and 'rank' in str(path): os.kill(os.getpid(), 9)\n"
         "    savez(path, **arrays)\n"
         "numpy.savez = dying; main(sys.argv[1:])"
     )
@@ -268,7 +268,7 @@ def test_a_run_killed_on_two_ranks_resumes_on_one(cli, tmp_path, model, geometry
         [*command, "--checkpoint-interval", "0"], capture_output=True, timeout=600
     )
     assert killed.returncode != 0
-    assert json.loads((tmp_path / "broken/checkpoint/checkpoint.json").read_text())["serial"] == 29
+    assert json.loads((tmp_path / "broken/checkpoint/checkpoint.json").read_text())["serial"] == 11
 
     done = cli(*arguments, "--resume")
     assert done.returncode == 0, done.stderr
