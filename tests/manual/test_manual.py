@@ -124,7 +124,8 @@ def test_each_phrase_is_a_step():
 
 def test_each_link_leads_to_a_file_and_a_heading():
     for name, page in PAGES.items():
-        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)(?:#([^)]+))?\)", TEXTS[name]):
+        prose = re.sub(r"^```.*?^```", "", TEXTS[name], flags=re.DOTALL | re.MULTILINE)
+        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)(?:#([^)]+))?\)", prose):
             target = page.parent / file if file else page
             assert target.exists(), f"{name}: {file}"
             if anchor:
