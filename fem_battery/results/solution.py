@@ -182,7 +182,6 @@ class Results:
             own: dict[str, Any] = {
                 "profiles": profiles if profiles and profiles.time.size else None,
                 "measurements": tuple(m for m in self.measurements if first <= m.time[0] < last),
-                "state": self.state if steps[-1] is self.steps[-1] else None,
             }
             parts.append(type(self)(series=series, steps=steps, inputs=self.inputs, **own))
         return tuple(parts)

@@ -41,8 +41,8 @@ def open_solution(given: Any, comm: MPI.Comm) -> Solution:
         solution = given if isinstance(given, Solution) else load_solution(Path(given))
         if solution.state is None:
             raise InputError(
-                "it has no final state. One is kept by each run that finishes, from this release "
-                "on; on several ranks, `solution.state.save` saves it. An interrupted run goes on "
+                "it has no final state. A whole run that finishes has one, and a single cycle has "
+                "not; on several ranks, `solution.state.save` saves it. An interrupted run goes on "
                 "by `resume`."
             )
     return solution

@@ -5,8 +5,11 @@ from collections.abc import Iterator, Sequence
 from fem_battery.parameters.cell import Cell
 from fem_battery.protocol.experiment import Experiment
 from fem_battery.protocol.steps import Samples, Step
-from fem_battery.results.solution import StepResult
+from fem_battery.results.solution import Results, StepResult
 from fem_battery.support.errors import warn
+
+_SIDES = ("lower", "min_voltage", -1), ("upper", "max_voltage", 1)
+_NEGLIGIBLE = 1e-3  # C
 
 
 def notes_of_files(experiment: Experiment, results: Sequence[StepResult]) -> list[str]:
@@ -22,12 +25,15 @@ def notes_of_files(experiment: Experiment, results: Sequence[StepResult]) -> lis
 
 
 def warn_of_ends(
-    experiment: Experiment, results: Sequence[StepResult], cell: Cell, *, lumped: bool
+    experiment: Experiment, solution: Results, before: int, cell: Cell, *, lumped: bool
 ) -> list[str]:
-    """Warn of each once, and return them for the solution's notes."""
-    pairs = zip(experiment.steps, results, strict=False)
+    """Warn of each once, and return them for the notes. So many steps came ``before`` these."""
+    pairs = zip(experiment.steps, solution.steps[before:], strict=False)
     ends = dict.fromkeys((step, result.ended_by) for step, result in pairs)
     cautions = [words for step, end in ends for words in _overridden(step, end, cell)]
+    for number, step in enumerate(experiment.steps[: len(solution.steps) - before], before + 1):
+        if step.holds:
+            cautions += _drawn_back(step, solution, number, cell)
     if not lumped:
         limited = [(step.text, limit) for step in experiment.listed for limit in step.limits]
         limited += [(each.text, each.limit) for each in experiment.terminations if each.limit]
@@ -43,14 +49,26 @@ def warn_of_ends(
     return cautions
 
 
+def _drawn_back(step: Step, solution: Results, number: int, cell: Cell) -> Iterator[str]:
+    """A cell that rests beyond a cut-off can be held there only by a current of the other sign."""
+    rows = slice(*solution["Step"].searchsorted([number, number + 1]))
+    current, voltage = solution.current[rows] / cell.capacity, solution.voltage[rows]
+    for side, option, sign in _SIDES:
+        held = abs(voltage - getattr(cell, option)) < 1e-9
+        if (sign * current[held] > _NEGLIGIBLE).any():
+            yield (
+                f"{step.text!r} {'discharged' if sign > 0 else 'charged'} the cell to hold it at "
+                f"the {side} cut-off, since it rests beyond that. To avoid it, set {option}."
+            )
+
+
 def _overridden(step: Step, ended_by: str, cell: Cell) -> Iterator[str]:
     """A cut-off stopped the step short of a voltage that it names."""
     named = [limit.value for limit in step.limits if limit.unit == "V"]
     if step.unit == "V":
         load = step.load
         named += [load.values.min(), load.values.max()] if isinstance(load, Samples) else [load]
-    sides = ("lower", "min_voltage", -1), ("upper", "max_voltage", 1)
-    for side, option, sign in sides:
+    for side, option, sign in _SIDES:
         cut_off = getattr(cell, option)
         beyond = [volts for volts in named if sign * (volts - cut_off) > 1e-9]
         if beyond and (ended_by == f"{side} cut-off" or (ended_by, step.unit) == ("skipped", "V")):

@@ -129,7 +129,7 @@ class Run:
         results, lumped = solution.steps[len(before) :], self.options["thermal"] == "lumped"
         notes = [*describe_changes(self.runner.given, self.cell), *self.notes, *solution.notes]
         notes += notes_of_files(experiment, results)
-        notes += warn_of_ends(experiment, results, self.cell, lumped=lumped)
+        notes += warn_of_ends(experiment, solution, len(before), self.cell, lumped=lumped)
         unknown = [Step(each.text, "A", 0.0) for each in before]
         notes += give_cautions(solution, self.cell, [*unknown, *experiment.steps])
         estimate = self._estimate(solution, whole=state is not None)

@@ -131,6 +131,11 @@ def test_a_file_that_meets_a_cut_off_can_hold_there_and_go_on():
     assert run.current[run.time > 3600] == pytest.approx(0.1, rel=MET)
 
 
+def test_a_charge_that_has_to_discharge_the_cell_to_hold_its_cut_off_gets_a_warning():
+    with pytest.warns(fb.ModelWarning, match="discharged the cell to hold it at the upper"):
+        fb.simulate("kokam", "Charge at 1C for 10 s holding at cut-offs", max_voltage=4.1)
+
+
 def test_a_steps_own_period_is_for_that_step_alone():
     steps = ["Discharge at 1C for 10 s (4 second period)", "Rest for 10 s"]
     assert fb.simulate("kokam", steps, period=5).time.tolist() == [0, 4, 8, 10, 10, 15, 20]
@@ -145,3 +150,4 @@ def test_a_cut_off_that_overrides_a_steps_voltage_gets_a_warning(step):
 @pytest.mark.filterwarnings("error")
 def test_a_step_that_ends_at_the_cut_off_itself_gets_no_warning():
     assert not fb.simulate("kokam", ["Discharge at 1C until 2.5 V", "Charge at C/10"]).notes
+    fb.simulate("kokam", ["Charge at C/10 for 9 h holding at cut-offs", "Discharge at 1C"])

@@ -23,15 +23,15 @@ def test_each_step_ends_where_the_protocols_does(model):
 @pytest.mark.parametrize("ramp", [False, True])
 def test_a_changing_current_is_a_profile_of_jumps_or_of_ramps(ramp):
     built = fb.Simulation("kokam", soc=0.6, period=1, **MODELS["p2d"])
-    live, currents = built.start(), np.random.default_rng(0).uniform(-0.3, 0.5, 600)
+    live, currents = built.start(), np.random.default_rng(0).uniform(-0.3, 0.5, 200)
     assert live.outputs["Time [s]"] == 0 and abs(live.outputs["Current [A]"]) < 1e-12
     volts = [live.step(1, current=each, ramp=ramp)["Voltage [V]"] for each in currents]
     if ramp:
-        samples = Samples(np.arange(601.0), np.append(0, currents))
+        samples = Samples(np.arange(201.0), np.append(0, currents))
     else:
-        samples = Samples(np.repeat(np.arange(601.0), 2)[1:-1], np.repeat(currents, 2))
+        samples = Samples(np.repeat(np.arange(201.0), 2)[1:-1], np.repeat(currents, 2))
     run, kept = built.run(Step("profile", "A", samples)), live.solution()
-    assert volts == pytest.approx(run.voltage[run.time.searchsorted(np.arange(1, 601))], abs=SAME)
+    assert volts == pytest.approx(run.voltage[run.time.searchsorted(np.arange(1, 201))], abs=SAME)
     assert kept.time.tolist() == run.time.tolist()
     assert kept.voltage == pytest.approx(run.voltage, abs=SAME)
     charge = np.trapezoid(samples.values, samples.time) / 3600

@@ -123,6 +123,8 @@ def test_another_cell_or_model_is_refused_and_a_forgotten_option_gets_a_warning(
         fb.simulate(thicker, SECOND, starting_solution=first)
     with pytest.raises(fb.InputError, match="of the model p2d, not p3d"):
         fb.simulate(cell, SECOND, starting_solution=first, model="p3d")
+    with pytest.raises(fb.InputError, match="a single cycle has not"):
+        fb.simulate(cell, SECOND, starting_solution=first.cycles[-1])
     with pytest.raises(fb.InputError, match="a Solution, or the folder"):
         fb.simulate(cell, SECOND, starting_solution=3)
     with pytest.warns(fb.ModelWarning, match="temperature = 298.15, where it had 280"):
