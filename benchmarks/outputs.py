@@ -51,21 +51,21 @@ def between_readings():
         print(f"{cell}: losses within {1e3 * gap:.2f} mV of quintics; they add up to {left:.0e} V")
 
 
-def cost():
-    """The sides take turns, and each keeps its best time."""
+def cost(rounds=40):
+    """The sides take turns at going first, and the median of their ratios is taken."""
     drive = f'Follow "{DATA / "measured/NMC_25degC_DriveCycle.csv"}" with discharge negative'
-    runs = {"1C": (CYCLE[0], 50), "Five cycles": (CYCLE * 5, 10), "Drive cycle": (drive, 4)}
+    runs = {"1C": CYCLE[0], "A cycle": CYCLE, "Ten minutes of driving": f"{drive} for 600 s"}
     sides = [(each, fb.Simulation(CELL)) for each in (MacroModel.reporting, property(lambda m: m))]
-    for name, (steps, rounds) in runs.items():
-        best = np.full((2, 2), np.inf)  # [side, a new model or a built one]
-        for _ in range(rounds):
-            for times, (reporting, built) in zip(best, sides, strict=True):
-                with mock.patch.object(MacroModel, "reporting", reporting):
-                    for k, run in enumerate((partial(fb.simulate, CELL), built.run)):
-                        started = time.process_time()
-                        run(steps)
-                        times[k] = min(times[k], time.process_time() - started)
-        new, again = 100 * (best[0] / best[1] - 1)
+    for name, steps in runs.items():
+        seconds = np.zeros((rounds, 2, 2))
+        for turn, is_built, place in np.ndindex(seconds.shape):
+            reporting, built = sides[side := (turn + place) % 2]
+            run = built.run if is_built else partial(fb.simulate, CELL)
+            with mock.patch.object(MacroModel, "reporting", reporting):
+                started = time.process_time()
+                run(steps)
+                seconds[turn, is_built, side] = time.process_time() - started
+        new, again = 100 * (np.median(seconds[..., 0] / seconds[..., 1], axis=0) - 1)
         print(f"{name}: {new:.0f}% longer than without, and {again:.0f}% on a built model")
 
 
