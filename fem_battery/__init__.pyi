@@ -38,6 +38,7 @@ from .parameters.cell import Separator as Separator
 from .parameters.cell import Thermal as Thermal
 from .parameters.electrolyte import Electrolyte as Electrolyte
 from .parameters.grading import Layers as Layers
+from .parameters.hysteresis import Hysteresis as Hysteresis
 from .parameters.laws import Table as Table
 from .parameters.library.materials import load_electrolyte as load_electrolyte
 from .parameters.library.materials import load_material as load_material

@@ -4,7 +4,7 @@ The keys are the fields of the descriptions in ``cell``, ``material`` and ``elec
 """
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +27,7 @@ from fem_battery.parameters.cell import (
 )
 from fem_battery.parameters.electrolyte import Electrolyte
 from fem_battery.parameters.grading import Graded, Layers, as_graded, corners, sample
+from fem_battery.parameters.hysteresis import BRANCHES, Hysteresis
 from fem_battery.parameters.laws import Table
 from fem_battery.parameters.library.materials import MATERIALS, load_material
 from fem_battery.parameters.material import Material
@@ -36,7 +37,7 @@ from fem_battery.text.reading import Fields, naming
 
 MAX_LAYERS = 1000
 
-_LAWS = {"ocp", "diffusivity", "entropic_coefficient"}
+_LAWS = {"ocp", "diffusivity", "entropic_coefficient", *BRANCHES}
 _LAWS |= {"conductivity", "transference_number", "thermodynamic_factor"}
 
 
@@ -200,14 +201,12 @@ def _particles(fields: Fields, base: Particles | None, folder: Path) -> Particle
         ratio = SHAPES[shape] / SHAPES[base.shape]
         area = _combined(lambda b, old, new: ratio * b * old / new, area, base.radius, radius)
 
-    laws = {}
-    if path := _file(fields, "ocp", folder):
-        x, y = read_ocp(path)
-        with naming(path):
-            laws["ocp"] = Table(x.tolist(), y.tolist())
+    laws = _potentials_in_files(fields, ["ocp"], folder)
     name = fields.text("name", base.name if base else "")
     listed = fields.choice("material", list(MATERIALS), None)
     start = load_material(listed) if listed else base and base.material
+    if "hysteresis" in fields:
+        laws["hysteresis"] = _hysteresis(fields, start.hysteresis if start else None, folder)
     fields.get("model", None)  # it is read below, once the material is known
     material = _describe(Material, fields, start, **laws)
     model = read_model(fields, listed, base.model if base else None)
@@ -215,6 +214,24 @@ def _particles(fields: Fields, base: Particles | None, folder: Path) -> Particle
         return Particles(
             material=material, radius=radius, surface_area=area, shape=shape, model=model, name=name
         )
+
+
+def _hysteresis(particles: Fields, base: Hysteresis | None, folder: Path) -> Hysteresis | None:
+    """``hysteresis = false`` takes the base's away."""
+    if particles.get("hysteresis") is False:
+        return None
+    fields = particles.table("hysteresis")
+    return _describe(Hysteresis, fields, base, **_potentials_in_files(fields, BRANCHES, folder))
+
+
+def _potentials_in_files(fields: Fields, keys: Sequence[str], folder: Path) -> dict[str, Any]:
+    laws = {}
+    for key in keys:
+        if path := _file(fields, key, folder):
+            x, y = read_ocp(path)
+            with naming(path):
+                laws[key] = Table(x.tolist(), y.tolist())
+    return laws
 
 
 def _graded(fields: Fields, key: str, **limits: Any) -> Graded:

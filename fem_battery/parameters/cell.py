@@ -161,6 +161,15 @@ def check_plausible(region: Separator, where: str) -> None:
                 f"{where}: the OCP rises with x, but it should fall as lithium enters. Its x is "
                 "the stoichiometry, and not the state of charge."
             )
+        if material.branches:
+            y = np.linspace(limits[0], limits[1], 101)
+            filling, emptying = (each.open_circuit_potential(y) for each in material.branches)
+            if (gain := np.mean(filling - emptying)) > 1e-6:
+                warn(
+                    f"{where}: the lithiation branch is {1e3 * gain:.3g} mV above the "
+                    "delithiation branch on average, so a cycle would gain energy. They are used "
+                    "as they are named, but may have been swapped."
+                )
 
 
 @dataclass(frozen=True, kw_only=True)

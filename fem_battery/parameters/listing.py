@@ -16,7 +16,7 @@ _UNITS = {
     "m³": "volume",
     "1/m": "surface_area",
     "A h": "capacity",
-    "V": "min_voltage max_voltage ocp plateau",
+    "V": "min_voltage max_voltage ocp plateau lithiation delithiation",
     "V/K": "entropic_coefficient",
     "Ω m²": "resistance",
     "K": "temperature ambient_temperature reference_temperature",

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from fem_battery.numerics import splines
 from fem_battery.numerics.spline_families import SplineFamily, Tabulation
 from fem_battery.parameters.constants import KELVIN, arrhenius
+from fem_battery.parameters.hysteresis import BRANCHES, Hysteresis
 from fem_battery.parameters.laws import (
     Law,
     Table,
@@ -21,7 +22,7 @@ from fem_battery.parameters.laws import (
     knots,
 )
 from fem_battery.support.errors import InputError
-from fem_battery.text.reading import check_number
+from fem_battery.text.reading import check_kind, check_number, naming
 
 # Laws are tabulated this close to y = 0 and 1, where a logarithm is still finite.
 _EDGE = 1e-7
@@ -41,7 +42,8 @@ class Material:
     ``alpha_anodic`` and ``alpha_cathodic``, i0 = F k (c/c_0)^a (1 - y)^a y^b. All hold at
     ``reference_temperature`` (K), and follow Arrhenius's law from there with
     ``diffusivity_activation_energy`` and ``rate_activation_energy`` (J/mol). The diffusivity may
-    instead have the temperature T in K, as a function ``f(y, T)`` or a formula in x and T.
+    instead have the temperature T in K, as a function ``f(y, T)`` or a formula in x and T. With a
+    ``hysteresis``, the reaction follows its branches, and ``ocp`` is the equilibrium between them.
     """
 
     max_concentration: float
@@ -56,6 +58,7 @@ class Material:
     reference_temperature: float = 298.15
     alpha_anodic: float = 0.5
     alpha_cathodic: float = 0.5
+    hysteresis: Hysteresis | None = None
     name: str = ""
 
     def __post_init__(self) -> None:
@@ -88,6 +91,17 @@ class Material:
         for name in ("ocp", "diffusivity", "entropic_coefficient"):
             law = diffusivity if name == "diffusivity" else getattr(self, name)
             _check_defined(name, whole, ~np.isnan(evaluate(law, whole)))
+        check_kind("hysteresis", self.hysteresis, Hysteresis | None, "a Hysteresis")
+        _ = self.branches  # which checks them
+
+    @cached_property
+    def branches(self) -> tuple["Material", ...]:
+        """The material on its lithiation and its delithiation branch, if it has hysteresis."""
+        branches = []
+        for name in BRANCHES if self.hysteresis else ():
+            with naming(f"the {name} branch"):
+                branches.append(replace(self, ocp=getattr(self.hysteresis, name), hysteresis=None))
+        return tuple(branches)
 
     def at(self, temperature: float) -> "Material":
         """The same material, with this ``temperature`` (K) for T, if its diffusivity has that."""

@@ -23,11 +23,14 @@ from numpy.typing import NDArray
 
 from fem_battery.numerics.complex_step import exp, held_positive, log, value_at
 from fem_battery.numerics.splines import Spline
-from fem_battery.parameters.cell import LithiumMetal
+from fem_battery.parameters.cell import SHAPES, LithiumMetal
 from fem_battery.parameters.constants import FARADAY
+from fem_battery.parameters.grading import sample
 from fem_battery.parameters.material import Material
+from fem_battery.physics.hysteresis import HystereticIntercalation
 from fem_battery.physics.surface import Point, Reaction, SurfaceLaw
 from fem_battery.physics.thermal import Arrhenius, thermal_voltage
+from fem_battery.support.errors import InputError
 from fem_battery.support.jit import formula
 from fem_battery.support.structs import with_methods
 from fem_battery.text.reading import check_choice
@@ -70,12 +73,19 @@ class Intercalation(NamedTuple):
     entropic: Spline
 
     def react(self, at: Point, rates: NDArray) -> Reaction:
-        y, margin = at.stoichiometry, self.kinetics.margin
-        y = held_positive(y, margin) if y.real < 0.5 else 1 - held_positive(1 - y, margin)
+        y = self.within_range(at.stoichiometry)
+        potential, thermoneutral = self.potentials(y, at.temperature)
+        return Reaction(self.kinetics.current(at, potential), potential, thermoneutral)
+
+    def within_range(self, y: Any) -> Any:
+        margin = self.kinetics.margin
+        return held_positive(y, margin) if y.real < 0.5 else 1 - held_positive(1 - y, margin)
+
+    def potentials(self, y: Any, temperature: float) -> tuple[Any, Any]:
+        """U, and U - T dU/dT."""
         by_temperature = value_at(self.entropic, y)
         thermoneutral = value_at(self.ocp, y) - self.kinetics.activation.reference * by_temperature
-        potential = thermoneutral + at.temperature * by_temperature
-        return Reaction(self.kinetics.current(at, potential), potential, thermoneutral)
+        return thermoneutral + temperature * by_temperature, thermoneutral
 
 
 @with_methods
@@ -127,6 +137,13 @@ class Kinetics:
             return SurfaceLaw([Metal(float(surface.exchange_current_density), MARGINS[self.form])])
         material, kinetics = surface.material, self.butler_volmer(surface.material)
         if own := getattr(surface.model, "intercalation", None):
+            if material.hysteresis:
+                name = type(surface.model).__name__
+                raise InputError(f"{name} particles have their own OCP, and take no hysteresis.")
             return SurfaceLaw([own(kinetics), *surface.side_reactions], sees_gradient=True)
-        main = Intercalation(kinetics, material.ocp_spline, material.entropic_spline)
-        return SurfaceLaw([main, *surface.side_reactions])
+        main: Any = Intercalation(kinetics, material.ocp_spline, material.entropic_spline)
+        if material.hysteresis:
+            main = HystereticIntercalation.of(main, material)
+        law = SurfaceLaw([main, *surface.side_reactions])
+        law.depth = sample(surface.radius, [0.5]).item() / SHAPES[surface.shape]
+        return law

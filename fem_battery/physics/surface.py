@@ -23,7 +23,7 @@ from fem_battery.support.pointers import Packed, address_table, call
 from fem_battery.support.structs import with_methods
 
 # The rows of what a surface is given. The states' own rows follow from STATES.
-SALT, DROP, TEMPERATURE, STOICHIOMETRY, GRADIENT, STATES = range(6)
+SALT, DROP, TEMPERATURE, STOICHIOMETRY, GRADIENT, DEPTH, STATES = range(7)
 # The rows of what it gives: all terms' current; the main one's current and open-circuit potential;
 # the sum of each current times its thermoneutral potential; and the main one's thermoneutral
 # potential. The states' rates follow.
@@ -38,6 +38,7 @@ class Point(NamedTuple):
     temperature: float
     stoichiometry: Any  # c_s/c_max of the solid
     gradient: Any  # what a gradient energy in the solid adds to its open-circuit potential, in V
+    depth: float  # the solid's volume over its area, in m
     states: NDArray  # the term's own
 
 
@@ -98,6 +99,7 @@ class SurfaceLaw:
 
     def __init__(self, terms: Sequence[Any], *, sees_gradient: bool = False) -> None:
         self.states: list[State] = []
+        self.depth = 1.0  # of the points that are made, until a model writes their own
         packed, rows = [Packed([term]) for term in terms], []
         for each in packed:
             arrays = types.float64[:, ::1], types.complex128[:, ::1]
@@ -111,6 +113,7 @@ class SurfaceLaw:
     def at(self, points: int) -> SurfacePoints:
         given, values = (np.zeros((n + len(self.states), points)) for n in (STATES, RATES))
         slopes = np.zeros((len(values), *given.shape))
+        given[DEPTH] = self.depth
         return SurfacePoints(
             self._terms, self._varied, given, values, slopes, given + 0j, values + 0j
         )
@@ -131,6 +134,7 @@ def _add_term(term: Any, number: int, first_state: int, given: NDArray, out: NDA
             given[TEMPERATURE, p].real,
             given[STOICHIOMETRY, p],
             given[GRADIENT, p],
+            given[DEPTH, p].real,
             given[STATES + first_state :, p],
         )
         reaction = term.react(point, out[RATES + first_state :, p])

@@ -74,13 +74,57 @@ def test_real_files_are_read_as_the_standards_own_parser_reads_them(name, data, 
             np.testing.assert_allclose(material.open_circuit_potential(y), expected, atol=1e-10)
 
 
-@pytest.mark.parametrize(
-    ("name", "message"),
-    [("nmc_spm_only", "single-particle"), ("nmc_user_defined_hysteresis", "Hysteresis")],
-)
-def test_real_files_that_would_give_a_wrong_answer_are_refused(name, message, data):
-    with pytest.raises(InputError, match=message):
-        fb.load_cell(data / "bpx" / f"{name}.json")
+def test_a_real_file_for_a_single_particle_model_is_refused(data):
+    with pytest.raises(InputError, match="single-particle"):
+        fb.load_cell(data / "bpx" / "nmc_spm_only.json")
+
+
+def test_the_standards_example_of_hysteresis_is_read_with_its_assumptions_and_runs(data):
+    with pytest.warns(ModelWarning) as said:
+        cell = fb.load_cell(data / "bpx" / "nmc_user_defined_hysteresis.json")
+    words = " ".join(str(each.message) for each in said)
+    assert all(each in words for each in ("200 is assumed", "mean of the branches", "swapped"))
+    assert "User-defined" not in words
+    material = cell.negative.particles[0].material
+    assert material.open_circuit_potential(0.2) == pytest.approx((0.16894355 + 0.20523104) / 2)
+    solution = fb.simulate(cell, ["Discharge at 1C", "Rest for 1 hour", "Charge at 1C"])
+    assert [step.ended_by for step in solution.steps] == ["lower cut-off", "time", "upper cut-off"]
+
+
+def test_hysteresis_in_a_blend_is_exported_as_the_standard_has_it(tmp_path, standard):
+    cell = fb.load_cell("kokam")
+    given = fb.Hysteresis(
+        lithiation="4.4 - x", delithiation=lambda x: 4.5 - x, decay_constant=7, initial_state=0.5
+    )
+    material = replace(cell.positive.particles[0].material, hysteresis=given)
+    half = {"surface_area": 9e4}
+    blend = with_particles(cell, half | {"name": "A"}, half | {"name": "B", "material": material})
+    plain, back = (each.material for each in exported(blend, tmp_path).positive.particles)
+    assert plain.hysteresis is None
+    assert (back.hysteresis.decay_constant, back.hysteresis.initial_state) == (7, 0.5)
+    assert [b.open_circuit_potential(0.3) for b in back.branches] == pytest.approx([4.1, 4.2])
+    theirs = standard(tmp_path / "exported.json").parameterisation.positive_electrode
+    assert theirs.particle["B"].gamma_hys == 7
+
+
+def test_a_degraded_blend_has_the_lithium_that_is_left_and_rests_at_its_cut_offs(tmp_path):
+    cell = fb.load_cell("lgm50")
+    other = replace(cell.positive.particles[0].material, ocp="4.4 - x")
+    first, second = {"name": "A", "surface_area": 2e5}, {"name": "B", "surface_area": 1.5e5}
+    new = exported(with_particles(cell, first, second | {"material": other}), tmp_path)
+    document = json.loads((tmp_path / "exported.json").read_text())
+    losses = {"LLI": 0.12, "LAM: Negative electrode": 0.03, "LAM: Positive electrode": {"B": 0.2}}
+    document["State"]["Degradation"] = losses
+    (tmp_path / "old.json").write_text(json.dumps(document))
+    old = fb.load_cell(tmp_path / "old.json")
+    assert [each.surface_area for each in old.positive.particles] == pytest.approx([2e5, 1.2e5])
+    fresh, full, empty = (
+        fb.simulate(each, "Rest for 10 s", soc=soc) for each, soc in ((new, 1), (old, 1), (old, 0))
+    )
+    assert [empty.voltage[-1], full.voltage[-1]] == pytest.approx([2.5, 4.2], abs=1e-5)
+    salt = 1000 * cell.total_area * sum(r.thickness * r.porosity for r in cell.regions.values())
+    before, *after = (each["Total lithium [mol]"][0] - salt for each in (fresh, full, empty))
+    assert after == pytest.approx([0.88 * before] * 2, rel=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -94,7 +138,9 @@ def test_real_files_that_would_give_a_wrong_answer_are_refused(name, message, da
         ((*NEGATIVE, "OCP [V]"), "exit(7)", r"OCP \[V\]: the formula calls 'exit'"),
         ((*NEGATIVE, "OCP [V]"), {"x": [0, 1], "y": [1]}, r"OCP \[V\]: the table has 2 x and 1"),
         (("Validation",), [[]] * 100_001, "past the limit"),
-        (("State", "Degradation", "LLI"), 0.1, "degradation is not modelled"),
+        (("State", "Degradation", "LLI"), 5, "LLI has 5, .* write 0.05"),
+        (("State", "Degradation", "LAM: Positive electrode"), -0.1, "Positive electrode is -0.1"),
+        (("State", "Degradation", "LAM: Positive electrode"), {"Si": 0.1}, "Si"),
         (("Parameterisation", "Cell", "Initial temperature [K]"), 280, "disagrees"),
         (("Parameterisation", "Cell", "Reference temperature [K]"), 25, r"temperature \[K\] is 25"),
         (("State", "Initial conditions", "Initial temperature [K]"), 25, r"\[K\] is 25; it must"),

@@ -34,6 +34,7 @@ from fem_battery.numerics.resolution import Resolution
 from fem_battery.parameters.cell import Cell, LithiumMetal, Particles
 from fem_battery.parameters.grading import sample
 from fem_battery.physics.kinetics import Kinetics
+from fem_battery.physics.surface import DEPTH
 from fem_battery.results.solution import Profiles
 from fem_battery.stepping.compiled import CompiledDAE, CompiledMeter
 from fem_battery.stepping.dae import Meter, Output, Watched
@@ -197,6 +198,7 @@ class MacroModel:
         )
         population, law = populate(particles.model, site), kinetics.law(particles)
         coupling = Coupling.of(population, law, nodes, area, self._porosity[nodes])
+        coupling.contact.surface.given[DEPTH] = np.resize(site.depth, coupling.contact.nodes.size)
         if self._mixing:
             if isinstance(particles.model, CahnHilliard | ShrinkingCore):
                 raise InputError(

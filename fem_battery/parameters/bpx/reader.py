@@ -7,12 +7,23 @@ executes the formulas in a file.
 import json
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery.parameters.bpx.state import (
+    BRANCHES,
+    DECAY,
+    INITIAL_STATE,
+    SWITCHING,
+    for_each_kind,
+    mean_of_branches,
+    read_degradation,
+    user_defined_branches,
+)
 from fem_battery.parameters.cell import (
     Cell,
     Electrode,
@@ -23,10 +34,11 @@ from fem_battery.parameters.cell import (
 )
 from fem_battery.parameters.constants import KELVIN
 from fem_battery.parameters.electrolyte import Electrolyte
+from fem_battery.parameters.hysteresis import Hysteresis
 from fem_battery.parameters.laws import Law, Table, as_law, evaluate
 from fem_battery.parameters.material import Material
 from fem_battery.support.errors import InputError, warn
-from fem_battery.text.reading import Fields, check_depth, naming, parsing, read_text
+from fem_battery.text.reading import Fields, check_depth, check_number, naming, parsing, read_text
 
 NEWEST_MAJOR_VERSION = 1
 MAX_VALUES, MAX_SECTIONS, MAX_KINDS = 5_000_000, 100_000, 100
@@ -78,7 +90,6 @@ THERMODYNAMIC_FACTOR = "Thermodynamic factor"
 OCV_LIMITS = "Open-circuit voltage at 0% SOC [V]", "Open-circuit voltage at 100% SOC [V]"
 
 _OLD_CONCENTRATION = "Initial concentration [mol.m-3]"
-_HYSTERESIS = ("OCP (lithiation) [V]", "OCP (delithiation) [V]", "OCP hysteresis decay constant")
 
 
 class Curve(NamedTuple):
@@ -104,7 +115,7 @@ def read_bpx(root: Fields) -> Cell:
     cell, liquid = parameters.table("Cell"), parameters.table("Electrolyte")
     extra = parameters.table("User-defined", {})
     start, around = state.table("Initial conditions", {}), state.table("Thermal environment", {})
-    _refuse_degradation(state.table("Degradation", {}))
+    losses = state.table("Degradation", {})
 
     # Version 0.x keeps the starting state among the parameters.
     initial = _either(start, TEMPERATURE, cell, TEMPERATURE, **KELVIN)
@@ -118,13 +129,10 @@ def read_bpx(root: Fields) -> Cell:
         warn(f"{path} gives no {REFERENCE_TEMPERATURE!r}, so {temperature:g} is assumed.")
         reference = temperature
 
-    unused = _present(cell, "Thermal conductivity [W.m-1.K-1]")
-    electrodes = {}
-    for side in ("Negative", "Positive"):
-        name = f"{side} electrode"
-        electrodes[side] = _read_electrode(parameters.table(name), reference, unused)
-        # Version 1.0 requires this field, even of a cell with no hysteresis.
-        unused += _not_zero(start, f"Initial hysteresis state: {name}")
+    electrodes = _Electrodes(extra, start, reference)
+    negative = electrodes.read("Negative", parameters.table("Negative electrode"))
+    positive = electrodes.read("Positive", parameters.table("Positive electrode"))
+    unused = _present(cell, "Thermal conductivity [W.m-1.K-1]") + electrodes.unused
     separator = parameters.table("Separator")
     electrolyte = _build(
         Electrolyte,
@@ -141,9 +149,9 @@ def read_bpx(root: Fields) -> Cell:
         cell,
         CELL,
         name=title or Path(path).stem,
-        negative=electrodes["Negative"],
+        negative=negative,
         separator=_build(Separator, separator, LAYER),
-        positive=electrodes["Positive"],
+        positive=positive,
         electrolyte=electrolyte,
         thermal=_build(Thermal, cell, THERMAL, heat_transfer_coefficient=cooling),
         resistance=extra.number(RESISTANCE, 0.0, least=0) * total_area,
@@ -154,7 +162,7 @@ def read_bpx(root: Fields) -> Cell:
     for section in (cell, liquid, separator, start, around, state, parameters, root):
         section.finish()
     check_plausible(result.separator, separator.where)
-    used = ["description", RESISTANCE, THERMODYNAMIC_FACTOR]
+    used = ["description", RESISTANCE, THERMODYNAMIC_FACTOR, *electrodes.used]
     for key, volts in zip(OCV_LIMITS, ocv_limits(result), strict=True):
         if isinstance(given := extra.get(key, None), float) and abs(given - volts) < 1e-3:
             used.append(key)  # it only repeats what the stoichiometry limits say
@@ -162,7 +170,7 @@ def read_bpx(root: Fields) -> Cell:
     if unused:
         names = "; ".join(dict.fromkeys(unused))
         warn(f"{Path(path).name}: these fields are not modelled, and have no effect: {names}.")
-    return result
+    return read_degradation(losses, result, electrodes.names)
 
 
 def read_validation(root: Fields) -> list[Curve]:
@@ -234,26 +242,76 @@ def _read_header(header: Fields) -> str:
     return _printable(title)
 
 
-def _read_electrode(fields: Fields, reference: float, unused: list[str]) -> Electrode:
-    blend = fields.table("Particle", {})
-    kinds = [(_printable(name), blend.table(name)) for name in blend] or [("", fields)]
-    if len(kinds) > MAX_KINDS:
+def _kinds(electrode: Fields) -> dict[str, Fields]:
+    """Each kind of particle's section, by its name in a blend."""
+    blend = electrode.table("Particle", {})
+    if len(names := list(blend)) > MAX_KINDS:
         raise InputError(f"{blend.where} is past the limit of {MAX_KINDS} kinds.")
-    particles = []
-    for name, kind in kinds:
-        material = _build(Material, kind, MATERIAL, reference_temperature=reference, name=name)
-        if not evaluate(material.ocp, [0.2, 0.5, 0.8]).any():
+    return {name: blend.table(name) for name in names} or {"": electrode}
+
+
+class _Electrodes:
+    """Reads them, and keeps account of the fields elsewhere that it has used or has no use for."""
+
+    def __init__(self, extra: Fields, start: Fields, reference: float) -> None:
+        self.extra, self.start, self.reference = extra, start, reference
+        self.used, self.unused, self.names = list[str](), list[str](), dict[str, list[str]]()
+
+    def read(self, side: str, fields: Fields) -> Electrode:
+        kinds, key, particles, notes = _kinds(fields), INITIAL_STATE.format(side), [], list[str]()
+        self.names[side.lower()] = list(kinds)
+        states = for_each_kind(self.start, key, list(kinds))
+        for i, (name, kind) in enumerate(kinds.items()):
+            hysteresis = self._hysteresis(kind, user_defined_branches(side, i, len(kinds)), notes)
+            if hysteresis:
+                initial = check_number(self.start.name(key), states[i], least=-1, most=1)
+                hysteresis = replace(hysteresis, initial_state=initial)
+            elif states[i]:  # version 1.0 requires the field, even with no hysteresis
+                self.unused.append(key)
+            material = self._material(kind, _printable(name), hysteresis, notes)
+            own = {"material": material, "name": material.name}
+            particles.append(_build(Particles, kind, PARTICLES, **own))
+        electrode = _build(Electrode, fields, ELECTRODE, particles=particles, notes=notes)
+        for note in notes:
+            warn(f"{fields.where}: {note}")
+        check_plausible(electrode, fields.where)
+        for section in (fields, *kinds.values()):
+            section.finish()
+        return electrode
+
+    def _hysteresis(self, kind: Fields, others: dict[str, str], notes: list) -> Hysteresis | None:
+        """From the particles' own section, or else from the ``others`` that are User-defined."""
+        if all(key in kind for key in BRANCHES.values()):
+            laws: dict[str, Any] = {name: read_law(kind, key) for name, key in BRANCHES.items()}
+        elif all(key in self.extra for key in others.values()):
+            laws = {name: read_law(self.extra, key) for name, key in others.items()}
+            self.used += others.values()
+            self.unused += _present(kind, *BRANCHES.values())
+        else:
+            self.unused += _present(kind, *BRANCHES.values(), DECAY)
+            return None
+        if DECAY not in kind:
+            notes.append(
+                f"The OCP's branches have no {DECAY!r}, so {SWITCHING:g} is assumed: a particle "
+                f"changes branch within about {2 / SWITCHING:.0%} of its stoichiometry."
+            )
+        return Hysteresis(**laws, decay_constant=kind.number(DECAY, SWITCHING, least=0, most=1e6))
+
+    def _material(
+        self, kind: Fields, name: str, hysteresis: Hysteresis | None, notes: list
+    ) -> Material:
+        given = {"reference_temperature": self.reference, "name": name, "hysteresis": hysteresis}
+        material = _build(Material, kind, MATERIAL, **given)
+        if evaluate(material.ocp, [0.2, 0.5, 0.8]).any():
+            return material
+        if not hysteresis:
             raise InputError(
                 f"{kind.name(MATERIAL['ocp'])} is 0, a placeholder for curves given elsewhere. "
-                "Hysteresis is not modelled: put one branch, or the mean of the two, in this field."
+                f"Give the curve there, or both {' and '.join(map(repr, BRANCHES.values()))}."
             )
-        unused += _present(kind, *_HYSTERESIS)
-        particles.append(_build(Particles, kind, PARTICLES, material=material, name=name))
-    electrode = _build(Electrode, fields, ELECTRODE, particles=particles)
-    check_plausible(electrode, fields.where)
-    for section in (fields, *(kind for _, kind in kinds)):
-        section.finish()
-    return electrode
+        notes.append(f"{MATERIAL['ocp']!r} is 0, so the mean of the branches is the equilibrium.")
+        with naming(kind.where):
+            return replace(material, ocp=mean_of_branches(hysteresis))
 
 
 def _build[T](kind: Callable[..., T], fields: Fields, keys: dict[str, str], **values: Any) -> T:
@@ -283,24 +341,6 @@ def _present(fields: Fields, *keys: str) -> list[str]:
     return [key for key in keys if key in fields]
 
 
-def _not_zero(fields: Fields, *keys: str) -> list[str]:
-    """Those of ``keys`` whose number is not zero. In a blend, there is one for each material."""
-
-    def numbers(given: Any) -> list[Any]:
-        return list(given.values()) if isinstance(given, dict) else [given]
-
-    return [key for key in keys if any(value != 0 for value in numbers(fields.get(key, 0)))]
-
-
 def _printable(name: str) -> str:
     """JSON can spell control characters and half characters, which no terminal or page can show."""
     return "".join(each if each.isprintable() else " " for each in name[:200]).strip()
-
-
-def _refuse_degradation(fields: Fields) -> None:
-    if lost := _not_zero(fields, "LLI", "LAM: Negative electrode", "LAM: Positive electrode"):
-        raise InputError(
-            f"{fields.name(lost[0])} is not zero, but degradation is not modelled, so the answer "
-            "would be that of a new cell. To simulate that, remove the Degradation section."
-        )
-    fields.finish()

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_battery.parameters.bpx import reader as bpx
+from fem_battery.parameters.bpx.state import BRANCHES, DECAY, INITIAL_STATE
 from fem_battery.parameters.cell import Cell, Electrode, Particles, Separator
 from fem_battery.parameters.constants import arrhenius
 from fem_battery.parameters.expression import Expression
@@ -26,6 +27,7 @@ _BPX_NAMES = {"x", "exp", "tanh", "cosh"}
 # Straight lines in a sampled law stay within this of it: in volts, or relative to its value.
 _VOLTS, _RELATIVE = 2e-5, 1e-4
 _PYBAMM_KINDS = 2
+_WHOLE = 1e-7, 1 - 1e-7  # of the stoichiometry
 
 
 def write_bpx(cell: Cell | str | Path, path: str | Path) -> None:
@@ -36,13 +38,18 @@ def write_bpx(cell: Cell | str | Path, path: str | Path) -> None:
     electrodes = {name: _uniform_electrode(name, each) for name, each in cell.electrodes.items()}
     cell = replace(cell, **electrodes)  # type: ignore[arg-type]
     extra: dict[str, Any] = {}
-    start = {bpx.TEMPERATURE: cell.temperature, bpx.CONCENTRATION: cell.electrolyte.concentration}
+    start: dict[str, Any] = {
+        bpx.TEMPERATURE: cell.temperature,
+        bpx.CONCENTRATION: cell.electrolyte.concentration,
+    }
     # PyBaMM takes an absent SOC as the stoichiometry limits, and a stated one as a fraction of the
     # charge between two voltages. These steps make its meaning the same as the standard's.
     if cell.soc != 1:
         cell = _balanced(cell)
         start[bpx.SOC] = cell.soc
         extra |= dict(zip(bpx.OCV_LIMITS, bpx.ocv_limits(cell), strict=True))
+    for name, electrode in cell.electrodes.items():
+        start |= _hysteresis_state(name, electrode)
     if cell.resistance:
         extra[bpx.RESISTANCE] = cell.resistance / cell.total_area
         warn("BPX export: the resistance is User-defined; PyBaMM needs its 'contact resistance'.")
@@ -112,31 +119,50 @@ def _electrode_section(electrode: Electrode, reference: float) -> dict[str, Any]
     ]
     if len(kinds) == 1:
         return section | kinds[0]
+    return section | {"Particle": dict(zip(_names(electrode), kinds, strict=True))}
+
+
+def _names(electrode: Electrode) -> list[str]:
     names = [each.name for each in electrode.particles]
     if "" in names or len(set(names)) < len(names):
         names = [f"{name or 'Particles'} {i}" for i, name in enumerate(names, 1)]
-    return section | {"Particle": dict(zip(names, kinds, strict=True))}
+    return names
+
+
+def _hysteresis_state(name: str, electrode: Electrode) -> dict[str, Any]:
+    kinds = [each.material.hysteresis for each in electrode.particles]
+    states = [each.initial_state if each else 0.0 for each in kinds]
+    value = states[0] if len(states) == 1 else dict(zip(_names(electrode), states, strict=True))
+    return {INITIAL_STATE.format(name.capitalize()): value} if any(kinds) else {}
 
 
 def _material_section(material: Material, reference: float) -> dict[str, Any]:
     """BPX has one reference temperature, so each material's laws are moved to it."""
-    own, span = material.reference_temperature, (1e-7, 1 - 1e-7)
-    entropic, ocp = material.entropic_coefficient, material.ocp
-
-    def moved_ocp(y: NDArray) -> NDArray:
-        return material.open_circuit_potential(y) + (reference - own) * evaluate(entropic, y)
-
-    if not _fits(ocp) or (reference != own and entropic != 0):
-        ocp = moved_ocp
+    own, entropic, span = material.reference_temperature, material.entropic_coefficient, _WHOLE
     faster = material.diffusivity_factor(reference)
     values = {
-        "ocp": _law("OCP", ocp, span, tolerance=_VOLTS),
+        "ocp": _ocp("OCP", material, reference),
         "entropic_coefficient": _law("entropic change", entropic, span, tolerance=_VOLTS / 100),
         "diffusivity": _law("particle diffusivity", material.diffusivity, span, faster),
         "rate_constant": material.rate_constant
         * arrhenius(material.rate_activation_energy, own, reference),
     }
-    return _section(material, bpx.MATERIAL) | {bpx.MATERIAL[k]: v for k, v in values.items()}
+    section = _section(material, bpx.MATERIAL) | {bpx.MATERIAL[k]: v for k, v in values.items()}
+    if material.hysteresis:
+        for (name, key), branch in zip(BRANCHES.items(), material.branches, strict=True):
+            section[key] = _ocp(f"{name} OCP", branch, reference)
+        section[DECAY] = material.hysteresis.decay_constant
+    return section
+
+
+def _ocp(name: str, material: Material, reference: float) -> Any:
+    warmer, entropic = reference - material.reference_temperature, material.entropic_coefficient
+
+    def moved(y: NDArray) -> NDArray:
+        return material.open_circuit_potential(y) + warmer * evaluate(entropic, y)
+
+    as_it_is = _fits(material.ocp) and not (warmer and entropic != 0)
+    return _law(name, material.ocp if as_it_is else moved, _WHOLE, tolerance=_VOLTS)
 
 
 def _fits(law: Law) -> bool:
