@@ -29,6 +29,10 @@ from .output.bdf import write_bdf as write_bdf
 from .output.reports.ocp import plot_ocp_fit as plot_ocp_fit
 from .output.solution import Solution as Solution
 from .output.solution import load_solution as load_solution
+from .parameters.ageing import SEI as SEI
+from .parameters.ageing import Cracks as Cracks
+from .parameters.ageing import Mechanics as Mechanics
+from .parameters.ageing import Plating as Plating
 from .parameters.bpx.writer import write_bpx as write_bpx
 from .parameters.cell import Cell as Cell
 from .parameters.cell import Electrode as Electrode

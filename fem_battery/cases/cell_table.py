@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from fem_battery.cases.ageing_table import read_ageing
 from fem_battery.cases.electrolyte_table import starting_electrolyte
 from fem_battery.cases.particle_table import read_model
 from fem_battery.homogenisation.saved import is_saved, read_saved
@@ -208,11 +209,18 @@ def _particles(fields: Fields, base: Particles | None, folder: Path) -> Particle
     if "hysteresis" in fields:
         laws["hysteresis"] = _hysteresis(fields, start.hysteresis if start else None, folder)
     fields.get("model", None)  # it is read below, once the material is known
+    ageing = read_ageing(fields, base)
     material = _describe(Material, fields, start, **laws)
     model = read_model(fields, listed, base.model if base else None)
     with naming(fields.where):
         return Particles(
-            material=material, radius=radius, surface_area=area, shape=shape, model=model, name=name
+            material=material,
+            radius=radius,
+            surface_area=area,
+            shape=shape,
+            model=model,
+            name=name,
+            **ageing,
         )
 
 

@@ -281,7 +281,8 @@ def _particles(electrode: Electrode, layers: list[EffectiveProperties]) -> list[
     by_material: dict[Any, tuple[Particles, float]] = {}
     for each, share in zip(electrode.particles, shares, strict=True):
         each = replace(each, model=None) if isinstance(each.model, ReducedSolid) else each
-        first, total = by_material.get(key := replace(each.material, name=""), (each, 0.0))
+        key = replace(each.material, name=""), each.sei, each.plating, each.mechanics
+        first, total = by_material.get(key, (each, 0.0))
         by_material[key] = first, total + share
 
     particles = []

@@ -126,7 +126,8 @@ class Budget(NamedTuple):
             sums[_CURRENT] += area * values[law.CURRENT, p]
             sums[_WORK] += area * values[law.CURRENT, p] * drop
             sums[_POWER] += area * values[law.POWER, p]
-            sums[_ENTROPIC] += area * values[law.INTERCALATION, p] * (ocp - thermoneutral)
+            intercalation = given[law.ACTIVE, p] * values[law.INTERCALATION, p]
+            sums[_ENTROPIC] += area * intercalation * (ocp - thermoneutral)
 
     @lean_kernel
     def close(self, terminals: Array, out: Array) -> None:

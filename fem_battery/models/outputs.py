@@ -1,5 +1,6 @@
 """The time series and the ranges that every cell model reports, from where it keeps its lithium."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,9 +11,13 @@ import numpy as np
 from fem_battery.parameters.cell import Cell, LithiumMetal
 from fem_battery.parameters.constants import FARADAY
 from fem_battery.parameters.material import Material
-from fem_battery.results.columns import ENERGY
+from fem_battery.physics.mechanics import STRANDED, UNDRAWN
+from fem_battery.physics.surface import State
+from fem_battery.results import columns
 from fem_battery.stepping.dae import Output, Watched
-from fem_battery.support.arrays import Indices
+from fem_battery.support.arrays import Array, Indices
+
+_AMP_HOURS = FARADAY / 3600  # in a mole
 
 
 class ActiveLithium(NamedTuple):
@@ -26,6 +31,12 @@ class ActiveLithium(NamedTuple):
     films: Output  # what the states of its surface hold
     stoichiometries: Indices
     surface: Indices
+    states: Sequence[tuple[State, Output]] = ()  # each with its integral over the surface
+
+    def by_sites(self, state: Output) -> Output:
+        """A state of radial particles, times the sites of each."""
+        sites: Array = self.solid.weights.reshape(-1, max(len(state.indices), 1)).sum(axis=0)
+        return Output(state.indices, sites[: len(state.indices)])
 
 
 def cell_outputs(
@@ -53,7 +64,10 @@ def cell_outputs(
         solid = sum((kind.solid for kind in own), Output())
         outputs[f"{name.capitalize()} electrode SOC"] = Output(solid.indices, solid.weights / full)
     outputs["SOC"] = Output(solid.indices, -solid.weights / (most - least), most / (most - least))
-    return outputs | {ENERGY: Output()}  # which the time loop integrates
+    outputs[columns.ENERGY] = Output()  # which the time loop integrates
+    if any(each.ageing for electrode in cell.electrodes.values() for each in electrode.particles):
+        outputs |= _reservoirs(salt, kinds, comm) | _means(kinds, comm)
+    return outputs
 
 
 def cell_ranges(cell: Cell, salt: Indices, kinds: Sequence[ActiveLithium]) -> dict[str, Watched]:
@@ -62,3 +76,39 @@ def cell_ranges(cell: Cell, salt: Indices, kinds: Sequence[ActiveLithium]) -> di
         watched[f"{kind.label} stoichiometry"] = Watched(kind.stoichiometries)
         watched[f"{kind.label} surface stoichiometry"] = Watched(kind.surface)
     return watched
+
+
+def _reservoirs(salt: Output, kinds: Sequence[ActiveLithium], comm: MPI.Comm) -> dict[str, Output]:
+    """Where the lithium is. What a film holds is counted from the start."""
+    held = defaultdict(list, {columns.IN_PARTICLES: [kind.solid for kind in kinds]})
+    held[columns.IN_ELECTROLYTE].append(salt)
+    for kind in kinds:
+        for state, integral in kind.states:
+            if state.name == UNDRAWN:
+                held[columns.IN_PARTICLES].append(integral)
+            elif state.name == STRANDED:
+                held[columns.LOST_WITH_MATERIAL].append(kind.by_sites(integral))
+                held[columns.IN_PARTICLES].append(kind.by_sites(integral).times(-1))
+            elif state.lithium and state.column:
+                initial = Output(offset=-state.initial * comm.allreduce(integral.weights.sum()))
+                held[state.column].append((integral + initial).times(state.lithium))
+    return {name: sum(parts, Output()).times(_AMP_HOURS) for name, parts in held.items()}
+
+
+def _means(kinds: Sequence[ActiveLithium], comm: MPI.Comm) -> dict[str, Output]:
+    """By the initial area of the kinds that have the state; LAM, by the volume of all kinds."""
+    parts, means = defaultdict(list), {}
+    for kind in kinds:
+        for state, integral in kind.states:
+            if state.column == columns.LAM:
+                integral = kind.by_sites(integral).times(100 / kind.material.max_concentration)
+            if state.column and not state.lithium:
+                parts[kind.electrode, state.column].append(integral)
+    for (electrode, column), each in parts.items():
+        total = sum(each, Output())
+        whole = total.weights.sum()
+        if column == columns.LAM:
+            own = (kind for kind in kinds if kind.electrode == electrode)
+            whole = sum(kind.sites / kind.material.max_concentration for kind in own)
+        means[f"{electrode.capitalize()} {column}"] = total.times(1 / comm.allreduce(whole))
+    return means

@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fem_battery.parameters.ageing import SEI, Mechanics, Plating, check_description
 from fem_battery.parameters.constants import FARADAY, KELVIN
 from fem_battery.parameters.electrolyte import Electrolyte
 from fem_battery.parameters.grading import Graded, as_graded, corners, quadrature, sample, through
@@ -18,6 +19,7 @@ from fem_battery.text.reading import as_list, check_choice, check_length, check_
 # A radial particle's surface area times its radius, over its volume.
 SHAPES = {"slab": 1, "cylinder": 2, "sphere": 3}
 BRUGGEMAN_EXPONENT = 1.5
+AGEING = {"sei": SEI, "plating": Plating, "mechanics": Mechanics}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,7 +29,8 @@ class Particles:
     ``shape`` is "sphere", "cylinder" or "slab", whose radius is half its thickness.
     ``surface_area`` is their reacting area per volume of electrode, b_et in 1/m. It sets their
     volume fraction, b_et R/3 for spheres, independently of the porosity. Without it they fill all
-    that is not pore. ``model`` replaces radial diffusion by another particle model.
+    that is not pore. ``model`` replaces radial diffusion by another particle model. They age by
+    any of ``sei``, ``plating`` and ``mechanics``.
     """
 
     material: Material
@@ -36,6 +39,9 @@ class Particles:
     shape: str = "sphere"
     model: Any = None
     name: str = ""
+    sei: SEI | None = None
+    plating: Plating | None = None
+    mechanics: Mechanics | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "shape", check_choice("shape", self.shape, list(SHAPES)))
@@ -45,11 +51,33 @@ class Particles:
         if self.surface_area is not None:
             area = as_graded("surface_area", self.surface_area, least=0)
             object.__setattr__(self, "surface_area", area)
+        for name, kind in AGEING.items():
+            check_description(name, getattr(self, name), kind)
+        if self.mechanics:
+            self._check_mechanics(self.mechanics)
+
+    @property
+    def ageing(self) -> list[str]:
+        """The names of the mechanisms by which they age."""
+        return [name for name in AGEING if getattr(self, name)]
 
     @property
     def side_reactions(self) -> tuple:
         """The terms that the surface law has besides intercalation."""
         return ()
+
+    def _check_mechanics(self, mechanics: Mechanics) -> None:
+        if self.model or self.shape != "sphere":
+            kind = type(self.model).__name__ if self.model else self.shape
+            raise InputError(
+                f"mechanics is for spheres with radial diffusion, and these are {kind} particles."
+            )
+        radius = sample(self.radius, quadrature()[0]).min()
+        if mechanics.cracks and mechanics.cracks.length > radius / 2:
+            raise InputError(
+                f"the cracks' length is {mechanics.cracks.length:g} m; expected under half of the "
+                f"particles' radius, {radius:g} m."
+            )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -250,6 +278,11 @@ class Cell:
             check_length(f"{name}: thickness", region.thickness)
             for each in getattr(region, "particles", ()):
                 check_length(f"{name}: particle radius", sample(each.radius, [0.5])[0])
+        for each in self.positive.particles if "negative" in self.electrodes else ():
+            for name in {"sei", "plating"}.intersection(each.ageing):
+                raise InputError(
+                    f"positive: {name} is for the negative electrode, or a half cell's only one."
+                )
 
     def __getitem__(self, key: str) -> NoReturn:
         raise ArgumentError(

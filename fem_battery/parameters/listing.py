@@ -11,21 +11,29 @@ from fem_battery.support.markup import Html, for_notebook, table
 
 _LAYERS = "negative", "separator", "positive"
 _UNITS = {
-    "m": "thickness radius",
+    "m": "thickness radius length width sei_thickness",
     "m²": "area thermal.surface_area",
     "m³": "volume",
     "1/m": "surface_area",
     "A h": "capacity",
-    "V": "min_voltage max_voltage ocp plateau lithiation delithiation",
+    "V": "min_voltage max_voltage ocp plateau potential lithiation delithiation",
     "V/K": "entropic_coefficient",
     "Ω m²": "resistance",
     "K": "temperature ambient_temperature reference_temperature",
-    "mol/m³": "concentration max_concentration",
-    "m²/s": "diffusivity",
+    "mol/m³": "concentration max_concentration solvent_concentration",
+    "m²/s": "diffusivity solvent_diffusivity",
+    "m³/mol": "molar_volume partial_molar_volume",
+    "m/s": "sei.rate_constant plating.rate_constant",
+    "1/s": "decay_rate loss_rate",
+    "1/m²": "cracks.density",
+    "m/h": "cracks.rate_constant",
+    "Pa": "youngs_modulus critical_stress",
+    "Ω m": "resistivity",
     "S/m": "conductivity",
     "mol/(m² s)": "rate_constant",
     "A/m²": "exchange_current_density",
-    "J/mol": "diffusivity_activation_energy conductivity_activation_energy rate_activation_energy",
+    "J/mol": "diffusivity_activation_energy conductivity_activation_energy rate_activation_energy "
+    "activation_energy",
     "kg/m³": "density",
     "J/(kg K)": "specific_heat",
     "W/(m² K)": "heat_transfer_coefficient",
@@ -56,7 +64,7 @@ def _values(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
     elif value is None and key == "transport":
         yield key, "porosity^1.5"
     elif text := "" if value is None else _in_brief(value):
-        unit = _UNIT_OF.get(key) or _UNIT_OF.get(key.rpartition(".")[2])
+        unit = _UNIT_OF.get(".".join(key.split(".")[-2:])) or _UNIT_OF.get(key.rpartition(".")[2])
         yield f"{key} [{unit}]" if unit else key, text if len(text) < 200 else text[:197] + "..."
 
 

@@ -7,17 +7,20 @@ from fem_battery.parameters.cell import Cell
 from fem_battery.parameters.library.kokam import kokam
 from fem_battery.parameters.library.lfp import lfp
 from fem_battery.parameters.library.lgm50 import lgm50
+from fem_battery.parameters.library.lgm50_ageing import lgm50_ageing
 from fem_battery.support.errors import InputError, suggest
 from fem_battery.text.reading import Fields, check_kind
 
-# In lower case. The last two are PyBaMM's names for the same cells.
-BUILT_IN = {"kokam": kokam, "lgm50": lgm50, "lfp": lfp, "chen2020": lgm50, "prada2013": lfp}
+# In lower case. The second line has PyBaMM's names for the same cells.
+BUILT_IN = {"kokam": kokam, "lgm50": lgm50, "lfp": lfp, "lgm50-ageing": lgm50_ageing}
+BUILT_IN |= {"chen2020": lgm50, "prada2013": lfp, "okane2022": lgm50_ageing}
 
 
 def load_cell(source: Cell | str | Path) -> Cell:
     """The cell that ``source`` names: a built-in one, or a BPX file. A Cell is returned as is.
 
-    The built-in cells are "kokam", "lgm50" (PyBaMM's "Chen2020") and "lfp" (its "Prada2013").
+    The built-in cells are "kokam", "lgm50" (PyBaMM's "Chen2020"), "lfp" (its "Prada2013") and
+    "lgm50-ageing" (its "OKane2022").
     """
     return source if isinstance(source, Cell) else open_cell(source)[0]
 

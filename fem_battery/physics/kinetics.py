@@ -27,6 +27,7 @@ from fem_battery.parameters.cell import SHAPES, LithiumMetal
 from fem_battery.parameters.constants import FARADAY
 from fem_battery.parameters.grading import sample
 from fem_battery.parameters.material import Material
+from fem_battery.physics.ageing import with_ageing
 from fem_battery.physics.hysteresis import HystereticIntercalation
 from fem_battery.physics.surface import Point, Reaction, SurfaceLaw
 from fem_battery.physics.thermal import Arrhenius, thermal_voltage
@@ -131,8 +132,11 @@ class Kinetics:
             nernst=self.nernstian / sum(alphas),
         )
 
-    def law(self, surface: Any) -> SurfaceLaw:
-        """Of ``Particles`` or of ``LithiumMetal``. A particle model may bring its own OCP."""
+    def law(self, surface: Any, concentration: float = 0.0) -> SurfaceLaw:
+        """Of ``Particles`` or of ``LithiumMetal``. A particle model may bring its own OCP.
+
+        Plating needs the electrolyte's initial ``concentration``.
+        """
         if isinstance(surface, LithiumMetal):
             return SurfaceLaw([Metal(float(surface.exchange_current_density), MARGINS[self.form])])
         material, kinetics = surface.material, self.butler_volmer(surface.material)
@@ -140,10 +144,12 @@ class Kinetics:
             if material.hysteresis:
                 name = type(surface.model).__name__
                 raise InputError(f"{name} particles have their own OCP, and take no hysteresis.")
-            return SurfaceLaw([own(kinetics), *surface.side_reactions], sees_gradient=True)
-        main: Any = Intercalation(kinetics, material.ocp_spline, material.entropic_spline)
+            main = own(kinetics)
+        else:
+            main = Intercalation(kinetics, material.ocp_spline, material.entropic_spline)
         if material.hysteresis:
             main = HystereticIntercalation.of(main, material)
-        law = SurfaceLaw([main, *surface.side_reactions])
+        terms = with_ageing([main, *surface.side_reactions], surface, concentration)
+        law = SurfaceLaw(terms, sees_gradient=bool(own), sees_mean=bool(surface.mechanics))
         law.depth = sample(surface.radius, [0.5]).item() / SHAPES[surface.shape]
         return law

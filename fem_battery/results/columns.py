@@ -1,4 +1,4 @@
-"""The names of the columns that say where a cell's voltage and its energy go."""
+"""The names of the columns that say where a cell's voltage, energy and lithium go."""
 
 ENERGY = "Discharge energy [W.h]"
 ANODE_POTENTIAL = "Anode potential [V]"
@@ -18,3 +18,13 @@ LOSSES = (
 MIXING_HEAT = "Heat of mixing [W]"
 HEATS = "Ohmic heat [W]", "Reaction heat [W]", "Entropic heat [W]", MIXING_HEAT
 TOTAL_HEAT = "Total heating [W]"
+
+# A cell that ages has those of these that its mechanisms need. They add up to its total lithium.
+IN_PARTICLES, IN_ELECTROLYTE = "Lithium in particles [A.h]", "Lithium in electrolyte [A.h]"
+LOST_TO_SEI, LOST_TO_CRACKS = "Lithium lost to SEI [A.h]", "Lithium lost to SEI on cracks [A.h]"
+PLATED, DEAD = "Plated lithium [A.h]", "Dead lithium [A.h]"
+LOST_WITH_MATERIAL = "Lithium lost with active material [A.h]"
+LITHIUM_LOSSES = PLATED, DEAD, LOST_TO_SEI, LOST_TO_CRACKS, LOST_WITH_MATERIAL
+# Means over an electrode, each after "Negative " or "Positive ".
+SEI_THICKNESS, POROSITY, LAM = "SEI thickness [m]", "porosity", "LAM [%]"
+STRESS, CRACKS = "surface hoop stress [Pa]", "crack length [m]"

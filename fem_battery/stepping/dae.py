@@ -64,6 +64,10 @@ class Output:
             max(self.reading, other.reading),
         )
 
+    def times(self, factor: float) -> "Output":
+        """It must have no reading."""
+        return Output(self.indices, factor * np.asarray(self.weights), factor * self.offset)
+
 
 class Meter(typing.Protocol):
     """It is read a few times in each accepted time step, and the log interpolates between them."""
@@ -88,7 +92,8 @@ class CellModel(DAE, typing.Protocol):
     One with readings among its outputs has a ``meter``: a ``CompiledMeter`` if it is compiled.
     ``models/outputs.py`` makes the usual outputs, and ``models/budget.py`` the losses and heats.
     Before it uses the electrolyte's laws in a state, a model has its ``SaltTransport`` ``follow``
-    that state's temperature.
+    that state's temperature. A model that can age past a limit gives NaN there, and has
+    ``worn_out(u)``, which names the limit that a state has met, or is None.
     """
 
     load: Load

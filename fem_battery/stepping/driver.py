@@ -317,6 +317,11 @@ class Driver:
         clock, load = self.march.stepper.state, self.march.load
         name = f"Step {self.recorder.step} ({step.text!r})"
         if outcome in FAILURES:
+            worn_out = getattr(self.model, "worn_out", None)
+            if end := worn_out and worn_out(self.march.stepper.u):
+                self.terminated = True
+                self.notes.append(f"{name} ended the run, as the cell has worn out: {end}.")
+                return end
             if not (found := self.march.exhausted(self.model)):
                 words = {"value": load.value, "unit": UNITS[load.unit], "h": clock.h}
                 raise SolverError(FAILURES[outcome].format(**words))

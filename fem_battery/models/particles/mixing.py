@@ -46,14 +46,17 @@ class Mixing(NamedTuple):
         return _NONE
 
     @lean_kernel
-    def heat(self, y: Array, temperature: Array) -> float:
-        """In W, once ``balances`` are those of ``y`` with no rate and no flux."""
+    def heat(self, y: Array, temperature: Array, active: Array) -> float:
+        """In W, once ``balances`` are those of ``y`` with no rate and no flux.
+
+        ``active`` is the share of each particle's kind that is not lost.
+        """
         heat = 0.0
         for p in range(y.shape[1]):
             warmer = temperature[p] - self.reference
             for k in range(len(y)):
                 ocp = lookup(self.ocp, y[k, p])[0] + warmer * lookup(self.entropic, y[k, p])[0]
-                heat -= self.amperes[p] * ocp * self.balances[k, p]
+                heat -= active[p] * self.amperes[p] * ocp * self.balances[k, p]
         return heat
 
 

@@ -21,8 +21,16 @@ from fem_battery.models.particles.mixing import Mixing
 from fem_battery.models.porous.contact import Contact, Nodal
 from fem_battery.models.safeguards import solid_excess, surface_excess
 from fem_battery.numerics.lanes import LANES, load, store
-from fem_battery.numerics.vectors import as_matrix, copy
-from fem_battery.physics.surface import DROP, INTERCALATION, SALT, TEMPERATURE, SurfaceLaw
+from fem_battery.numerics.vectors import as_matrix
+from fem_battery.physics.surface import (
+    ACTIVE,
+    DROP,
+    INTERCALATION,
+    LOST_SHARE,
+    SALT,
+    TEMPERATURE,
+    SurfaceLaw,
+)
 from fem_battery.support.arrays import Array, Indices
 from fem_battery.support.jit import lean_kernel
 from fem_battery.support.pointers import pin
@@ -36,7 +44,8 @@ class Coupling(NamedTuple):
     shape: tuple[int, int]  # of the particles' unknowns
     ranged: tuple[int, int]  # where the stoichiometries begin and end
     responses: Array  # -A^-1 B, for the salt and for the drop
-    state_weights: Array
+    state_shares: Array  # of the surface, in the error
+    state_scales: Array
     mixing: Mixing
 
     @classmethod
@@ -49,12 +58,23 @@ class Coupling(NamedTuple):
         filling = np.outer([state.volume for state in law.states], areas / porosity)
         surface = law.at(areas.size)
         work = np.zeros_like(surface.given), np.zeros(areas.size)
-        contact = Contact(np.tile(nodes, len(areas)), areas.ravel(), filling, surface, *work)
-        weights = np.outer([1 / state.scale for state in law.states], np.sqrt(areas / area)).ravel()
+        contact = Contact(
+            np.tile(nodes, len(areas)),
+            areas.ravel(),
+            filling,
+            np.array([state.differential for state in law.states], bool),
+            np.array([state.felt for state in law.states], bool),
+            law.number(LOST_SHARE),
+            np.array(anatomy.volumes if law.sees_mean else [], float),
+            surface,
+            *work,
+        )
+        shares = np.tile(np.sqrt(areas / area).ravel(), len(law.states))
+        scales = np.repeat(np.array([state.scale for state in law.states], float), areas.size)
         ranged = count * anatomy.stoichiometries.start, count * anatomy.stoichiometries.stop
         responses = np.zeros((2, anatomy.volumes.size * count + filling.size))
         shape = anatomy.volumes.size, count
-        return cls(particles, contact, shape, ranged, responses, weights, Mixing.none())
+        return cls(particles, contact, shape, ranged, responses, shares, scales, Mixing.none())
 
     def compiled(self) -> "Coupling | None":
         """The same for kernels, if its particles are fit to be compiled."""
@@ -92,7 +112,7 @@ class Coupling(NamedTuple):
         y, mixing = self.split(own)[0], self.mixing
         temperature = self.contact.surface.given[TEMPERATURE][: y.shape[1]]
         self.particles.residual(y, mixing.still, temperature, mixing.closed, mixing.balances)
-        return mixing.heat(y, temperature)
+        return mixing.heat(y, temperature, self.contact.surface.given[ACTIVE])
 
     def linearise(self, nodal: Nodal, own: Array, shift: float) -> None:
         (y, states), surface = self.split(own), self.contact.surface
@@ -119,21 +139,33 @@ class Coupling(NamedTuple):
         return max(inside, surface_excess(self.contact.surface, self.contact.change))
 
     def weigh(self, own: Array, out: Array) -> None:
-        solid, states = self.split(out)
-        self.particles.weigh(self.split(own)[0], solid)
-        copy(self.state_weights, states)
+        (y, states), (solid, weights) = self.split(own), self.split(out)
+        self.particles.weigh(y, solid)
+        _weigh_states(self.state_shares, self.state_scales, states, weights)
 
     def _observe(self, nodal: Nodal, solid: Array, states: Array, given: Array) -> None:
         self.contact.surround(nodal, states, given)
+        self._read(solid, given)
+
+    def _read(self, solid: Array, given: Array) -> None:
         self.particles.read_surface(solid, given)
+        if self.contact.volumes.size:
+            self.contact.read_mean(solid, given)
 
     def _respond(self, nodal: Nodal, salt: float, drop: float, rhs: Array, reaction: Array) -> None:
         """Solve for the own unknowns in place, at these changes in the surroundings."""
         contact, (solid, states) = self.contact, self.split(rhs)
         contact.disturb(nodal, salt, drop, states)
         self.particles.solve(solid, contact.flux)
-        self.particles.read_surface(solid, contact.change)
+        self._read(solid, contact.change)
         contact.settle(states, reaction)
+
+
+@lean_kernel
+def _weigh_states(shares: Array, scales: Array, states: Array, out: Array) -> None:
+    """The error of a state that has grown past its scale counts relatively."""
+    for i in range(states.size):
+        out[i] = shares[i] / max(scales[i], abs(states[i]))
 
 
 @lean_kernel

@@ -14,6 +14,7 @@ from fem_battery.models.porous.anode import AnodeFace
 from fem_battery.models.porous.contact import Nodal
 from fem_battery.models.porous.coupling import Coupling
 from fem_battery.models.porous.foil import Foil
+from fem_battery.models.porous.pores import FillingPores
 from fem_battery.models.porous.stencil import Slopes
 from fem_battery.models.porous.weak_form import WeakForm
 from fem_battery.models.safeguards import salt_excess, salt_weight
@@ -66,12 +67,6 @@ class PorousLayers(NamedTuple):
             nodal.reaction[n] = nodal.power[n] = 0.0
 
     @lean_kernel
-    def concentrate(self) -> None:
-        """Turn the amount of salt that was offered into its concentration in the open pores."""
-        for n in range(self.nodal.salt.size):
-            self.nodal.salt[n] /= self.nodal.open_share[n]
-
-    @lean_kernel
     def condense(self, rhs: Array) -> None:
         """Move the eliminated particles' part of the reaction to the right-hand side."""
         _, charge, electrons, _, _, _ = self.form.fields(rhs)
@@ -105,6 +100,7 @@ class PorousEquations(NamedTuple):
     kinds: Sequence[Coupling]
     bounds: Indices  # where each kind's unknowns begin, and the last one's end
     fills_pores: bool
+    pores: FillingPores
     mixing: bool  # whether the heat of mixing counts
     foil: Foil
     anode: AnodeFace
@@ -121,6 +117,7 @@ class PorousEquations(NamedTuple):
         return self._replace(
             layers=layers,
             kinds=[kind.pinned() for kind in self.kinds],
+            pores=pin(self.pores),
             foil=pin(self.foil),
             circuit=pin(self.circuit),
             jacobian=self.jacobian._replace(form=pin(self.jacobian.form)),
@@ -217,7 +214,7 @@ class PorousEquations(NamedTuple):
         self.layers.offer(u, u[self.first + TEMPERATURE])
         if self.fills_pores:
             self.find_open_pores(u)
-            self.layers.concentrate()
+            self.pores.narrow(self.layers.nodal)
 
     def part(self, k: int) -> slice:
         return slice(self.bounds[k], self.bounds[k + 1])

@@ -2,6 +2,7 @@
 
 The foil is the grounded terminal. It passes the ionic current that its surface law gives, and no
 anions. Its one unknown is the concentration u at its surface, the multiplier of that condition.
+It does not age.
 """
 
 import math

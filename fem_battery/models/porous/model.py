@@ -28,13 +28,15 @@ from fem_battery.models.porous.identity import identify
 from fem_battery.models.porous.layout import Layout, layout_of
 from fem_battery.models.porous.line_solver import LineSolver
 from fem_battery.models.porous.observer import Kind, Observer
+from fem_battery.models.porous.pores import FillingPores
 from fem_battery.models.porous.stencil import IONIC, SALT, SOLID, is_skew, metric
 from fem_battery.models.porous.weak_form import WeakForm
 from fem_battery.numerics.resolution import Resolution
 from fem_battery.parameters.cell import Cell, LithiumMetal, Particles
 from fem_battery.parameters.grading import sample
 from fem_battery.physics.kinetics import Kinetics
-from fem_battery.physics.surface import DEPTH
+from fem_battery.physics.mechanics import under_stress
+from fem_battery.physics.surface import DENSITY, DEPTH, FRACTION
 from fem_battery.results.solution import Profiles
 from fem_battery.stepping.compiled import CompiledDAE, CompiledMeter
 from fem_battery.stepping.dae import Meter, Output, Watched
@@ -80,8 +82,10 @@ class MacroModel:
         self.differential[: layout.size] = layout.differential
         self.differential[layout.temperature] = lumped
         for kind in self.kinds:
-            differential = np.repeat(kind.anatomy.differential, kind.nodes.size)
-            self.differential[kind.at][: differential.size] = differential
+            states = np.repeat(kind.coupling.contact.differential, kind.anatomy.areas.size)
+            differential = np.append(kind.anatomy.differential, states)
+            self.differential[kind.at] = np.repeat(differential, kind.nodes.size)
+        filling = {k.electrode for k in self.kinds if any(state.volume for state in k.law.states)}
 
         form = WeakForm.of(layout.stencil, medium.porosity, metrics, cell.electrolyte)
         nodal = Nodal(*np.ones((len(Nodal._fields), self._porosity.size)))
@@ -93,7 +97,8 @@ class MacroModel:
             PorousLayers(form, nodal, *terminal),
             [kind.coupling for kind in self.kinds],
             np.array([layout.size, *(kind.at.stop for kind in self.kinds)]),
-            any(state.volume for kind in self.kinds for state in kind.law.states),
+            bool(filling),
+            FillingPores.of(medium, domain.nodes(*filling) if filling else layout.porous[:0]),
             bool(heat_of_mixing),
             Foil(np.array(layout.foil, np.int64), self._foil_law.at(1), form.electrolyte),
             AnodeFace.of(domain, layout),
@@ -172,6 +177,9 @@ class MacroModel:
         with collectively(self.comm):  # a particle model may refuse the state
             self._pinned.weigh(u, out)
 
+    def worn_out(self, u: Array) -> str | None:
+        return self.observer.worn_out(u)
+
     def identity(self) -> tuple[Indices, Array]:
         return identify(self.layout, self.kinds)
 
@@ -186,18 +194,32 @@ class MacroModel:
     ) -> None:
         nodes = self.domain.nodes(name)
         position = self.domain.position.ravel()[nodes]
-        area = self.cell.electrodes[name].surface_area_at(particles, position)
+        electrode, material = self.cell.electrodes[name], particles.material
+        area = electrode.surface_area_at(particles, position)
+        if particles.mechanics and particles.mechanics.assists_diffusion:
+            material = under_stress(material, particles.mechanics)
         nodes, position, area = nodes[area > 0], position[area > 0], area[area > 0]
         site = Site(
             radius=sample(particles.radius, position),
             shape=particles.shape,
-            material=particles.material,
+            material=material,
             radial_elements=resolution.radial_elements,
             radial_degree=resolution.radial_degree,
             radial_grading=resolution.radial_grading,
         )
-        population, law = populate(particles.model, site), kinetics.law(particles)
+        population = populate(particles.model, site)
+        law = kinetics.law(particles, self.cell.electrolyte.concentration)
         coupling = Coupling.of(population, law, nodes, area, self._porosity[nodes])
+        # Summed over a blend, so that dividing a kind in two changes nothing.
+        given = coupling.contact.surface.given
+        if particles.plating:
+            plating = (
+                electrode.surface_area_at(p, position) for p in electrode.particles if p.plating
+            )
+            given[DENSITY] = np.resize(sum(plating), given.shape[1])
+        if particles.mechanics:
+            losing = (p for p in electrode.particles if p.mechanics and p.mechanics.loss_rate)
+            given[FRACTION] = sum(electrode.active_fraction_at(p, position) for p in losing)
         coupling.contact.surface.given[DEPTH] = np.resize(site.depth, coupling.contact.nodes.size)
         if self._mixing:
             if isinstance(particles.model, CahnHilliard | ShrinkingCore):

@@ -1,6 +1,9 @@
 """What is reported of the porous-electrode model's state: time series, ranges and profiles."""
 
+import math
 from typing import NamedTuple
+
+from fem_battery.support.parallel import MPI
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,11 +20,13 @@ from fem_battery.models.porous.stencil import IONIC, SALT, SOLID
 from fem_battery.parameters.cell import Cell
 from fem_battery.parameters.constants import FARADAY
 from fem_battery.parameters.material import Material
-from fem_battery.physics.surface import SurfaceLaw
-from fem_battery.results.columns import ANODE_POTENTIAL
+from fem_battery.physics.surface import PORE_SALT, SurfaceLaw
+from fem_battery.results.columns import ANODE_POTENTIAL, POROSITY
 from fem_battery.results.solution import ParticleProfiles, Profiles
 from fem_battery.stepping.dae import Output, Watched
 from fem_battery.support.arrays import Array, Indices
+
+_NEAR = 1.02  # a run that fails within this factor of a limit has met it
 
 
 class Kind(NamedTuple):
@@ -41,6 +46,11 @@ class Kind(NamedTuple):
         rows, count = self.coupling.shape
         own = states[..., self.at.start : self.at.start + rows * count]
         return own.reshape(*states.shape[:-1], rows, count)
+
+    def states(self, u: NDArray) -> NDArray:
+        """The surface's part of one whole state, as ``[state, point]``."""
+        shape = len(self.law.states), self.coupling.contact.nodes.size
+        return u[self.at][math.prod(self.coupling.shape) :].reshape(shape)
 
     def profile(self, states: Array) -> tuple[Array, Array]:
         return self.coupling.particles.profile(self.solid(states))
@@ -71,7 +81,7 @@ class Observer:
         face = self.equations.anode
         on_a_line = self.domain.space.points.shape[-1] == 1
         anode = Output(face.unknowns, face.weights) if on_a_line else Output(reading=ANODE)
-        return outputs | {ANODE_POTENTIAL: anode}
+        return outputs | {ANODE_POTENTIAL: anode} | self._porosities()
 
     def budget_outputs(self, voltage: Output) -> dict[str, Output]:
         """A mesh with no separator has its reference electrode in the free electrolyte."""
@@ -94,8 +104,23 @@ class Observer:
         return PorousMeter.of(self.equations, reactors, lithium, self.comm)
 
     def watched(self) -> dict[str, Watched]:
-        salt = np.append(self.layout.scalars[SALT, self.layout.porous], self.layout.foil[2:])
+        salt = self.layout.scalars[SALT].copy()
+        for kind, active in zip(self.kinds, self._lithium, strict=True):
+            if (number := kind.law.number(PORE_SALT)) >= 0:
+                salt[kind.coupling.contact.nodes] = active.states[number][1].indices
+        salt = np.append(salt[self.layout.porous], self.layout.foil[2:])
         return cell_ranges(self.cell, salt, self._lithium)
+
+    def worn_out(self, u: Array) -> str | None:
+        """The name of the limit of ageing that this state has met, if it has."""
+        met = []
+        for kind in self.kinds:
+            for state, values in zip(kind.law.states, kind.states(u), strict=True):
+                met.append((f"{kind.electrode} {state.end}", _NEAR * values > state.limit))
+        self.equations.find_open_pores(u)
+        closed = self.equations.layers.nodal.open_share < _NEAR * self.equations.pores.closed
+        met += [(f"{n} pores closed", closed[self.domain.nodes(n)]) for n in self.cell.electrodes]
+        return next((n for n, at in met if self.comm.allreduce(bool(at.any()), MPI.LOR)), None)
 
     def fields(self, states: Array) -> tuple[Array, Array, Array, Array]:
         """c, phi, phi_s and a j at each node, for any leading axes; NaN where there is none."""
@@ -153,7 +178,25 @@ class Observer:
             Output(states, films.ravel()),
             solid[kind.anatomy.stoichiometries].ravel(),
             solid[kind.anatomy.surface].ravel(),
+            [
+                (state, Output(own, areas))
+                for state, own in zip(kind.law.states, states.reshape(films.shape), strict=True)
+            ],
         )
+
+    def _porosities(self) -> dict[str, Output]:
+        """The mean of each electrode whose pores fill."""
+        found, pores = {}, self.salt / self.cell.electrolyte.concentration
+        for name in self.cell.electrodes:
+            states = (each for k in self._lithium if k.electrode == name for each in k.states)
+            if filled := [on.times(state.volume) for state, on in states if state.volume]:
+                nodes = self.domain.nodes(name)
+                volume, initial = (
+                    self.comm.allreduce(v[nodes].sum()) for v in (self.volumes, pores)
+                )
+                porosity = sum((each.times(-1) for each in filled), Output(offset=initial))
+                found[f"{name.capitalize()} {POROSITY}"] = porosity.times(1 / volume)
+        return found
 
 
 def _labels(cell: Cell) -> list[str]:

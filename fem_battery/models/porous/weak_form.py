@@ -177,11 +177,11 @@ class WeakForm(NamedTuple):
             if here != last:
                 last, slowness = here, 1 / electrolyte.diffusion.factor(here)
                 colder = 1 / electrolyte.conduction.factor(here)
-            du = 1 / nodal.open_share[first + n]
+            du, hindrance = 1 / nodal.open_share[first + n], nodal.hindrance[first + n]
             at.theta, at.d_theta = theta, d_theta * du
             at.psi, at.d_psi = volts * psi, volts * d_psi * du
-            at.rho, at.d_rho = colder * rho, colder * d_rho * du
+            at.rho, at.d_rho = hindrance * colder * rho, hindrance * colder * d_rho * du
             at.t_minus, at.d_t_minus = 1 - t_plus, -d_t_plus * du
-            at.slowness = slowness
+            at.slowness = hindrance * slowness
             at.warm = junction_voltage(here - temperature) * d_psi / d_theta
         return np.uintp(first)

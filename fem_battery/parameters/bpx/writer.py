@@ -241,6 +241,8 @@ def _uniform_electrode(name: str, electrode: Electrode) -> Electrode:
             raise InputError(f"BPX cannot hold the {name} electrode's particle model.")
         if (each.material.alpha_anodic, each.material.alpha_cathodic) != (0.5, 0.5):
             raise InputError(f"BPX needs transfer coefficients of 0.5; the {name} has others.")
+        if each.ageing:
+            warn(f"BPX export: the {name}'s {', '.join(each.ageing)} is left out; BPX has none.")
         if each.shape != "sphere":
             warn(f"BPX export: each {each.shape} becomes a sphere of equal volume per area.")
     merge = len(electrode.particles) > _PYBAMM_KINDS
