@@ -12,6 +12,7 @@ from .geometry.unit_cell.packing import Packing as Packing
 from .geometry.unit_cell.phases import Phase as Phase
 from .geometry.unit_cell.shapes import Particle as Particle
 from .homogenisation.properties import EffectiveProperties as EffectiveProperties
+from .microstructure.coatings import homogenise_coating as homogenise_coating
 from .microstructure.homogenise import homogenise as homogenise
 from .microstructure.homogenise import homogenize as homogenize
 from .microstructure.regions import with_microstructure as with_microstructure
@@ -30,6 +31,7 @@ from .output.reports.ocp import plot_ocp_fit as plot_ocp_fit
 from .output.solution import Solution as Solution
 from .output.solution import load_solution as load_solution
 from .parameters.ageing import SEI as SEI
+from .parameters.ageing import Coating as Coating
 from .parameters.ageing import Cracks as Cracks
 from .parameters.ageing import Mechanics as Mechanics
 from .parameters.ageing import Plating as Plating

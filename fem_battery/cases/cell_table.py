@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_battery.cases.ageing_table import read_ageing
+from fem_battery.cases.ageing_table import read_ageing, read_coating
 from fem_battery.cases.electrolyte_table import starting_electrolyte
 from fem_battery.cases.particle_table import read_model
 from fem_battery.homogenisation.saved import is_saved, read_saved
@@ -117,6 +117,8 @@ def _region(name: str, fields: Fields, base: Any, folder: Path) -> Separator:
         given["conductivity"] = _graded(fields, "conductivity")
     if name != "separator" and "particles" in fields:
         given["particles"] = _blend(fields, base.particles if base else (), folder)
+    if name != "separator" and "coating" in fields:
+        given["coating"] = read_coating(fields, folder)
     region = _describe(Separator if name == "separator" else Electrode, fields, base, **given)
     if from_file:
         region = _with_saved_transport(region, base, fields.table("transport"), folder)

@@ -3,11 +3,13 @@
 The defaults are those of O'Kane et al. (Phys. Chem. Chem. Phys. 24, 7909, 2022), for graphite.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 from fem_battery.support.errors import InputError
-from fem_battery.text.reading import check_choice, check_flag, check_number
+from fem_battery.text.reading import as_list, check_choice, check_flag, check_number
 
 # What each law of SEI growth takes, with its default if it has one.
 SEI_LAWS: dict[str, dict[str, float | None]] = {
@@ -160,6 +162,34 @@ class Mechanics:
         elif self.loss_rate:
             raise InputError("critical_stress is missing; loss_rate needs it.")
         check_description("cracks", self.cracks, Cracks)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Coating:
+    """How an electrode's B and reacting area change as films fill its pores, as a table.
+
+    ``porosity`` falls from row to row, and ``transport`` (B through the thickness) and
+    ``surface_area`` are the values there. Only their ratios to the first row count. The pores are
+    closed at the last row. ``homogenise_coating`` makes one from a geometry.
+    """
+
+    porosity: Sequence[float]
+    transport: Sequence[float]
+    surface_area: Sequence[float]
+
+    def __post_init__(self) -> None:
+        for name, values in list(vars(self).items()):
+            listed = values.tolist() if hasattr(values, "tolist") else as_list(values)
+            numbers = tuple(float(check_number(name, each, above=0)) for each in listed)
+            object.__setattr__(self, name, numbers)
+        if len(lengths := {len(each) for each in vars(self).values()}) > 1 or min(lengths) < 2:
+            raise InputError(
+                "porosity, transport and surface_area need two or more values each, and as many."
+            )
+        if self.porosity[0] > 1 or any(b >= a for a, b in pairwise(self.porosity)):
+            raise InputError(
+                "porosity must start at 1 or less, and fall from each row to the next."
+            )
 
 
 def check_description(name: str, value: Any, kind: type) -> None:

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fem_battery.parameters.ageing import SEI, Mechanics, Plating, check_description
+from fem_battery.parameters.ageing import SEI, Coating, Mechanics, Plating, check_description
 from fem_battery.parameters.constants import FARADAY, KELVIN
 from fem_battery.parameters.electrolyte import Electrolyte
 from fem_battery.parameters.grading import Graded, as_graded, corners, quadrature, sample, through
@@ -116,13 +116,16 @@ class Electrode(Separator):
     """A porous layer that reacts. Its other arguments are those of ``Separator``.
 
     ``conductivity`` is the solid's effective value, in S/m. Several ``particles`` make a blend.
+    ``coating`` says how B and the area change as films fill the pores, in place of a power law.
     """
 
     conductivity: Graded
     particles: Sequence[Particles]
+    coating: Coating | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        check_description("coating", self.coating, Coating)
         conductivity = as_graded("conductivity", self.conductivity, tensor=True, above=0)
         object.__setattr__(self, "conductivity", conductivity)
         given = [self.particles] if isinstance(self.particles, Particles) else self.particles

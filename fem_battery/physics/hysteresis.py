@@ -51,5 +51,7 @@ class HystereticIntercalation(NamedTuple):
         between = (1 + h) * value_at(self.delithiation, y) + (1 - h) * value_at(self.lithiation, y)
         gap = 0.5 * between - value_at(equilibrium.ocp, y)
         current = equilibrium.kinetics.current(at, potential + gap)
-        rates[0] = self.decay / at.depth * current * (1 - h if current.real > 0 else 1 + h)
+        rates[0] = (
+            self.decay * at.exposed / at.depth * current * (1 - h if current.real > 0 else 1 + h)
+        )
         return Reaction(current, potential, thermoneutral)

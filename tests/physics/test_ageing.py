@@ -123,6 +123,67 @@ def test_a_cell_that_wears_out_ends_the_run_normally(mechanism, end):
         assert solution.ranges["Electrolyte concentration [mol/m3]"][0] > 300  # not its amount
 
 
+def test_the_profiles_add_up_to_the_columns(worn):
+    volume, x = WORN.negative.thickness * WORN.total_area, np.linspace(0, 85.2e-6, 201)
+    at = {"t": worn.time[-1], "x": (x[1:] + x[:-1]) / 2}
+    dead = worn["Dead lithium [mol/m3]"](**at).mean() * volume * FARADAY / 3600
+    # The profile is drawn through four points.
+    assert dead == pytest.approx(worn[columns.DEAD][-1], rel=1e-2)
+    for name, column in (("Porosity", "Negative porosity"), ("LAM [%]", "Negative LAM [%]")):
+        assert worn[name](**at).mean() == pytest.approx(worn[column][-1], rel=1e-2)
+
+
+def coated(cell, coating):
+    return replace(cell, negative=replace(cell.negative, coating=coating))
+
+
+def test_a_coating_that_follows_the_power_law_changes_nothing(worn):
+    porosity = np.array([0.5, 0.4, 0.1])
+    table = fb.Coating(porosity=porosity, transport=porosity**1.5, surface_area=[7, 7, 7])
+    solution = fb.simulate(coated(WORN, table), CYCLE, resolution=COARSE)
+    assert solution.voltage[-1] == pytest.approx(worn.voltage[-1], abs=1e-6)
+    steeper = replace(table, transport=porosity**4)
+    assert (
+        fb.simulate(coated(WORN, steeper), CYCLE, resolution=COARSE).voltage[-1]
+        > worn.voltage[-1] + 1e-3
+    )
+
+
+@pytest.mark.filterwarnings("ignore:The estimated error leaves out")
+def test_a_coatings_area_sets_how_fast_the_film_grows():
+    """With a = a_0 eps/eps_0 and a constant current, the pores shrink exponentially."""
+    sei = fb.SEI(law="reaction", exchange_current_density=1e-7, molar_volume=5e-3, resistivity=0)
+    cell = aged("lgm50", sei=sei)
+    (kind,) = cell.negative.particles
+    flat = replace(kind.material, ocp=0.1)
+    table = fb.Coating(porosity=[1, 0.1], transport=[1, 0.1], surface_area=[1, 0.1])
+    solution = fb.simulate(coated(aged(cell, material=flat), table), "Rest for 400 days")
+    current = 1e-7 * math.exp(0.15 * FARADAY / (GAS_CONSTANT * 298.15))
+    rate = kind.surface_area * current / FARADAY * 5e-3 / 0.25
+    assert solution["Negative porosity"] == pytest.approx(
+        0.25 * np.exp(-rate * solution.time), rel=5e-3
+    )
+    assert solution.steps[-1].ended_by == "negative pores closed"
+    assert solution.time[-1] == pytest.approx(math.log(10) / rate, rel=5e-3)
+
+
+def test_a_coating_on_circles_has_rayleighs_b_and_the_exact_area(tmp_path):
+    (tmp_path / "circles.toml").write_text(
+        'lattice = "square"\nsolid_fraction = 0.3\nradius = 5e-6'
+    )
+    text = 'negative.coating = { geometry = "circles.toml", steps = 3, resolution = 16 }'
+    table = case_with(tmp_path, text).negative.coating
+    solid = 1 - np.array(table.porosity[:2])
+    assert solid[0] == pytest.approx(0.3, rel=1e-3) and solid[1] > 0.5
+    # Rayleigh's series to the terms of Perrins, McKenzie and McPhedran (1979).
+    series = 1 + solid - 0.305827 * solid**4 / (1 - 1.402958 * solid**8) - 0.013362 * solid**8
+    assert table.transport[:2] == pytest.approx(1 - 2 * solid / series, rel=3e-3)
+    assert table.surface_area[1] / table.surface_area[0] == pytest.approx(
+        np.sqrt(solid[1] / 0.3), rel=1e-3
+    )
+    assert table.porosity[-1] > 1 - math.pi / 4  # where the circles touch
+
+
 def test_the_built_in_set_ages_by_every_mechanism():
     solution = fb.simulate("okane2022", CYCLE, resolution=COARSE)
     assert all(solution[name][-1] > 0 for name in (*RESERVOIRS, "Positive LAM [%]"))
@@ -161,6 +222,10 @@ def test_a_case_file_changes_replaces_and_removes_mechanisms(tmp_path):
         ("negative.particles.plating.rate_constant = -1e-9", "plating: rate_constant"),
         ("negative.particles.plating.decay = 1", "decay_rate"),
         ("negative.particles.plating = true", "plating"),
+        (
+            "negative.coating = {porosity = [0.2, 0.3], transport = [1, 1], surface_area = [1, 1]}",
+            "must.*fall",
+        ),
         ("positive.particles.plating = {}", "plating is for the negative"),
         ("negative.particles.mechanics.poisson_ratio = 0.3", "youngs_modulus is missing"),
     ],

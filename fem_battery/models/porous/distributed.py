@@ -54,7 +54,8 @@ class DistributedModel(MacroModel):
         self._numbers = itertools.count()
         self._most_nodes = self.comm.allreduce(volumes.size, MPI.MAX)
         self._earlier: dict[float, Snapshot] = {}  # from before a checkpoint
-        self.fields = SpatialFields(domain, np.zeros(0), [])
+        self._wear = list(self.observer.wear(np.zeros(self.size)))
+        self.fields = SpatialFields(domain, np.zeros(0), [], self._wear)
 
     def snapshot(self, u: Array) -> Snapshot:
         space, layout = self.domain.space, self.layout
@@ -70,6 +71,7 @@ class DistributedModel(MacroModel):
         for field, potential in ((IONIC, ionic), (SOLID, solid)):
             current = space.flux_at_nodes(u[layout.fluxes[field]])
             rows += list(current.reshape(-1, current.shape[-1]).T + 0 * potential)
+        rows += self.observer.wear(u).values()
         frame = np.array(rows, dtype=np.float32).reshape(len(rows), *space.weights.shape)
         self._make_room(FIELD_BYTES // (4 * len(rows) * self._most_nodes))
         snapshot = self._framed[next(self._numbers)] = Snapshot(sums, frame)
@@ -79,7 +81,8 @@ class DistributedModel(MacroModel):
         # ParaView overlays frames that share a time, so only the last of them is kept.
         every = *self._earlier.items(), *zip(time, snapshots, strict=True)
         frames = {t: each.frame for t, each in every if each.frame is not None}
-        self.fields = SpatialFields(self.domain, np.array(list(frames)), list(frames.values()))
+        kept = np.array(list(frames)), list(frames.values())
+        self.fields = SpatialFields(self.domain, *kept, self._wear)
 
         shares = zip(*(each.sums for each in snapshots), strict=True)
         in_pores, solid, *inside = (self.comm.allreduce(np.array(each)) for each in shares)

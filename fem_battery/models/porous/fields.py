@@ -34,10 +34,13 @@ class SpatialFields:
     has none. The anode potential is phi_s - phi, which is against lithium.
     """
 
-    names = (*SCALARS, *VECTORS)
+    names: tuple[str, ...] = (*SCALARS, *VECTORS)
 
-    def __init__(self, domain: Domain, time: Array, frames: Sequence[NDArray]) -> None:
-        """A frame is ``[row, cell, node]``: the scalars, and then each vector's components."""
+    def __init__(
+        self, domain: Domain, time: Array, frames: Sequence[NDArray], others: Sequence[str] = ()
+    ) -> None:
+        """A frame is ``[row, cell, node]``: the scalars, the vectors' components, ``others``."""
+        self.names = (*SCALARS, *VECTORS, *others)
         self.time, self.frames, self._domain = time, frames, domain
         self._mesh = domain.space.function_space.mesh
         self.comm, self._axes = self._mesh.comm, self._mesh.topology.dim
@@ -50,8 +53,9 @@ class SpatialFields:
         if name not in self.names:
             raise UnknownName(f"no field {name!r}. {suggest(name, self.names)}")
         frame = self.frames[index]
-        if name in SCALARS:
-            return (frame[SCALARS.index(name)] @ self._interpolation.T).ravel()
+        if name not in VECTORS:
+            row = self.names.index(name) - (0 if name in SCALARS else len(self.names))
+            return (frame[row] @ self._interpolation.T).ravel()
         first = len(SCALARS) + self._axes * VECTORS.index(name)
         values = frame[first : first + self._axes] @ self._interpolation.T
         return values.reshape(self._axes, -1).T

@@ -41,7 +41,7 @@ from fem_battery.results.solution import Profiles
 from fem_battery.stepping.compiled import CompiledDAE, CompiledMeter
 from fem_battery.stepping.dae import Meter, Output, Watched
 from fem_battery.support.arrays import Array, Indices
-from fem_battery.support.errors import InputError
+from fem_battery.support.errors import InputError, warn
 from fem_battery.support.pointers import Packed, pin
 from fem_battery.support.ranks import ranks_of
 
@@ -86,6 +86,10 @@ class MacroModel:
             differential = np.append(kind.anatomy.differential, states)
             self.differential[kind.at] = np.repeat(differential, kind.nodes.size)
         filling = {k.electrode for k in self.kinds if any(state.volume for state in k.law.states)}
+        coatings = {name: each.coating for name, each in cell.electrodes.items() if each.coating}
+        for name in coatings.keys() - filling:
+            warn(f"{name}: coating has no effect, since no SEI or plating fills the pores there.")
+        coating = next((coatings[name] for name in coatings.keys() & filling), None)
 
         form = WeakForm.of(layout.stencil, medium.porosity, metrics, cell.electrolyte)
         nodal = Nodal(*np.ones((len(Nodal._fields), self._porosity.size)))
@@ -98,7 +102,9 @@ class MacroModel:
             [kind.coupling for kind in self.kinds],
             np.array([layout.size, *(kind.at.stop for kind in self.kinds)]),
             bool(filling),
-            FillingPores.of(medium, domain.nodes(*filling) if filling else layout.porous[:0]),
+            FillingPores.of(
+                medium, domain.nodes(*filling) if filling else layout.porous[:0], coating
+            ),
             bool(heat_of_mixing),
             Foil(np.array(layout.foil, np.int64), self._foil_law.at(1), form.electrolyte),
             AnodeFace.of(domain, layout),

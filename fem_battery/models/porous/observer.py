@@ -1,6 +1,7 @@
 """What is reported of the porous-electrode model's state: time series, ranges and profiles."""
 
 import math
+from collections import defaultdict
 from typing import NamedTuple
 
 from fem_battery.support.parallel import MPI
@@ -21,7 +22,7 @@ from fem_battery.parameters.cell import Cell
 from fem_battery.parameters.constants import FARADAY
 from fem_battery.parameters.material import Material
 from fem_battery.physics.surface import PORE_SALT, SurfaceLaw
-from fem_battery.results.columns import ANODE_POTENTIAL, POROSITY
+from fem_battery.results.columns import ANODE_POTENTIAL, LAM, POROSITY
 from fem_battery.results.solution import ParticleProfiles, Profiles
 from fem_battery.stepping.dae import Output, Watched
 from fem_battery.support.arrays import Array, Indices
@@ -48,9 +49,9 @@ class Kind(NamedTuple):
         return own.reshape(*states.shape[:-1], rows, count)
 
     def states(self, u: NDArray) -> NDArray:
-        """The surface's part of one whole state, as ``[state, point]``."""
-        shape = len(self.law.states), self.coupling.contact.nodes.size
-        return u[self.at][math.prod(self.coupling.shape) :].reshape(shape)
+        """The surface's part of whole states, as ``[..., state, point]``."""
+        shape = *u.shape[:-1], len(self.law.states), self.coupling.contact.nodes.size
+        return u[..., self.at.start + math.prod(self.coupling.shape) : self.at.stop].reshape(shape)
 
     def profile(self, states: Array) -> tuple[Array, Array]:
         return self.coupling.particles.profile(self.solid(states))
@@ -135,6 +136,36 @@ class Observer:
         reaction = self.domain.space.divergence_at_nodes(states[..., layout.fluxes[IONIC]])
         return salt, scalars[..., IONIC, :], scalars[..., SOLID, :], reaction.reshape(salt.shape)
 
+    def wear(self, states: Array) -> dict[str, Array]:
+        """How each node has aged, for any leading axes; NaN where no surface has that state.
+
+        Lithium is per m³ of electrode. The rest are means by the initial area.
+        """
+        shape = *states.shape[:-1], self.volumes.size
+        sums: dict[str, Array] = defaultdict(lambda: np.zeros(shape))
+        weights: dict[str, Array] = defaultdict(lambda: np.zeros(self.volumes.size))
+        filled = np.zeros(shape)
+        for kind in self.kinds:
+            points = kind.anatomy.areas.size, kind.nodes.size
+            areas, every = kind.coupling.contact.areas.reshape(points), kind.states(states)
+            for k, state in enumerate(kind.law.states):
+                total = (every[..., k, :].reshape(*shape[:-1], *points) * areas).sum(axis=-2)
+                filled[..., kind.nodes] += state.volume * total
+                if not state.column:
+                    continue
+                name = state.column[0].upper() + state.column[1:].replace("A.h", "mol/m3")
+                if state.lithium:
+                    total = state.lithium * (total - state.initial * areas.sum(axis=0))
+                sums[name][..., kind.nodes] += total * (100 if state.column == LAM else 1)
+                weights[name][kind.nodes] += areas.sum(axis=0)
+                if state.lithium:
+                    weights[name][kind.nodes] = 1
+        found = {n: sums[n] / np.where(weights[n] > 0, weights[n], np.nan) for n in sums}
+        if found and self.equations.fills_pores:
+            porosity = self.salt / (self.cell.electrolyte.concentration * self.volumes)
+            found["Porosity"] = porosity + self._absent[SALT] - filled
+        return found
+
     def roughness(self, states: Array) -> Array:
         """In each element along x, the most current that the reaction's highest mode carries."""
         space = self.domain.space
@@ -162,6 +193,7 @@ class Observer:
             solid_potential=solid,
             reaction=reaction,
             particles=tuple(particles),
+            others={name: values[:, along] for name, values in self.wear(states).items()},
         )
 
     def _active(self, kind: Kind, label: str) -> ActiveLithium:

@@ -6,13 +6,15 @@ replaces that law, and changes the reacting area too.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fem_battery.models.porous.contact import Nodal
 from fem_battery.models.porous.domain import Medium
-from fem_battery.numerics.splines import Spline, lookup
+from fem_battery.numerics.splines import Spline, lookup, tabulate
+from fem_battery.parameters.ageing import Coating
 from fem_battery.support.arrays import Array, Indices
 from fem_battery.support.jit import lean_kernel
 from fem_battery.support.structs import with_methods
@@ -30,7 +32,11 @@ class FillingPores(NamedTuple):
     closed: float
 
     @classmethod
-    def of(cls, medium: Medium, nodes: Indices) -> "FillingPores":
+    def of(cls, medium: Medium, nodes: Indices, coating: Coating | None) -> "FillingPores":
+        if coating:
+            shares = np.divide(coating.porosity, coating.porosity[0])[::-1]
+            ratios = (_ratio(shares, each) for each in (coating.transport, coating.surface_area))
+            return cls(nodes, np.zeros(0), next(ratios), next(ratios), max(shares.item(0), CLOSED))
         axes = medium.inverse_transport.shape[-1]
         transport = np.linalg.inv(medium.inverse_transport.reshape(-1, axes, axes)[nodes])[:, 0, 0]
         porosity = np.minimum(medium.porosity.ravel()[nodes], 1 - 1e-9)
@@ -50,3 +56,11 @@ class FillingPores(NamedTuple):
                 nodal.exposed[n] = lookup(self.area, share)[0]
             else:
                 nodal.hindrance[n] = math.exp(-self.exponents[i] * math.log(share))
+
+
+def _ratio(shares: Array, column: Sequence[float]) -> Spline:
+    """By a monotone cubic in the logarithms, which is exact for a power law."""
+    from scipy.interpolate import PchipInterpolator
+
+    curve = PchipInterpolator(np.log(shares), np.log(np.divide(column, column[0])[::-1]))
+    return tabulate(lambda share: np.exp(curve(np.log(share))), shares[0], 1, knots=list(shares))

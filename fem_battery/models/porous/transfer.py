@@ -75,6 +75,7 @@ class Transfer:
             particles.append(replace(each, x=np.sort(x[1]), r=r, stoichiometry=y))
         names = "electrolyte_concentration", "electrolyte_potential", "solid_potential", "reaction"
         fields: dict = {name: moved(getattr(profiles, name)) for name in names}
+        fields["others"] = {name: moved(values) for name, values in profiles.others.items()}
         return replace(profiles, x=np.sort(self._x[1]), particles=tuple(particles), **fields)
 
 

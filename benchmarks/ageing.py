@@ -1,0 +1,133 @@
+"""The ageing models at their default settings: references, random cells, and a long life.
+
+python benchmarks/ageing.py references
+python benchmarks/ageing.py random --count 500
+python benchmarks/ageing.py drift --count 1000
+"""
+
+import argparse
+import collections
+import sys
+import time
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from peer import DATA, ROOT
+
+import fem_battery as fb
+from fem_battery.support.progress import progress_bar
+
+sys.path.insert(0, str(ROOT / "tests"))
+import ageing_cases
+import random_cases
+
+
+def references(arguments):
+    print("Reference: the greatest error in a potential [mV RMS], a charge [%] and a loss [%]")
+    for name in ageing_cases.CASES:
+        worst = collections.defaultdict(float)
+        for error, allowed in ageing_cases.errors(name, ageing_cases.run(name, DATA)).values():
+            worst[allowed] = max(worst[allowed], error)
+        print(
+            f"{name}: {1e3 * worst[0.25e-3]:.3f}, {100 * worst[5e-4]:.4f}, {100 * worst[5e-3]:.3f}"
+        )
+
+
+def drift(arguments):
+    solution = fb.simulate(
+        "lgm50-ageing", list(ageing_cases.CYCLE), repeat=arguments.count, period=3600
+    )
+    last = solution.steps[-1]
+    print(
+        f"After {last.cycle} cycles ({last.ended_by}), the drift is {solution.lithium_drift:.1e}."
+    )
+
+
+def random_mechanisms(random, usual):
+    """Rates from those of real cells to about a thousand times as fast."""
+
+    def between(low, high):
+        return float(np.exp(random.uniform(np.log(low), np.log(high))))
+
+    def often():
+        return bool(random.uniform() < 0.7)
+
+    laws = {
+        "reaction": {"exchange_current_density": between(1e-9, 1e-5)},
+        "solvent": {"solvent_diffusivity": between(1e-22, 1e-18)},
+        "ec": {
+            "rate_constant": between(1e-17, 1e-12),
+            "solvent_diffusivity": between(1e-21, 1e-17),
+        },
+    }
+    law = str(random.choice(list(laws)))
+    sei = fb.SEI(law=law, **laws[law], resistivity=often() * between(1e4, 1e6), fills_pores=often())
+    reversible = often()
+    plating = fb.Plating(
+        rate_constant=between(1e-11, 1e-8),
+        alpha_cathodic=random.uniform(0.3, 0.7),
+        decay_rate=reversible * often() * between(1e-6, 1e-3),
+        irreversible=not reversible,
+        fills_pores=often(),
+    )
+    mechanics = replace(
+        usual,
+        assists_diffusion=often(),
+        loss_rate=often() * between(1e-7, 1e-4 if usual is ageing_cases.GRAPHITE else 1e-6),
+        cracks=fb.Cracks(rate_constant=between(1e-20, 1e-17)) if often() else None,
+    )
+    chosen = {"sei": sei, "plating": plating, "mechanics": mechanics}
+    return {name: each if often() else None for name, each in chosen.items()}
+
+
+def random_run(seed, bases):
+    random = np.random.default_rng(seed)
+    cell = replace(random_cases.random_cell(random, bases), soc=random.uniform())
+    cell = ageing_cases.aged(cell, **random_mechanisms(random, ageing_cases.GRAPHITE))
+    if random.uniform() < 0.3:
+        mechanics = random_mechanisms(random, ageing_cases.NMC)["mechanics"]
+        cell = ageing_cases.aged(cell, "positive", mechanics=mechanics)
+    steps = random_cases.random_protocol(random, cell)
+    if random.uniform() < 0.3:
+        steps.insert(random.integers(len(steps)), f"Rest for {random.integers(1, 300)} days")
+    return cell, steps
+
+
+def random(arguments):
+    bases, drifts, times, ends, failures = random_cases.base_cells(DATA), [], [], [], 0
+    missed = 0
+    with progress_bar("random", arguments.count, show=True) as show:
+        for done in range(arguments.count):
+            show(done)
+            seed, start = arguments.first + done, time.process_time()
+            try:
+                solution = fb.simulate(*random_run(seed, bases), accuracy=arguments.accuracy)
+            except fb.SolverError as error:
+                failures += 1
+                print(f"seed {seed}: {error}", flush=True)
+                continue
+            times.append(time.process_time() - start)
+            drifts.append(solution.lithium_drift)
+            ends += [step.ended_by for step in solution.steps]
+            missed += any("estimated error" in note for note in solution.notes)
+            if drifts[-1] > 1e-10 or times[-1] > 10:
+                print(f"seed {seed}: drift {drifts[-1]:.1e}, {times[-1]:.0f} s", flush=True)
+    print(f"{len(drifts)} finished and {failures} failed; the greatest drift is {max(drifts):.1e}")
+    print(f"{missed} warned of their estimated error. Ends: {dict(collections.Counter(ends))}")
+    print("CPU [s]: median, 90% and greatest", *np.percentile(times, [50, 90, 100]).round(2))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("study", choices=["references", "random", "drift"])
+    parser.add_argument("--count", type=int, default=500, help="of cells, or of cycles")
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--accuracy", type=float, help="the random runs' aim, in V")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    globals()[arguments.study](arguments)
+
+
+if __name__ == "__main__":
+    main()
