@@ -40,6 +40,7 @@ def models_that_snes_steps():
         {"model": fb.TwoScale(**meshed), "positive": circles},
     ):
         fb.simulate("kokam", STEP, resolution=coarse, **options)
+    fb.simulate("kokam", STEP, model=fb.Resolved(image={"voxel_size": 3e-6}), positive=blobs())
 
 
 def prepare():

@@ -1,7 +1,7 @@
 """Case files: a whole run in TOML. Paths in one are relative to its own folder."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -126,9 +126,13 @@ def read_texts(fields: Fields, key: str) -> list[str]:
     return listed
 
 
-def _image_options(fields: Fields) -> dict[str, Any]:
-    """The [image] table has the flags' names. Its values are checked where the image is read."""
+def _image_options(fields: Fields, regions: Sequence[str] = REGIONS) -> dict[str, Any]:
+    """The [image] table has the flags' names. Its values are checked where the image is read.
+
+    A table in it, such as [image.negative], is for that region's image alone.
+    """
     options = fields.given(FLAGS)
+    options |= {name: _image_options(fields.table(name), ()) for name in fields.given(regions)}
     for name in options.keys() & BY_LABEL:
         rows = [Fields({name: row}, fields.where) for row in as_list(options[name])]
         numbers = [row.numbers(name, BY_LABEL[name]) for row in rows]

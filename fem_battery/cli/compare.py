@@ -8,6 +8,7 @@ from typing import Any
 
 from fem_battery.options.runs import REGIONS, SPATIAL
 from fem_battery.support.errors import InputError
+from fem_battery.text.reading import naming
 
 
 def add_parser(commands: Any) -> None:
@@ -27,6 +28,12 @@ def add_parser(commands: Any) -> None:
     add("--step", action="append", metavar="TEXT", help="replace the case's steps; may be repeated")
     add("--cells", type=int, metavar="N", help="periodic cells across each region")
     add("--no-fields", action="store_true", help="write no fields for ParaView")
+    add("--budget", metavar="TIME", help='cut images to windows that take about this, as "10 min"')
+    add = parser.add_argument_group(
+        "checkpoints of the resolved run, in DIR/checkpoint"
+    ).add_argument
+    add("--resume", action="store_true", help="go on from the last one")
+    add("--checkpoint-interval", type=float, default=300, metavar="S", help="of wall time (300)")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -35,7 +42,9 @@ def run(arguments: argparse.Namespace) -> None:
     from fem_battery.cases.case_file import read_case
     from fem_battery.models.resolved.description import Resolved
     from fem_battery.output.folder import check_writable, plain
+    from fem_battery.protocol.amounts import read_duration
     from fem_battery.studies.case import DEFAULT_STEP
+    from fem_battery.studies.checkpoints import AlreadyFinished, mark_finished
     from fem_battery.studies.compare.comparison import compare
 
     comm, folder = MPI.COMM_WORLD, arguments.output
@@ -56,10 +65,24 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.cells is not None:
         model = replace(model, cells=arguments.cells)
     steps = arguments.step or case.steps or DEFAULT_STEP
-    comparison = compare(case.cell, steps, model=model, progress=True, **options)
+    if (budget := arguments.budget) is not None:
+        with naming("--budget"):
+            options["budget"] = read_duration(budget if budget[-1:].isalpha() else f"{budget} s")
+    options |= {"checkpoint": folder / "checkpoint", "resume": arguments.resume}
+    options["checkpoint_interval"] = arguments.checkpoint_interval
+    try:
+        comparison = compare(case.cell, steps, model=model, progress=True, **options)
+    except AlreadyFinished:
+        on_root(comm, lambda: print(f"Already finished. Results: {folder / 'report.html'}"))
+        return
+    fields = comparison.solutions["resolved"].fields
+    shared = fields.comm.size > 1
+    on_root(comm, lambda: comparison.save(folder, fields=not (arguments.no_fields or shared)))
+    if shared and not arguments.no_fields:
+        fields.save(folder / "resolved")
 
     def finish() -> None:
-        comparison.save(folder, fields=not arguments.no_fields)
+        mark_finished(folder / "checkpoint")
         if arguments.json:
             print(json.dumps(plain(comparison.summary()), indent=2))
         else:

@@ -20,7 +20,7 @@ from fem_battery.homogenisation.properties import (
     with_area,
 )
 from fem_battery.microstructure.homogenise import homogenise
-from fem_battery.options.images import ImageOptions
+from fem_battery.options.images import ImageOptions, check_regions, of_region
 from fem_battery.parameters.cell import SHAPES, Cell, Electrode, Particles, Separator
 from fem_battery.parameters.grading import Graded, Layers, quadrature, sample, through
 from fem_battery.parameters.load import load_cell
@@ -77,7 +77,7 @@ def with_microstructure(
 
 def region_options(region: str, geometry: Any, options: Mapping[str, Any]) -> dict[str, Any]:
     """What ``homogenise`` needs for a region's geometry, if ``options`` apply to it."""
-    if "electrode" in options:
+    if "electrode" in (options := of_region(options, region)):
         raise InputError("electrode is for homogenise alone: a cell knows which each image is.")
     for name in filter(options.get, ("sizes", "electrode_tortuosity")):
         raise InputError(f"{name} is for homogenise alone, since it does not enter a cell.")
@@ -91,9 +91,12 @@ def check_geometries(
     cell: Cell, layers: Mapping[str, list], image_options: Mapping[str, Any], comm: MPI.Intracomm
 ) -> None:
     """Refuse, before any is solved, the images whose headers show that they make no region."""
-    if image_options.get("axis"):
-        raise InputError(f"axis is {image_options['axis']}, but a cell needs B along axis 0.")
+    check_regions(
+        image_options, [name for name, each in layers.items() if any(map(is_image, each))]
+    )
     for name, geometries in layers.items():
+        if axis := of_region(image_options, name).get("axis"):
+            raise InputError(f"axis is {axis}, but a cell needs B along axis 0.")
         check_takes_geometry(cell, name)
         for each in filter(is_image, geometries):
             from fem_battery.homogenisation.voxels.image import prepare_image  # it is slow to load
@@ -111,6 +114,7 @@ def as_chosen(
     properties: EffectiveProperties, options: Mapping[str, Any], region: str = ""
 ) -> EffectiveProperties:
     """With the estimate and the particles that the image options ask a cell to be built from."""
+    options = of_region(options, region)
     if check_flag("estimate", options.get("estimate", False)):
         properties = properties.estimated()
     if options.get("particles") is None or region == "separator":

@@ -20,3 +20,16 @@ def check_unknowns(
     ranks = ranks_on_machine(comm)
     with collectively(comm):
         require_memory(f"{size}, which", unknowns * bytes_each * ranks / comm.size, ranks, remedy)
+
+
+def check_memory(what: str, own: float, bytes_each: float, remedy: str, comm: MPI.Comm) -> None:
+    """Collective. Each rank gives its ``own`` unknowns, and each machine must hold its ranks'."""
+    if (unknowns := comm.allreduce(own)) * bytes_each < _SURE_TO_FIT:
+        return
+    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    here, ranks = machine.allreduce(own), machine.size
+    machine.Free()
+    where = "which" if ranks == comm.size else f"of which the {here:.2g} on one machine"
+    with collectively(comm):
+        size = f"{what} would have about {unknowns:.2g} unknowns, {where}"
+        require_memory(size, here * bytes_each, ranks, remedy)

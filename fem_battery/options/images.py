@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+from fem_battery.options.runs import REGIONS
 from fem_battery.support.errors import InputError
 
 type Labels = int | Sequence[int]
@@ -91,6 +92,23 @@ FLAGS = {each.name: each.metadata for each in dataclasses.fields(ImageOptions)}
 CHOICES = "estimate", "particles"
 # The options that give each of some labels its values, and the length of a row with its label.
 BY_LABEL = {name: flag["nargs"] for name, flag in FLAGS.items() if type(flag.get("nargs")) is int}
+
+
+def of_region(options: Mapping[str, Any], region: str) -> dict[str, Any]:
+    """The options for every image, and over them those that stand under this region's name."""
+    common = {name: value for name, value in options.items() if name not in REGIONS}
+    return {**common, **options.get(region, {})}
+
+
+def check_regions(options: Mapping[str, Any], imaged: Iterable[str]) -> None:
+    """Only the regions that are ``imaged`` may have options of their own."""
+    for region in (name for name in REGIONS if name in options):
+        if not isinstance(options[region], Mapping):
+            raise InputError(
+                f"image.{region} is {options[region]!r:.60}; expected its image's options."
+            )
+        if region not in imaged:
+            raise InputError(f"image.{region} is given, but the {region} has no image.")
 
 
 def by_label(name: str, rows: Iterable[Sequence[float]]) -> dict[float, Any]:

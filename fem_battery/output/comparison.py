@@ -1,7 +1,7 @@
 """The result of ``compare``: its folder, its page and its lines for the terminal."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +15,7 @@ from fem_battery.output.page import aligned
 from fem_battery.output.plots import time_unit
 from fem_battery.output.solution import Solution
 from fem_battery.results.differences import (
+    Cause,
     Difference,
     Spread,
     greatest_rate,
@@ -23,6 +24,7 @@ from fem_battery.results.differences import (
 )
 from fem_battery.results.solution import Profiles
 from fem_battery.support.arrays import Array
+from fem_battery.support.errors import warn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,6 +38,12 @@ LABELS = {
     "true_shape": "True shapes, computed B",
     "coarse": "Resolved, coarser",
 }
+CAUSES = {
+    "electrolyte": "the electrolyte",
+    "solid": "diffusion in the solid",
+    "reaction": "the reaction",
+    "electrons": "the electrons' path",
+}
 _COLOURS = {
     "resolved": "#1c2430",
     "computed": "#1f77d0",
@@ -44,6 +52,11 @@ _COLOURS = {
     "true_shape": "#2a9d5c",
     "coarse": "#8a93a1",
 }
+_SPLIT = (
+    "Each model splits its own loss of voltage by cause, and these are the differences. An error "
+    "in the electrolyte is one of B, or of a sample that is not uniform. An error in the solid is "
+    "one of the particles' shapes, sizes and contacts. The reaction's loss follows from both."
+)
 _ERRORS = ("Against the resolved model", "RMS voltage", "Worst voltage", "Capacity")
 
 
@@ -52,7 +65,8 @@ class Comparison:
     """``solutions`` and their ``errors`` against the resolved one, by the keys of LABELS.
 
     "coarse" is the resolved model on a coarser mesh, which gauges the resolved run's own error.
-    ``spreads`` is what averaging hides in each resolved electrode.
+    ``spreads`` is what averaging hides in each resolved electrode. ``causes`` splits the error of
+    "computed", by the keys of CAUSES.
     """
 
     solutions: Mapping[str, Solution]
@@ -61,6 +75,7 @@ class Comparison:
     transport: Mapping[str, Mapping[str, float]]
     notes: tuple[str, ...]
     verdict: str
+    causes: Mapping[str, Cause] = field(default_factory=dict)
 
     @property
     def rate(self) -> float:
@@ -79,6 +94,7 @@ class Comparison:
             "one_size": errors.get("one_size"),
             "true_shape": errors.get("true_shape"),
             "discretisation": errors.get("coarse"),
+            "causes": {name: asdict(each) for name, each in self.causes.items()},
             "transport": self.transport,
             "spread": {name: each.summary() for name, each in self.spreads.items()},
             "rate": self.rate,
@@ -91,15 +107,18 @@ class Comparison:
     def save(self, folder: str | Path, *, fields: bool = True) -> None:
         """Write in ``folder`` what ``fem-battery compare`` does. Under MPI, call it on rank 0.
 
-        ``fields`` adds the resolved run's files for ParaView.
+        ``fields`` adds the resolved run's files for ParaView. Those of a large run stay on their
+        ranks, so each must then call ``solutions["resolved"].fields.save(folder / "resolved")``.
         """
         title = self.solutions["resolved"].inputs["cell"] or "A cell"
         with staged(Path(folder)) as stage:
             for name, solution in self.solutions.items():
                 full = name == "resolved"
                 save_solution(solution, stage / name, report=full, fields=fields and full)
-                if fields and full:
+                if fields and full and solution.fields.comm.size == 1:
                     solution.fields.write(stage / name)
+                elif fields and full:
+                    warn("The resolved fields are too large for one rank, and are yet to be saved.")
             page.write_page(stage / REPORT, f"{title}: resolved against P2D (DFN)", _parts(self))
             write_summary(stage, self.summary() | {"versions": library_versions()})
 
@@ -118,6 +137,20 @@ def _parts(comparison: Comparison) -> Iterator[page.Html]:
     yield page.table(_ERRORS, _error_rows(comparison))
     caption = "The coarser resolved run's difference gauges the resolved run's own error."
     yield _plot_voltages(comparison).html(caption)
+    if comparison.causes:
+        yield page.heading("Where P2D's error comes from")
+        yield page.table(
+            ("With the computed B", "RMS voltage", "Share of the error"),
+            [
+                (
+                    CAUSES[name].capitalize(),
+                    millivolts(each.voltage_rms_error),
+                    f"{round(each.share, 2) + 0:.0%}",
+                )
+                for name, each in comparison.causes.items()
+            ],
+        )
+        yield page.paragraph(_SPLIT)
     yield page.heading("What the averages say, and what they hide")
     yield page.table(regions[0], regions[1:])
     time, rows = _common_profile(comparison)
@@ -202,6 +235,8 @@ def _common_profile(comparison: Comparison) -> tuple[float, dict[str, int]]:
     resolved = comparison.solutions["resolved"]
     profiles = _profiles(resolved)
     load = abs(profiles.reaction).sum(axis=1)
+    for spread in comparison.spreads.values():
+        load *= np.isfinite(spread.mean_current)
     loaded = np.flatnonzero(load >= 0.5 * load.max())
     row = loaded[loaded.size // 2]
     step = int(profiles.step[row])

@@ -51,9 +51,8 @@ def write_pieces(path: Path, piece: str, comm: MPI.Intracomm) -> None:
 
 def write_stacked_mesh(path: Path, start: float, stack: Stack, name: str, fields: dict) -> None:
     """One network of a resolved layer that begins at x = ``start``, with all its copies."""
-    source, layout = stack.block.source, stack.block.layouts[name]
-    assert isinstance(source, CellMesh)
-    mesh, copies = source.subset(layout.elements), np.arange(stack.count)[:, None, None]
+    medium = stack.block.spaces[name].medium
+    mesh, copies = medium.mesh, np.arange(stack.count)[:, None, None]
     along = np.eye(mesh.dim)[0]
     points = stack.scale * (mesh.points - mesh.origin + copies * mesh.size[0] * along)
     stacked = replace(
@@ -62,4 +61,4 @@ def write_stacked_mesh(path: Path, start: float, stack: Stack, name: str, fields
         elements=np.concatenate(mesh.elements + copies * len(mesh.points)),
         labels=np.tile(mesh.labels, stack.count),
     )
-    write_vtu(path, stacked, layout.degree, {k: np.concatenate(v) for k, v in fields.items()})
+    write_vtu(path, stacked, medium.degree, {k: np.concatenate(v) for k, v in fields.items()})

@@ -152,13 +152,13 @@ class BDF(NamedTuple):
             self.differences[2].fill(0.0)
         history.add_parabola(self.differences, self.state.h, linear, quadratic, amount)
 
-    def memory(self) -> tuple[dict[str, Any], Array]:
+    def memory(self) -> tuple[dict[str, Any], list[Array]]:
         """All that decides the next steps, so that a resumed run takes the very same ones."""
         newton = self.newton
         numbers = {name: getattr(self.state, name) for name in _REMEMBERED}
         numbers |= {name: getattr(newton.state, name) for name in _NEWTONS}
         numbers["shift"] = newton.state.shift or None
-        return numbers, np.vstack([self.differences, newton.linearised_at])
+        return numbers, [self.differences, newton.linearised_at]
 
     def recall(self, numbers: dict[str, Any], vectors: Array) -> None:
         """The inverse of ``memory``. Call ``wake`` once the model's load is as it was."""

@@ -16,18 +16,18 @@ from typing import Any
 from fem_battery.support.parallel import collectively, on_root
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fem_battery.output.files import save_solution
 from fem_battery.output.solution import Solution, load_solution
 from fem_battery.stepping.bdf import VECTORS
 from fem_battery.stepping.dae import FieldKeeper, Resumable
 from fem_battery.stepping.history import MAX_ORDER
-from fem_battery.support.arrays import Array
+from fem_battery.stepping.rank_files import read_columns
+from fem_battery.support.arrays import Array, Indices
 from fem_battery.support.errors import InputError
 from fem_battery.text.reading import Fields, read_json
 
-FORMAT, FORMAT_VERSION = "fem_battery.checkpoint", 1
+FORMAT, FORMAT_VERSION = "fem_battery.checkpoint", 2
 MANIFEST, _FRAME_TIMES = "checkpoint.json", "frame_times.npy"
 
 
@@ -76,14 +76,18 @@ def write_checkpoint(
     """Raises OSError on every rank if any cannot write."""
     comm, place = model.comm, _place(folder, serial)
     ids, signs = model.identity()
-    arrays: dict[str, Any] = {"ids": ids, "vectors": at.vectors * signs}
+    arrays: dict[str, Any] = {
+        "ids": ids,
+        "vectors": at.vectors if (signs == 1).all() else at.vectors * signs,
+    }
     if frames := model.frames() if isinstance(model, FieldKeeper) else None:
         arrays |= {"frame_ids": frames.names, "frames": frames.values}
 
     def begin() -> None:
         shutil.rmtree(place, ignore_errors=True)
         save_solution(at.solution, place, report=False, fields=False)
-        (place / "position.json").write_text(json.dumps({**at.position, "ranks": comm.size}))
+        position = {**at.position, "ranks": comm.size, "format_version": FORMAT_VERSION}
+        (place / "position.json").write_text(json.dumps(position))
         np.save(place / "probed.npy", at.probed)
         if frames:
             np.save(place / _FRAME_TIMES, frames.time)
@@ -111,24 +115,38 @@ def read_control(folder: Path, serial: int) -> Fields:
 
 def read_checkpoint(folder: Path, serial: int, model: Resumable) -> Checkpoint:
     """Each rank takes the unknowns that it now has. The model is given its earlier fields."""
-    place, (ids, signs) = _place(folder, serial), model.identity()
-    with collectively(model.comm):
-        try:
+    place, (ids, signs), comm = _place(folder, serial), model.identity(), model.comm
+
+    def columns(keys: tuple[str, str], wanted: Indices) -> Any:
+        paths = [place / f"rank-{rank}.npz" for rank in range(position["ranks"])]
+        if position["format_version"] == 1 and hasattr(model, "counted_identity"):
+            # Above their 31st bit, those names had a fingerprint of another kind.
+            found = read_columns(paths, keys, model.counted_identity(), comm, lambda n: n % 2**31)
+        else:
+            found = read_columns(paths, keys, wanted, comm)
+        if found is None:
+            raise InputError(f"{place}: the checkpoint is of another mesh.")
+        return found
+
+    try:
+        with collectively(comm):
             position = _read_position(place / "position.json")
-            vectors = _collect(place, position["ranks"], ids, "ids", "vectors")
-            if len(vectors) not in (VECTORS, VECTORS + 2):
-                raise ValueError(f"it has {len(vectors)} vectors")
             probed = np.load(place / "probed.npy", allow_pickle=False)
-            if isinstance(model, FieldKeeper) and (place / _FRAME_TIMES).exists():
-                names = model.frames().names
-                frames = _collect(place, position["ranks"], names, "frame_ids", "frames")
-                model.restore_frames(np.load(place / _FRAME_TIMES, allow_pickle=False), frames)
-        except InputError:
-            raise
-        except (OSError, EOFError, LookupError, TypeError, ValueError, zipfile.BadZipFile) as error:
-            raise InputError(f"{place}: the checkpoint is damaged: {error}") from None
+            framed = isinstance(model, FieldKeeper) and (place / _FRAME_TIMES).exists()
+            times = np.load(place / _FRAME_TIMES, allow_pickle=False) if framed else np.zeros(0)
+        vectors = columns(("ids", "vectors"), ids)
+        if len(vectors) not in (VECTORS, VECTORS + 2):
+            raise ValueError(f"it has {len(vectors)} vectors")
+        vectors *= signs
+        if framed and isinstance(model, FieldKeeper):
+            model.restore_frames(times, columns(("frame_ids", "frames"), model.frames().names))
+    except InputError:
+        raise
+    except (OSError, EOFError, LookupError, TypeError, ValueError, zipfile.BadZipFile) as error:
+        raise InputError(f"{place}: the checkpoint is damaged: {error}") from None
+    with collectively(comm):
         solution = load_solution(place)
-    return Checkpoint(position, vectors * signs, probed, solution)
+    return Checkpoint(position, vectors, probed, solution)
 
 
 def _read_position(path: Path) -> dict[str, Any]:
@@ -143,7 +161,8 @@ def _read_position(path: Path) -> dict[str, Any]:
     return {
         "stepper": numbers,
         "vectors": fields.integer("vectors", least=VECTORS, most=VECTORS + 2),
-        "ranks": fields.integer("ranks", least=1),
+        "ranks": fields.integer("ranks", least=1, most=10**6),
+        "format_version": fields.integer("format_version", 1, least=1, most=FORMAT_VERSION),
         "piece": fields.integer("piece", least=0),
         "begun": fields.flag("begun", True),
         "response_shift": fields.number("response_shift", 0.0, least=0),
@@ -152,22 +171,6 @@ def _read_position(path: Path) -> dict[str, Any]:
         "outputs": fields.numbers("outputs"),
         "limits": [(bool(a), float(b), int(c)) for a, b, c in fields.get("limits")],
     }
-
-
-def _collect(place: Path, ranks: int, wanted: NDArray, names: str, values: str) -> NDArray:
-    """The saved ``values[:, i]`` for each wanted name, from one rank's file at a time."""
-    found = np.zeros(wanted.size, bool)
-    for rank in range(ranks):
-        with np.load(place / f"rank-{rank}.npz", allow_pickle=False) as part:
-            theirs, saved = part[names], part[values]
-        if rank == 0:
-            collected = np.zeros((len(saved), wanted.size, *saved.shape[2:]), saved.dtype)
-        here, order = np.isin(wanted, theirs), np.argsort(theirs)
-        collected[:, here] = saved[:, order[np.searchsorted(theirs, wanted[here], sorter=order)]]
-        found |= here
-    if not found.all():
-        raise InputError(f"{place}: the checkpoint is of another mesh.")
-    return collected
 
 
 def _place(folder: Path, serial: int) -> Path:

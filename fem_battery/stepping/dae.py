@@ -70,7 +70,10 @@ class Output:
 
 
 class Meter(typing.Protocol):
-    """It is read a few times in each accepted time step, and the log interpolates between them."""
+    """It is read a few times in each accepted time step, and the log interpolates between them.
+
+    One that is costly may limit that polynomial's ``degree``.
+    """
 
     def read(self, u: Array, out: Array) -> None:
         """Write the readings of this state, the same on every rank. The last must be an output."""
@@ -121,7 +124,10 @@ class Frames(typing.NamedTuple):
 
 @typing.runtime_checkable
 class FieldKeeper(typing.Protocol):
-    """A model with fields in 2D or 3D, which its profiles do not hold."""
+    """A model with fields in 2D or 3D, which its profiles do not hold.
+
+    If it has ``offer_frame(time, u)``, that is shown each state of which a snapshot is taken.
+    """
 
     def frames(self) -> Frames:
         """Those of this rank, as of the last call of ``profiles``."""

@@ -115,7 +115,7 @@ class March(NamedTuple):
         """The place in the step, and all that decides the next time steps."""
         numbers, vectors = self.stepper.memory()
         position = {name: getattr(self.state, name) for name in _REMEMBERED} | {"stepper": numbers}
-        return position, np.vstack([vectors, self.linear, self.quadratic])
+        return position, np.vstack([*vectors, self.linear, self.quadratic])
 
     def recall(self, position: dict[str, Any], vectors: Array) -> None:
         """The inverse of ``memory``. Without the last two vectors, they are found again."""

@@ -34,6 +34,7 @@ class Recorder:
 
     def attach(self, model: CellModel, march: March) -> None:
         self.model, self.march, self.log = model, march, march.log
+        self._offer_frame = getattr(model, "offer_frame", None)
         self.names = ["Time [s]", "Step", *model.outputs]
         self._table, self._rows = (
             np.empty((len(self.names), 0)),
@@ -80,8 +81,8 @@ class Recorder:
         log, march = self.log, self.march
         if count := log.state.frames:
             times, log.state.frames = (self.start + log.frame_times[:count]).tolist(), 0
-            taken = zip(times, log.frames[:count].copy(), strict=True)
-            self._snapshots += [(t, self.step, self.model.snapshot(u)) for t, u in taken]
+            for t, u in zip(times, log.frames[:count].copy(), strict=True):
+                self._take(t, u)
             self._thin()
         if every := self.profile_period:
             for count in range(int(self._profiled) + 1, math.floor(march.state.last / every) + 1):
@@ -139,8 +140,13 @@ class Recorder:
         return join_profiles([self._earlier, profiles]) if self._earlier and profiles else profiles
 
     def _snapshot(self, t: float, u: Array) -> None:
-        self._snapshots.append((self.start + t, self.step, self.model.snapshot(u.copy())))
+        self._take(self.start + t, u.copy())
         self._thin()
+
+    def _take(self, time: float, u: Array) -> None:
+        self._snapshots.append((time, self.step, self.model.snapshot(u)))
+        if self._offer_frame:
+            self._offer_frame(time, u)
 
     def _thin(self) -> None:
         snapshots = self._snapshots

@@ -55,7 +55,7 @@ class Sampler(NamedTuple):
         columns, readings = np.array(read, np.int64).reshape(-1, 2).T.copy()
         compiled = getattr(model, "compiled", None)
         meter = model.meter if read else CompiledMeter.idle()  # type: ignore[attr-defined]
-        degree = COMPILED_DEGREE if compiled else MAX_ORDER
+        degree = COMPILED_DEGREE if compiled else getattr(meter, "degree", MAX_ORDER)
         values = np.zeros((degree + 1, readings.max(initial=-1) + 1))
         return cls(meter, degree, columns, readings, values, np.zeros(model.differential.size))
 

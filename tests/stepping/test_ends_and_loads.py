@@ -12,8 +12,7 @@ from fem_battery.protocol.steps import Samples, Step
 SAMPLES = Path(__file__).parents[1] / "data"
 MET = 1e-6
 CHARGE, ANODE = "Discharge capacity [A.h]", "Anode potential [V]"
-WITH_ANODE = "p2d", "p4d"
-WITH_AMBIENT = "p2d", "p4d"  # when isothermal
+
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_battery.ModelWarning")
 
@@ -47,7 +46,7 @@ def test_ends_on_soc_charge_and_temperature_under_a_resistor_and_a_voltage_profi
     assert during(run, 4, "Voltage [V]") == pytest.approx(wanted, abs=MET)
 
 
-@pytest.mark.parametrize("model", WITH_ANODE)
+@pytest.mark.parametrize("model", MODELS)
 def test_a_charge_ends_on_the_anode_potential_and_then_holds_it(model):
     steps = "Charge at 1C until anode potential < 0.03 V", "Hold anode potential at 0.03 V for 20 s"
     run = fb.simulate("lgm50", steps, soc=0.3, **MODELS[model])
@@ -70,7 +69,7 @@ def test_a_load_that_holds_at_the_cut_off_never_passes_it_and_takes_up_again(mod
     assert (run.current - wanted).max() > 1
 
 
-@pytest.mark.parametrize("model", WITH_AMBIENT)
+@pytest.mark.parametrize("model", MODELS)
 def test_an_isothermal_cell_takes_a_steps_temperature_for_that_step_alone(model):
     steps = ["Discharge at 1C for 2 s at 0 oC", "Rest for 1 ms"]
     run = fb.simulate("lgm50", steps, soc=0.5, **MODELS[model])

@@ -144,7 +144,7 @@ def test_a_damaged_or_newer_checkpoint_is_named(tmp_path):
             run(tmp_path, steps="Discharge at 1C for 1 s", resume=True)
         path.write_bytes(whole)
     manifest = tmp_path / "checkpoint.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 2}))
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 3}))
     with pytest.raises(fb.InputError, match="Upgrade"):
         run(tmp_path, resume=True)
 
@@ -187,8 +187,9 @@ def voxel_run(folder=None, **options):
     return run(folder, steps="Discharge at 0.2C for 60 s", positive=labels, **options)
 
 
-def test_the_first_format_of_a_resolved_run_still_resumes(tmp_path):
-    folder = shutil.copytree(SAMPLE.with_name("checkpoint_resolved_v1"), tmp_path / "checkpoint")
+@pytest.mark.parametrize("sample", ["checkpoint_resolved_v1", "checkpoint_resolved_v2"])
+def test_each_format_of_a_resolved_run_still_resumes(sample, tmp_path):
+    folder = shutil.copytree(SAMPLE.with_name(sample), tmp_path / "checkpoint")
     resumed, unbroken = voxel_run(folder, resume=True), voxel_run()
     assert_same(resumed, unbroken)
     assert resumed.statistics["linear_solves"] < unbroken.statistics["linear_solves"]

@@ -1,5 +1,6 @@
 """The homogenised model is the resolved one's limit, and ``compare`` says how near it is."""
 
+import html
 import json
 import re
 import runpy
@@ -21,9 +22,12 @@ from fem_battery.output.folder import COMPARISON_FORMAT, read_summary
 from fem_battery.output.solution import Solution
 from fem_battery.results.differences import Difference
 from fem_battery.results.solution import StepResult
+from fem_battery.studies.checkpoints import Checkpoints
 from fem_battery.studies.compare.comparison import compare, with_bruggeman
-from fem_battery.studies.compare.measures import difference
+from fem_battery.studies.compare.cost import plan
+from fem_battery.studies.compare.measures import causes, difference
 from fem_battery.studies.compare.verdict import Remedy, verdict
+from fem_battery.studies.compare.windows import narrowness
 
 ROOT = Path(__file__).parents[2]
 SCALING = runpy.run_path(Path(__file__).parents[2] / "benchmarks/smaller_particles.py")
@@ -107,7 +111,10 @@ def test_the_command_gives_errors_a_verdict_a_page_and_fields(tmp_path, capsys):
     assert 0 < summary["discretisation"]["voltage_rms_error"] < summary["voltage_rms_error"]
     assert summary["spread"]["negative"]["current"] > 0.1
     assert summary["verdict"].startswith("At 3C, P2D with the computed B")
-    assert summary["verdict"].replace("'", "&#x27;") in (tmp_path / "report.html").read_text()
+    assert '"Discharge at 3C for 20 s", which lasted 20 s' in summary["verdict"]
+    assert "particles are scaled by" in summary["verdict"]
+    assert sum(each["share"] for each in summary["causes"].values()) == pytest.approx(1)
+    assert html.escape(summary["verdict"]) in (tmp_path / "report.html").read_text()
 
     runs = [fb.load_solution(tmp_path / name) for name in ("resolved", "computed", "bruggeman")]
     lithium = [run["Total lithium [mol]"][0] for run in runs]
@@ -146,6 +153,8 @@ def test_one_size_mends_a_connected_solid_and_the_verdict_gives_its_table(tmp_pa
     found = compare(cell, step, model=model, positive=labels)
     classes, one = (found.errors[name].voltage_rms_error for name in ("computed", "one_size"))
     assert classes > 5e-3 and one < classes / 20  # with fast diffusion, one size is exact
+    assert found.causes["solid"].share > 0.9 and abs(found.causes["electrolyte"].share) < 0.05
+    assert "as thick as its image, 16 µm" in found.verdict
     assert "With one particle size" in found.verdict and "The positive holds only" in found.verdict
 
     table = re.search(r"(\[cell.positive]) (.*?)\.( |$)", found.verdict)
@@ -178,6 +187,57 @@ def test_the_verdict_says_what_to_do(millivolts, said, unsaid):
     words = verdict(fb.simulate(KOKAM, "Discharge at 1C for 1 s"), errors, remedies, {}, "refine")
     assert all(each in words for each in said), words
     assert not any(each in words for each in [*unsaid, "capacity"]), words
+
+
+def test_an_error_of_b_is_laid_to_the_electrolyte():
+    guessed = replace(KOKAM, positive=replace(KOKAM.positive, transport=0.05))
+    found = causes(*(fb.simulate(each, "Discharge at 2C for 60 s") for each in (guessed, KOKAM)))
+    assert found["electrolyte"].share > 0.85 and abs(found["solid"].share) < 0.1
+
+
+def patchy():
+    """Circles in a lattice, which are larger on the left and smaller on the right."""
+    x, y = np.indices((16, 240))
+    radius = np.select([y < 80, y < 160], [3.5, 2.6], 1.7)
+    return (np.hypot(x % 8 - 3.5, y % 8 - 3.5) < radius).astype(np.uint8)
+
+
+def test_a_budget_picks_a_window_that_is_like_the_whole_and_says_so(capsys):
+    model, step = Resolved(image={"voxel_size": 3e-6}), "Discharge at 1C for 1 s"
+    shapes = model.shapes(KOKAM, {"positive": patchy()}, MPI.COMM_SELF)
+    count = fb.simulate(KOKAM, step, resolution=fb.Resolution()).statistics["time_steps"]
+    whole = plan(model, KOKAM, shapes, count, None, MPI.COMM_SELF).seconds
+    found = compare(KOKAM, step, budget=whole / 10, progress=True, model=model, positive=patchy())
+    first, last = map(int, re.search(r'crop = "0:16,(\d+):(\d+)"', found.verdict).groups())
+    assert last - first in (23, 24) and 60 < first < 160
+    assert abs(patchy()[:, first:last].mean() - patchy().mean()) < 0.05
+    said = capsys.readouterr().err
+    assert said.index("should take about") < said.index("Running")
+    with pytest.raises(fb.InputError, match="a window 8 voxels wide would take"):
+        compare(KOKAM, step, budget=whole / 100, model=model, positive=patchy())
+
+
+def test_a_crop_narrower_than_a_particle_is_named():
+    x, y = np.indices((24, 6))
+    model, ball = Resolved(image={"voxel_size": 2e-6}), np.hypot(x - 11.5, y + 1) < 5.5
+    (specimen,) = model.specimens(
+        KOKAM, {"positive": ball.astype(np.uint8)}, MPI.COMM_SELF
+    ).values()
+    assert "12 µm wide, which is narrower" in narrowness("positive", specimen.shape, MPI.COMM_SELF)
+
+
+def test_a_comparison_resumes_its_resolved_run(tmp_path, monkeypatch):
+    consider = Checkpoints.consider
+    monkeypatch.setattr(Checkpoints, "consider", lambda *a: 8 < a[1].time < 16 and consider(*a))
+    options = {"model": Resolved(image={"voxel_size": 3e-6}), "positive": patchy()[:, 80:96]}
+    options |= {"checkpoint": tmp_path / "checkpoint", "checkpoint_interval": 0}
+    whole, resumed = (
+        compare(KOKAM, "Discharge at 2C for 20 s", resume=each, **options) for each in (False, True)
+    )
+    solves = [each.solutions["resolved"].statistics["linear_solves"] for each in (whole, resumed)]
+    assert solves[1] < solves[0] / 2 and resumed.verdict == whole.verdict
+    spreads = [each.spreads["positive"].summary() for each in (whole, resumed)]
+    assert spreads[1] == pytest.approx(spreads[0], rel=0.1)  # it has fewer of the early times
 
 
 def test_a_coarser_run_that_fails_is_left_out_and_a_rest_is_refused():

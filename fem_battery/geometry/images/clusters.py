@@ -15,6 +15,7 @@ from fem_battery.support.jit import kernel
 
 _AT_FIRST, _AT_LAST, _WITH_A_SEED = 3, 4, 5  # the bits that follow those of the axes
 PATHS, SEEDED = 2**_AT_FIRST - 1, 2**_WITH_A_SEED
+AT_FACES = 2**_AT_FIRST, 2**_AT_LAST
 
 
 def openings(bits: NDArray[np.uint8]) -> NDArray[np.uint8]:
@@ -22,7 +23,7 @@ def openings(bits: NDArray[np.uint8]) -> NDArray[np.uint8]:
 
     ``bits`` are from ``through_axes``.
     """
-    return np.array([np.packbits(bits & each) for each in (PATHS, 2**_AT_FIRST, 2**_AT_LAST)])
+    return np.array([np.packbits(bits & each) for each in (PATHS, *AT_FACES)])
 
 
 def through_axes(

@@ -149,7 +149,7 @@ def with_slab[T](
     outcome: Any
     team = MPI.Intracomm(comm.Split(int(needed)))
     try:
-        outcome = task(_read_slab(image, team, periodic, named)) if needed else None
+        outcome = task(read_slab(image, team, periodic, named)) if needed else None
     except (InputError, SolverError, OSError) as error:  # these strike the whole team
         outcome = error
     team.Free()
@@ -160,7 +160,7 @@ def with_slab[T](
     return outcome
 
 
-def _read_slab(image: Image, comm: MPI.Intracomm, periodic: bool, named: Sequence[int]) -> Slab:
+def read_slab(image: Image, comm: MPI.Intracomm, periodic: bool, named: Sequence[int]) -> Slab:
     """Read this rank's slices, and no others. There must be a slice for every rank."""
     dimension, length = len(image.shape), image.shape[0]
     start, stop = (length * rank // comm.size for rank in (comm.rank, comm.rank + 1))

@@ -26,7 +26,7 @@ def local_thickness(slab: Slab, labels: list[int]) -> Array:
     from scipy.spatial import KDTree
 
     comm, inside, first = slab.comm, slab.select(labels), np.array([slab.start, 0, 0])
-    squares = _squared_distances(slab, inside | slab.select(slab.outside))[inside]
+    squares = squared_distances(slab, inside | slab.select(slab.outside))[inside]
     steps = np.round(np.log(squares) / (2 * np.log(_STEP))).astype(np.int16)
     places = np.flatnonzero(inside)
     points = np.concatenate(comm.allgather(slab.sample(inside, _SAMPLES) + first))
@@ -48,7 +48,7 @@ def local_thickness(slab: Slab, labels: list[int]) -> Array:
     return found
 
 
-def _squared_distances(slab: Slab, inside: NDArray[np.bool_]) -> NDArray[np.float32]:
+def squared_distances(slab: Slab, inside: NDArray[np.bool_]) -> NDArray[np.float32]:
     """To the nearest voxel that is not ``inside``: within each slice, and then across them."""
     from scipy.ndimage import distance_transform_edt
 

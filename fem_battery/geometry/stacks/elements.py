@@ -1,19 +1,13 @@
-"""Assemble a meshed cell's networks with DOLFINx, each on the submesh of its own phases."""
+"""Mesh a periodic cell, and put each network's elements on the submesh of its own phases."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from fem_battery.support.parallel import MPI
-
 import basix
-import basix.ufl
-import dolfinx
 import numpy as np
-import ufl
 from numpy.typing import NDArray
-from scipy import sparse
 
 from fem_battery.geometry.meshing.cell_mesh import (
     SIMPLEX,
@@ -23,17 +17,10 @@ from fem_battery.geometry.meshing.cell_mesh import (
     lagrange,
 )
 from fem_battery.geometry.meshing.mesher import mesh_cell
-from fem_battery.geometry.stacks.block import (
-    CONDUCTOR,
-    PORES,
-    SOLID,
-    Block,
-    ElementNodes,
-    diffusion_factors,
-)
+from fem_battery.geometry.stacks.block import Block, MeshedMedium, Space
+from fem_battery.geometry.stacks.share import CONDUCTOR, PORES, SOLID, diffusion_factors
 from fem_battery.geometry.unit_cell.cell import UnitCell
-from fem_battery.numerics.forms import compile_form
-from fem_battery.numerics.networks import Network, Trace
+from fem_battery.numerics.networks import Trace
 from fem_battery.support.arrays import Array, Indices
 from fem_battery.support.errors import InputError
 from fem_battery.text.reading import check_number, check_whole
@@ -116,26 +103,24 @@ def meshed_block(
         fields[CONDUCTOR] = (1.0 * (conductivity > 0), tensors, degree, dry)
 
     rule, weights = basix.make_quadrature(SIMPLEX[mesh.dim - 1], 2 * particle_degree)
-    networks, layouts = {}, {}
+    spaces = {}
     for name, (storage, tensors, degree, side) in fields.items():
         chosen = np.flatnonzero(storage)
         if not chosen.size:  # a separator has no active material
             continue
-        dofs, stiffness, mass = _assemble(
-            mesh.subset(chosen), degree, storage[chosen], tensors[chosen]
-        )
-        points = np.empty((mass.shape[0], mesh.dim))
+        medium = MeshedMedium(mesh, degree, storage, tensors).subset(chosen)
+        dofs = medium.nodes()
+        points = np.empty((dofs.max() + 1, mesh.dim))
         points[dofs] = mesh.at(lagrange(mesh.dim, degree).points, chosen) - mesh.origin
         local, basis = _on_facets(side, degree, rule)
         wall = Trace(dofs[np.searchsorted(chosen, side[0])[:, None], local], basis)
-        networks[name] = Network(points, stiffness, mass, wall)
-        layouts[name] = ElementNodes(chosen, dofs, degree)
+        spaces[name] = Space(medium, chosen, dofs, points, wall)
 
-    places = networks[PORES].points[networks[PORES].wall.nodes]
+    places = spaces[PORES].points[spaces[PORES].wall.nodes]
     areas = np.zeros((len(wet[0]), len(rule)))
     for these, vertices, _ in _orientations(wet, rule):
         areas[these] = weights * mesh.facet_jacobians(wet[0][these], vertices, rule)
-    return Block(mesh.size, networks, layouts, areas, networks[PORES].wall.basis @ places, mesh)
+    return Block(mesh, spaces, areas, spaces[PORES].wall.basis @ places)
 
 
 def _check_mesh(mesh: CellMesh, resolution: float | None) -> None:
@@ -146,40 +131,6 @@ def _check_mesh(mesh: CellMesh, resolution: float | None) -> None:
             "the mesh has holes where its particles are. Mesh the particles too, as "
             "`fem-battery mesh --solid` does."
         )
-
-
-def _assemble(
-    mesh: CellMesh, degree: int, storage: Array, tensors: Array
-) -> tuple[Indices, sparse.csr_array, sparse.csr_array]:
-    """Each element's nodes, and the stiffness and mass matrices in SI units."""
-    dim, unit, variant = mesh.dim, mesh.size[0], basix.LagrangeVariant.equispaced
-    shape = basix.ufl.element("Lagrange", SIMPLEX[dim], mesh.degree, variant, shape=(dim,))
-    domain = dolfinx.mesh.create_mesh(
-        MPI.COMM_SELF, mesh.elements, ufl.Mesh(shape), mesh.points / unit
-    )
-    original = np.asarray(domain.topology.original_cell_index)
-
-    def by_element(values: Array) -> dolfinx.fem.Function:
-        space = dolfinx.fem.functionspace(domain, ("DG", 0, values.shape[1:]))
-        function = dolfinx.fem.Function(space)
-        function.x.array.reshape(values.shape)[space.dofmap.list[:, 0]] = values[original]
-        return function
-
-    element = basix.ufl.element("Lagrange", SIMPLEX[dim], degree, variant)
-    space = dolfinx.fem.functionspace(domain, element)
-    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-    dx = ufl.dx(degree=2 * degree + (mesh.degree > 1))
-    stiffness, mass = (
-        sparse.csr_array(
-            dolfinx.fem.assemble_matrix(compile_form(form, domain.comm)).to_scipy(), copy=True
-        )
-        for form in (
-            ufl.inner(by_element(tensors) * ufl.grad(u), ufl.grad(v)) * dx,
-            by_element(storage) * u * v * dx,
-        )
-    )
-    dofs = space.dofmap.list[np.argsort(original)].astype(np.int64)
-    return dofs, unit ** (dim - 2) * stiffness, unit**dim * mass
 
 
 def _diffusion_tensors(

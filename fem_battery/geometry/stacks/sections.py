@@ -6,52 +6,44 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from fem_battery.geometry.meshing.cell_mesh import SIMPLEX, CellMesh, barycentric, lagrange
-from fem_battery.geometry.stacks.block import SOLID, Block
+from fem_battery.geometry.stacks.block import Block
+from fem_battery.geometry.stacks.share import SOLID
 from fem_battery.support.arrays import Array, Indices
 
 _CANDIDATES = 6
 
 
 class Section:
-    """Pixels over x and y; ``shape`` counts them. An image keeps its own voxels."""
+    """Pixels over x and y; ``shape`` counts them."""
 
     def __init__(self, block: Block, pixels: int) -> None:
-        self.block, source = block, block.source
-        if isinstance(source, CellMesh):
-            self.shape = tuple(np.ceil(pixels * block.size[:2] / block.size[:2].max()).astype(int))
-            axes = [(np.arange(n) + 0.5) / n for n in self.shape]
-            axes += [[_fullest_plane(block)]] if source.dim == 3 else []
-            fractions = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, source.dim)
-            self._elements, self._reference = _locate(
-                source, source.origin + fractions * source.size
-            )
-        else:
-            voxels = np.arange(source.size).reshape(*source.shape[:2], -1)
-            self.shape, self._elements = source.shape[:2], voxels[..., voxels.shape[2] // 2].ravel()
+        self.block, mesh = block, block.mesh
+        self.shape = tuple(np.ceil(pixels * block.size[:2] / block.size[:2].max()).astype(int))
+        axes = [(np.arange(n) + 0.5) / n for n in self.shape]
+        axes += [[section_plane(block)]] if mesh.dim == 3 else []
+        fractions = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, mesh.dim)
+        self._elements, self._reference = _locate(mesh, mesh.origin + fractions * mesh.size)
 
     def picture(self, name: str, values: Array) -> Array:
         """A network's ``values[copy, node]`` as [x, y], side by side; NaN where it is absent."""
-        layout = self.block.layouts[name]
-        place = np.searchsorted(layout.elements, self._elements).clip(max=layout.elements.size - 1)
-        inside = layout.elements[place] == self._elements
-        nodes = layout.nodes[place]
-        basis = np.full(nodes.shape, 1 / nodes.shape[1])
-        if self.block.periodic:
-            element = lagrange(self.block.size.size, layout.degree)
-            basis = element.tabulate(0, self._reference)[0, :, :, 0]
+        space = self.block.spaces[name]
+        place = np.searchsorted(space.elements, self._elements).clip(max=space.elements.size - 1)
+        inside, nodes = space.elements[place] == self._elements, space.nodes[place]
+        element = lagrange(self.block.size.size, space.medium.degree)
+        basis = element.tabulate(0, self._reference)[0, :, :, 0]
         starts = nodes.shape[1] * np.arange(len(nodes) + 1)
         shape = len(nodes), values.shape[1]
         sampling = sparse.csr_array((basis.ravel(), nodes.ravel(), starts), shape=shape)
         return np.where(inside, values @ sampling.T, np.nan).reshape(-1, self.shape[1])
 
 
-def _fullest_plane(block: Block) -> float:
-    """As a fraction of the box. The middle of a lattice's cell may miss its particles."""
-    if SOLID not in block.networks:
+def section_plane(block: Block) -> float:
+    """The fullest, as a fraction of the box. A lattice's middle may miss its particles."""
+    if SOLID not in block.spaces or block.size.size < 3:
         return 0.5
-    solid = block.networks[SOLID]
-    z = solid.points[:, 2] / block.size[2]
-    volumes, ends = np.histogram(z, 9, (0, 1), weights=solid.mass.diagonal())
+    solid = block.spaces[SOLID]
+    z = solid.points[solid.nodes, 2].mean(axis=1) / block.size[2]
+    volumes, ends = np.histogram(z, 9, (0, 1), weights=block.mesh.volumes[solid.elements])
     return float(ends[volumes.argmax() :][:2].mean())
 
 

@@ -19,7 +19,6 @@ from fem_battery.homogenisation.properties import SEPARATOR_AT, VOXELS_OWN, Effe
 from fem_battery.homogenisation.voxels.blocking import electrode_tortuosity
 from fem_battery.homogenisation.voxels.estimate import check_estimable, estimate_shape
 from fem_battery.homogenisation.voxels.measures import measure_image, pore_kinds
-from fem_battery.homogenisation.voxels.multigrid import LONG
 from fem_battery.homogenisation.voxels.phases import Phases, describe_phases, label_fractions
 from fem_battery.homogenisation.voxels.problem import VoxelConduction, conduct
 from fem_battery.homogenisation.voxels.sample import (
@@ -31,6 +30,8 @@ from fem_battery.homogenisation.voxels.sample import (
 )
 from fem_battery.homogenisation.voxels.sizes import with_sizes
 from fem_battery.homogenisation.voxels.stencil import VoxelStencil
+from fem_battery.numerics.aggregates import LONG
+from fem_battery.numerics.petsc_matrices import MAX_INDEX
 from fem_battery.options.images import ImageOptions
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError
@@ -42,7 +43,7 @@ from fem_battery.text.reading import check_choice, check_flag, naming
 _BYTES_PER_VOXEL, _BYTES_PER_CORNER = 12, 50
 _BYTES_PER_UNKNOWN, _COARSE_BYTES_PER_UNKNOWN = 60, 40
 _EXCESS = 1.1  # the solid's cell problems and the estimate's hold a little more for each unknown
-_MAX_UNKNOWNS = 2**31 - 1  # PETSc's indices may have 32 bits
+_MOST_ON_A_RANK = 2**32 - 1  # a rank counts its own voxels in 32 bits
 _ODD_SIDE = (
     "A side has an odd number of voxels, so every second one does not wrap. That may move the "
     "estimate of the area by most of its error bar."
@@ -293,8 +294,9 @@ def _check_size(
     share = on_root(comm, sample)
     with collectively(comm):
         require_memory(what, fixed + share * if_all_conduct, ranks, remedy)
-        if share * voxels > _MAX_UNKNOWNS:
+        if share * voxels > (limit := min(MAX_INDEX, comm.size * _MOST_ON_A_RANK)):
             raise InputError(
                 f"{image.name}: about {share * voxels:.2g} voxels conduct; the limit is "
-                f"{_MAX_UNKNOWNS:.2g}. Take a part with --crop."
+                f"{limit:.2g}. Take a part with --crop, or use more ranks and a PETSc with 64-bit "
+                "indices."
             )

@@ -1,8 +1,7 @@
 """Conjugate gradients and aggregation multigrid for the voxel stencil, in PETSc.
 
-An aggregate is a connected piece of a 2 × 2 × 2 block, so no coarse unknown joins two pores across
-a solid. The finest level is the matrix-free stencil. The others are PETSc matrices under PCMG, and
-together they have about a sixth as many rows.
+The finest level is the matrix-free stencil. The others are PETSc matrices under PCMG, and together
+they have about a sixth as many rows.
 """
 
 import contextlib
@@ -15,18 +14,12 @@ from fem_battery.support.parallel import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery.homogenisation.voxels.stencil import POSITION_BITS, VoxelStencil
+from fem_battery.homogenisation.voxels.stencil import VoxelStencil
+from fem_battery.numerics.aggregates import COARSE_SCALE, aggregates, block_mask, doublings
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import SolverError
 from fem_battery.support.jit import kernel
 
-# Piecewise constants overstate a smooth field's energy twofold, so each coarse operator is scaled.
-# Any factor above 1/2 keeps the W-cycle positive definite.
-COARSE_SCALE = 0.55
-# A link weaker than this share of the diagonal on both its sides does not join an aggregate.
-STRONG = 0.04
-# A block is not doubled along a side that is this many times its shortest.
-LONG = 2.5
 # A periodic problem fixes chi only up to constants. This share of the diagonal, added to the
 # preconditioner alone, lets the coarsest matrix be factored.
 SHIFT = 1e-12
@@ -120,9 +113,10 @@ def _coarsen(
     stencil: VoxelStencil, keep: Callable
 ) -> tuple[NDArray, list[PETSc.Mat], list[PETSc.Mat]]:
     """Each voxel's aggregate, the coarse matrices from the finest down, and the maps up to them."""
-    comm, blocks = stencil.slab.comm, _blocks(stencil)
+    slab = stencil.slab
+    comm, blocks = slab.comm, map(block_mask, doublings(slab.shape, slab.spacing))
     links = (stencil.neighbours.ravel(), stencil.codes.ravel(), stencil.weight, stencil.own.start)
-    finest, positions = _aggregate(np.empty(0, np.int64), *links, stencil.positions(), next(blocks))
+    finest, positions = aggregates(np.empty(0, np.int64), *links, stencil.positions(), next(blocks))
     matrices, interpolations = [keep(_first_coarse_matrix(stencil, finest, len(positions)))], []
 
     for block in blocks:
@@ -131,13 +125,13 @@ def _coarsen(
             break
         starts, columns, values = matrix.getDiagonalBlock().getValuesCSR()
         entries = np.arange(len(values), dtype=np.uint32)
-        graph = (columns.view(np.uint32), entries, np.negative(values, out=values), 0)
-        aggregate, fewer = _aggregate(starts.astype(np.int64), *graph, positions, block)
+        graph = (columns.astype(np.uint32), entries, np.negative(values, out=values), 0)
+        aggregate, fewer = aggregates(starts.astype(np.int64), *graph, positions, block)
         del starts, columns, values, entries, graph
         if comm.allreduce(len(fewer)) > 0.6 * matrix.size[0]:
             continue  # a W-cycle visits each level twice as often as the last: try larger blocks
         count, positions = len(aggregate), fewer
-        columns = aggregate.view(np.int32) + (comm.scan(len(fewer)) - len(fewer))
+        columns = aggregate.astype(PETSc.IntType) + (comm.scan(len(fewer)) - len(fewer))
         ones = (np.arange(count + 1), columns, np.ones(count))
         interpolations.append(keep(_matrix(comm, count, len(fewer), *ones)))
         product = matrix.ptap(interpolations[-1])
@@ -147,24 +141,12 @@ def _coarsen(
     return finest, matrices, interpolations
 
 
-def _blocks(stencil: VoxelStencil) -> Iterator[int]:
-    """For each level, the bits of a position that name its block.
-
-    Blocks double along their shortest sides, so that those of long voxels soon become cubes.
-    """
-    slab = stencil.slab
-    bits, needed = np.zeros(3, int), np.ceil(np.log2(slab.shape)).clip(min=[1, 0, 0])
-    while (bits < needed).any():
-        sides = np.where(bits < needed, slab.spacing * 2.0**bits, np.inf)
-        bits += sides < LONG * sides.min()
-        yield ~sum((2 ** int(n) - 1) << (2 - axis) * POSITION_BITS for axis, n in enumerate(bits))
-
-
 def _first_coarse_matrix(stencil: VoxelStencil, aggregate: NDArray, count: int) -> PETSc.Mat:
     comm = stencil.slab.comm
     offset = comm.scan(count) - count
-    column_of = np.full(stencil.length, -1, np.int32)
-    column_of[stencil.own] = aggregate + offset
+    column_of = np.full(stencil.length, -1, PETSc.IntType)
+    column_of[stencil.own] = aggregate
+    column_of[stencil.own] += offset
     stencil.share(column_of)
     links = (stencil.neighbours, stencil.codes, COARSE_SCALE * stencil.weight)
     return _matrix(comm, count, count, *_galerkin(*links, aggregate, count, offset, column_of))
@@ -213,51 +195,6 @@ def _gauss_seidel(smoother: PETSc.KSP, matrix: PETSc.Mat, order: str) -> None:
 
 
 @kernel
-def _aggregate(
-    starts: NDArray,
-    columns: NDArray,
-    codes: NDArray,
-    weight: Array,
-    first: int,
-    positions: NDArray,
-    block: int,
-) -> tuple[NDArray, NDArray]:
-    """Each row's aggregate, and each aggregate's position, by union-find within the blocks.
-
-    The graph is in compressed rows, or has six links a row if ``starts`` is empty.
-    A piece remembers its largest diagonal. A poor conductor may thus join a good one, whose value
-    it follows, but cannot then join that to a second good one.
-    """
-    rows = len(positions)
-    parent, largest = np.empty(rows, np.uint32), np.empty(rows, np.float32)
-    for row in range(rows):
-        low, high = (starts[row], starts[row + 1]) if len(starts) else (6 * row, 6 * row + 6)
-        linked = stored = 0.0  # a matrix stores its diagonal, here negated; the stencil does not
-        for entry in range(low, high):
-            linked += max(weight[codes[entry]], 0.0)
-            stored = max(stored, -weight[codes[entry]])
-        parent[row], largest[row], root = row, max(linked, stored), row
-        for entry in range(low, high):
-            other: Any = np.int64(columns[entry]) - first
-            if not 0 <= other < row or (positions[row] ^ positions[other]) & block:
-                continue
-            while parent[other] != other:
-                other = np.int64(parent[other])
-            if weight[codes[entry]] >= STRONG * min(largest[root], largest[other]):
-                root, other = min(root, other), max(root, other)
-                parent[other], largest[root] = root, max(largest[root], largest[other])
-    count = 0
-    fewer = np.empty(rows, np.int64)
-    for row in range(rows):  # a parent precedes its children, so it has its number already
-        if parent[row] == row:
-            parent[row], fewer[count] = count, positions[row]
-            count += 1
-        else:
-            parent[row] = parent[parent[row]]
-    return parent, fewer[:count]
-
-
-@kernel
 def _galerkin(
     neighbours: NDArray,
     codes: NDArray,
@@ -274,7 +211,7 @@ def _galerkin(
         following[row], head[aggregate[row]] = head[aggregate[row]], row
     starts = np.zeros(count + 1, np.int64)
     room = count + 6 * end  # pages that are never written cost nothing
-    columns, values = np.empty(room, np.int32), np.empty(room)
+    columns, values = np.empty(room, column_of.dtype), np.empty(room)
     for coarse in range(count):
         start, own = starts[coarse], coarse + offset
         columns[start], stop, diagonal = own, start + 1, 0.0

@@ -18,11 +18,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_battery.geometry.images.slab import Slab
+from fem_battery.numerics.aggregates import POSITION_BITS
 from fem_battery.support.arrays import Array
 from fem_battery.support.jit import kernel
 
 MAX_CONDUCTIVITIES = 8  # so that the codes of 3 axes × 8 voxels × 10 neighbours fit a byte
-POSITION_BITS = 21
 
 type Links = tuple[NDArray, NDArray, Array, int]  # neighbours, codes, a table by code, first own
 

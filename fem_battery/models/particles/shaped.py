@@ -18,8 +18,8 @@ from scipy import sparse
 
 from fem_battery.geometry.files import read_geometry
 from fem_battery.geometry.meshing.cell_mesh import CellMesh, periodic_masters
-from fem_battery.geometry.stacks.block import SOLID
 from fem_battery.geometry.stacks.elements import Meshing, check_anisotropy, meshed_block
+from fem_battery.geometry.stacks.share import SOLID
 from fem_battery.geometry.unit_cell.cell import UnitCell
 from fem_battery.models.particles.interface import Anatomy, Site
 from fem_battery.models.particles.solid import SolidDiffusion, surface_shares
@@ -82,11 +82,11 @@ class TrueShape:
         block = meshed_block(self.geometry, self.meshing, self.anisotropy)  # type: ignore[arg-type]
         if not block.areas.size:
             raise InputError("the geometry has no active material that meets the electrolyte.")
-        solid, area = block.networks[SOLID], block.areas.sum()
+        solid, area = block.network(SOLID), block.areas.sum()
         numbers = np.unique(periodic_masters(solid.points / block.size), return_inverse=True)[1]
         volume = solid.volumes.sum()
         network = solid.renumbered(numbers).scaled(stiffness=volume / area**2, mass=1 / volume)
-        radii, shells = block.shells(_SHELLS, numbers)
+        radii, shells = block.shells(_SHELLS, solid, numbers)
         return Body(network, block.areas / area, radii, shells / shells.sum(axis=1)[:, None])
 
 

@@ -1,18 +1,16 @@
 """The description of the fully resolved model."""
 
+import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from functools import partial
 from typing import Any
 
 from fem_battery.support.parallel import MPI
 
 from fem_battery.geometry.images.image import is_image
-from fem_battery.geometry.meshing.cell_mesh import CellMesh
-from fem_battery.geometry.stacks.block import PORES
+from fem_battery.geometry.images.labels import label_list
 from fem_battery.geometry.stacks.elements import Meshing, check_anisotropy
-from fem_battery.geometry.stacks.stack import HIGH, LOW, stack
 from fem_battery.microstructure.regions import (
     check_takes_geometry,
     region_options,
@@ -22,32 +20,41 @@ from fem_battery.microstructure.regions import (
 from fem_battery.models.particles.shaped import TrueShape
 from fem_battery.models.porous.p2d import P2D
 from fem_battery.models.request import Built, Request
+from fem_battery.models.resolved.blends import by_material, labels_by_material
 from fem_battery.models.resolved.fields import ResolvedFields
-from fem_battery.models.resolved.layers import FINER, Layer, homogenised_layer, resolved_layer
+from fem_battery.models.resolved.layers import FINER, OPEN, Layer, homogenised_layer, resolved_layer
 from fem_battery.models.resolved.model import ResolvedModel
 from fem_battery.models.resolved.specimens import (
+    Placement,
     Shape,
     Specimen,
     Voxels,
+    check_size,
+    check_stack,
     is_voxels,
     read_shape,
     specimen,
 )
-from fem_battery.models.size import check_unknowns
+from fem_battery.options.images import check_regions, of_region
 from fem_battery.output.solution import Solution
 from fem_battery.parameters.cell import SHAPES, Cell, Electrode, Particles
 from fem_battery.parameters.reduced_solid import ReducedSolid
 from fem_battery.support.errors import InputError, suggest, warn
-from fem_battery.text.reading import as_list, check_choice, check_kind, check_whole, naming
+from fem_battery.text.reading import (
+    as_list,
+    check_choice,
+    check_kind,
+    check_number,
+    check_whole,
+    naming,
+)
 
 MAX_CELLS = 1000
-_check_size = partial(check_unknowns, limit=8_000_000, bytes_each=2000)  # a low estimate
 _OWN_CONDUCTIVITY = (
     "The electronic conductivity is the cell's own. "
     'To take it from the geometry, use conduction = "resolved".'
 )
-# The faces of each layer that ions cross.
-_OPEN = {"negative": (HIGH,), "separator": (LOW, HIGH), "positive": (LOW,)}
+_CONTACTS = {None: 0.0, "pass": 0.0, "block": math.inf}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,7 +66,12 @@ class Resolved:
     diffusivity along each particle's own axes. Both may be dictionaries by region.
     ``mesh_resolution`` counts the elements round a particle, and ``degree`` and ``particle_degree``
     are theirs outside and inside it. ``conduction`` is "effective" or "resolved", and ``solver`` is
-    "auto", "direct" or "multigrid". ``image`` holds the keywords of ``homogenise`` for an image.
+    "auto", "direct" or "multigrid". ``image`` holds the keywords of ``homogenise`` for an image,
+    and under a region's name, those for its own image alone.
+
+    In an image, ``contacts`` between particles with different labels "pass" lithium or "block" it,
+    or resist as much as a length of the solid, in m; that may be a dictionary by region.
+    ``materials`` gives the labels of each material of a blend, by its name.
     """
 
     name = "resolved"
@@ -71,6 +83,8 @@ class Resolved:
     conduction: str = "effective"
     solver: str = "auto"
     image: Mapping[str, Any] = field(default_factory=dict)
+    contacts: str | float | Mapping[str, str | float] | None = None
+    materials: Mapping[str, int | Sequence[int]] | None = None
 
     def __post_init__(self) -> None:
         checked = {
@@ -78,7 +92,11 @@ class Resolved:
             "anisotropy": _each("anisotropy", self.anisotropy, check_anisotropy),
             "conduction": check_choice("conduction", self.conduction, ("effective", "resolved")),
             "solver": check_choice("solver", self.solver, ("auto", "direct", "multigrid")),
+            "contacts": _each("contacts", self.contacts, _contact),
         }
+        check_kind("materials", self.materials, Mapping | None, "a dictionary of labels by name")
+        for name, labels in (self.materials or {}).items():
+            label_list(f"materials.{name}", labels)
         check_kind("image", self.image, Mapping, "keywords of homogenise")
         meshing = self.meshing
         vars(self).update(checked, degree=meshing.degree, particle_degree=meshing.particle_degree)
@@ -87,17 +105,8 @@ class Resolved:
     def meshing(self) -> Meshing:
         return Meshing(self.mesh_resolution, self.degree, self.particle_degree)
 
-    def specimens(
-        self,
-        cell: Cell,
-        geometries: Mapping[str, Any],
-        comm: MPI.Comm,
-        image: Mapping[str, Any] | None = None,
-    ) -> dict[str, Specimen]:
-        """Read each region's geometry, and homogenise it once all are known to be usable.
-
-        ``image`` replaces the model's own options for that.
-        """
+    def shapes(self, cell: Cell, geometries: Mapping[str, Any], comm: MPI.Comm) -> dict[str, Shape]:
+        """Read each region's geometry, or an image's header, and check that all can be used."""
         if not geometries:
             raise InputError(
                 f"the {self.name} model needs a geometry. Give one for the negative electrode, the "
@@ -107,22 +116,39 @@ class Resolved:
             check_takes_geometry(cell, name)
         single = {name: _single(name, each) for name, each in geometries.items()}
         self._check_use(single)
+        labels_by_material(cell, self.materials or {}, single)
         shapes: dict[str, Shape] = {}
         for name, geometry in single.items():
             with naming(name):
-                if name in cell.electrodes:
-                    _check_plain(cell.electrodes[name].particles)
-                shapes[name] = read_shape(geometry, self.image, comm)
-                self._check_shape(cell, name, shapes[name], comm)
+                shapes[name] = read_shape(geometry, of_region(self.image, name), comm)
+        return shapes
+
+    def specimens(
+        self, cell: Cell, geometries: Mapping[str, Any], comm: MPI.Comm, *, classes: bool = False
+    ) -> dict[str, Specimen]:
+        """Homogenise each region's geometry, once all are known to be usable and to fit.
+
+        With ``classes``, an image's own solid is not reduced.
+        """
+        shapes = self.shapes(cell, geometries, comm)
+        for name, shape in shapes.items():
+            with naming(name):
+                self._check_shape(cell, name, shape, comm)
+        single = {name: _single(name, each) for name, each in geometries.items()}
+        materials = labels_by_material(cell, self.materials or {}, single)
         found: dict[Any, Specimen] = {}
         keys = {}
         for name, geometry in single.items():
             with naming(name):
-                given = (image or self.image) if is_image(geometry) else {}
+                given = self.image if is_image(geometry) else {}
                 options = region_options(name, geometry, given)
-                key = keys[name] = _key(geometry), options.get("electrode")
+                if is_image(geometry) and (classes or self._contact(name) == math.inf):
+                    options["particles"] = "classes"
+                key = keys[name] = _key(geometry), repr([options, materials.get(name)])
                 if key not in found:
-                    found[key] = specimen(geometry, shapes[name], options, comm)
+                    found[key] = specimen(
+                        geometry, shapes[name], options, comm, materials.get(name, {})
+                    )
         return {name: found[key] for name, key in keys.items()}
 
     def fitted(self, cell: Cell, name: str, shape: Shape) -> tuple[int, float]:
@@ -149,11 +175,13 @@ class Resolved:
                 unused = self.conduction == "effective" and name in cell.electrodes
                 notes = (*found.notes, _OWN_CONDUCTIVITY) if unused else found.notes
                 properties[name] = replace(found, electronic_conductivity=None, notes=notes)
-        cell = with_microstructure(cell, **properties)
+        given, cell = cell, with_microstructure(cell, **properties)
         for name, each in specimens.items():
             changes: dict[str, Any] = {}
             if isinstance(each.shape, Voxels):
                 changes["thickness"] = float(each.shape.size[0])
+            if each.materials:
+                changes["particles"] = by_material(given, name, each)
             if self.conduction == "resolved" and name in cell.electrodes:
                 changes["conductivity"] = _conductivity(name, each)
             cell = replace(cell, **{name: replace(cell.regions[name], **changes)})  # type: ignore[arg-type]
@@ -174,8 +202,7 @@ class Resolved:
 
     def build(self, request: Request) -> Built:
         # It has the solid itself, and so no use for a reduced one.
-        image = {**self.image, "particles": "classes"}
-        specimens = self.specimens(request.cell, request.geometries, request.comm, image)
+        specimens = self.specimens(request.cell, request.geometries, request.comm, classes=True)
         specimens = {
             n: replace(s, properties=with_classes(s.properties)) for n, s in specimens.items()
         }
@@ -183,21 +210,19 @@ class Resolved:
         layers = [self._layer(cell, name, specimens.get(name), request) for name in cell.regions]
         flat = all(each.shape.size.size == 2 for each in specimens.values())
         preset = self.solver if self.solver != "auto" else "direct" if flat else "multigrid"
-        dae = ResolvedModel(
-            cell, layers, request.kinetics, lumped=request.lumped, preset=preset, comm=request.comm
-        )
+        dae = ResolvedModel(cell, layers, request, preset)
 
         def finish(solution: Solution) -> Solution:
             counts = {
                 "linear_solves": dae.solver.solves,
                 "krylov_iterations": dae.solver.iterations,
             }
-            fields = ResolvedFields(dae.averages, dae.times, dae.states, request.comm)
+            fields = ResolvedFields(dae.averages, dae.reel)
             return replace(
                 solution,
                 fields=fields,
                 figures=fields.figures(),
-                notes=(*_notes(layers), *solution.notes),
+                notes=(*self._notes(layers), *solution.notes),
                 inputs={**solution.inputs, "resolved": {**asdict(self), "solver": preset}},
                 statistics={**solution.statistics, **counts},
             )
@@ -216,41 +241,76 @@ class Resolved:
             if any(each.model is not None for each in kinds):
                 raise InputError("the resolved model has its own particles; give them no model.")
             if found is None:
-                nodes = resolution.elements[list(_OPEN).index(name)] * (resolution.degree + 1)
+                nodes = resolution.elements[list(OPEN).index(name)] * (resolution.degree + 1)
                 radial = len(kinds) * resolution.radial_elements * resolution.radial_degree
-                _check_size("its line", FINER * nodes * (3 + radial), "Lower [resolution].", comm)
-                return homogenised_layer(name, region, resolution)
-            conducting = self.conduction == "resolved" and bool(kinds)
-            anisotropy = for_region(self.anisotropy, name) if kinds else None
-            block = found.block(self.meshing, anisotropy, conducting=conducting, comm=comm)
-            count, scale = self.fitted(cell, name, found.shape)
-            sizes = [each.size for each in (block.networks[PORES], *block.networks.values())]
-            _check_stack(found.shape, count, sum(sizes), comm)
-            return resolved_layer(name, region, stack(block, count, scale, _OPEN[name]), resolution)
+                unknowns = FINER * nodes * (3 + radial) * (comm.rank == 0)
+                check_size(None, "its line", unknowns, "Lower [resolution].", comm)
+                return homogenised_layer(name, region, resolution, comm)
+            layout = Placement(*self.fitted(cell, name, found.shape), OPEN[name], self.meshing)
+            if kinds:
+                layout = layout._replace(
+                    anisotropy=for_region(self.anisotropy, name),
+                    conducting=self.conduction == "resolved",
+                    contact=self._contact(name),
+                )
+            share = found.share(layout, comm, reacting=bool(kinds))
+            first = [next(p for p in kinds if p.name.startswith(f"{n}, ")) for n in found.materials]
+            return resolved_layer(name, region, share, first or kinds[:1], resolution)
+
+    def _contact(self, name: str) -> float:
+        given = for_region(self.contacts, name)
+        return _CONTACTS.get(given, given)
 
     def _check_shape(self, cell: Cell, name: str, shape: Shape, comm: MPI.Comm) -> None:
-        """By a low estimate of its unknowns, since meshing is itself costly."""
+        """By a low estimate of its unknowns, since meshing or reading it is itself costly."""
         if isinstance(shape, Voxels):
-            unknowns = float(shape.labels.size)
+            unknowns = math.prod(shape.image.shape) * (0.5 if name == "separator" else 1.0)
         else:
             pores, solid = self.meshing.nodes(shape)
             unknowns = 2 * pores + solid
-        _check_stack(shape, self.fitted(cell, name, shape)[0], unknowns, comm)
+        check_stack(shape, self.fitted(cell, name, shape)[0], unknowns, comm)
+
+    def _notes(self, layers: Sequence[Layer]) -> Iterator[str]:
+        for layer in layers:
+            if not (share := layer.share):
+                continue
+            if share.pores.lattice:
+                microns = 1e6 * share.thickness
+                yield f"The {layer.name} takes the image's thickness, {microns:.4g} µm."
+            else:
+                cells = "1 cell" if share.count == 1 else f"{share.count} cells"
+                yield f"The {layer.name} is resolved as {cells} deep, scaled by {share.scale:.4g}."
+                comm, stack = share.pores.graph.halo.comm, share.source
+                if start := comm.bcast(stack and stack.block.mesh.origin[0]):
+                    yield f"Its first face lies at x = {start:.4g} m in the geometry."
+            if not layer.actives:
+                continue
+            if share.cut_off > 1e-3:
+                yield f"{share.cut_off:.1%} of its reacting area is cut off from ions or electrons."
+            if len(layer.actives) > 1:
+                yield "Its materials exchange lithium by the electrolyte, and not where they touch."
+            if (contact := self._contact(layer.name)) == math.inf:
+                yield "The contacts between its particles block lithium."
+            elif contact:
+                yield f"Its contacts resist lithium as {1e6 * contact:.3g} µm of the solid would."
 
     def _check_use(self, geometries: Mapping[str, Any]) -> None:
         """Refuse the settings that nothing would use."""
         meshed = [name for name, each in geometries.items() if not is_voxels(each)]
         electrodes = [name for name in geometries if name != "separator"]
         users = dict.fromkeys(("cells", "mesh_resolution", "degree", "particle_degree"), meshed)
-        for key, regions in {**users, "anisotropy": electrodes}.items():
+        users |= {"anisotropy": electrodes, "contacts": [n for n in electrodes if n not in meshed]}
+        kinds = {"anisotropy": "an electrode's geometry", "contacts": "an electrode's image"}
+        for key, regions in users.items():
             value = getattr(self, key)
             named = set(value) if isinstance(value, Mapping) else set()
             if (value is not None and not regions) or named - set(regions):
                 where = f" for the {min(named - set(regions))}" if named else ""
-                kind = "an electrode's geometry" if key == "anisotropy" else "a periodic cell"
+                kind = kinds.get(key, "a periodic cell")
                 raise InputError(f"{key} is given{where}, but only {kind} can use it.")
         if self.image and len(meshed) == len(geometries):
             raise InputError(f"{', '.join(self.image)}: no geometry is an image.")
+        check_regions(self.image, geometries.keys() - meshed)
 
 
 class TwoScale(Resolved):
@@ -283,23 +343,10 @@ def for_region(value: Any, name: str) -> Any:
     return value.get(name) if isinstance(value, Mapping) else value
 
 
-def _check_plain(kinds: Sequence[Particles]) -> None:
-    if len({replace(each.material, name="") for each in kinds}) > 1:
-        raise InputError("a geometry's solid is of one active material, but this is a blend.")
-    if any(not isinstance(each.model, ReducedSolid | None) for each in kinds):
-        raise InputError("a geometry's solid holds diffusion alone; remove the particle model.")
-
-
-def _check_stack(shape: Shape, count: int, unknowns: float, comm: MPI.Comm) -> None:
-    if isinstance(shape, Voxels):
-        _check_size("the image", unknowns, "Take a part of it, with crop.", comm)
-    else:
-        remedy = "Lower cells, mesh_resolution or the degrees, or use fewer particles."
-        _check_size(_cells(count), count * unknowns, remedy, comm)
-
-
-def _cells(count: int) -> str:
-    return "1 cell" if count == 1 else f"{count} cells"
+def _contact(name: str, value: Any) -> str | float:
+    if isinstance(value, str):
+        return check_choice(name, value, ("pass", "block"))
+    return check_number(f"{name}, as a length of the solid in m,", value, least=1e-9, most=1)
 
 
 def _count(name: str, value: Any) -> int:
@@ -309,8 +356,8 @@ def _count(name: str, value: Any) -> int:
 def _each(name: str, value: Any, check: Any) -> Any:
     if not isinstance(value, Mapping):
         return None if value is None else check(name, value)
-    for region in value.keys() - _OPEN.keys():
-        raise InputError(f"{name}: unknown region {region!r}. {suggest(region, _OPEN)}")
+    for region in value.keys() - OPEN.keys():
+        raise InputError(f"{name}: unknown region {region!r}. {suggest(region, OPEN)}")
     return {region: check(f"{name}.{region}", each) for region, each in value.items()}
 
 
@@ -332,18 +379,3 @@ def _conductivity(name: str, found: Specimen) -> float:
             'along x. Give its solids a conductivity, or use conduction = "effective".'
         )
     return float(tensor[0, 0])
-
-
-def _notes(layers: Sequence[Layer]) -> Iterator[str]:
-    for layer in layers:
-        if not (stacked := layer.stack):
-            continue
-        if isinstance(source := stacked.block.source, CellMesh):
-            cells = _cells(stacked.count)
-            yield f"The {layer.name} is resolved as {cells} deep, scaled by {stacked.scale:.4g}."
-            if start := source.origin[0]:
-                yield f"Its first face lies at x = {start:.4g} m in the geometry."
-        else:
-            yield f"The {layer.name} takes the image's thickness, {1e6 * stacked.thickness:.4g} µm."
-        if stacked.cut_off > 1e-3:
-            yield f"{stacked.cut_off:.1%} of its reacting area is cut off from ions or electrons."

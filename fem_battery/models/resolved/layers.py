@@ -1,109 +1,150 @@
 """The layers of a resolved cell, as networks per unit area, with x measured from their own start.
 
 A layer with no geometry keeps its homogenised properties, on a line of elements. So does the
-electrons' path through an electrode, unless its geometry's conductors are resolved.
+electrons' path through an electrode, unless its geometry's conductors are resolved. Rank 0 has the
+lines, but every rank's surface reads the line of a resolved electrode, whose nodes are all shared.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+
+from fem_battery.support.parallel import MPI
 
 import basix
 import numpy as np
 from scipy import sparse
 
-from fem_battery.geometry.stacks.block import CONDUCTOR, PORES, SOLID
-from fem_battery.geometry.stacks.stack import Stack
+from fem_battery.geometry.stacks.share import (
+    CONDUCTOR,
+    HIGH,
+    LOW,
+    PORES,
+    SHELLS,
+    ActiveBody,
+    Share,
+    Surface,
+    tied_faces,
+)
 from fem_battery.models.particles.radial_mesh import radial_mesh
+from fem_battery.numerics.exchange import Reader
 from fem_battery.numerics.networks import Network, Trace, assemble
+from fem_battery.numerics.parts import NetworkPart
 from fem_battery.numerics.resolution import Resolution
 from fem_battery.parameters.cell import SHAPES, Electrode, Particles, Separator
 from fem_battery.parameters.grading import sample, through
-from fem_battery.support.arrays import Array
+from fem_battery.support.arrays import Array, Indices
 
+# The faces of each layer that ions cross.
+OPEN = {"negative": (HIGH,), "separator": (LOW, HIGH), "positive": (LOW,)}
 _SLABS = 8  # to average over, in a layer that is a single block
-_SHELLS = 6
 # Where the salt runs out, continuous elements follow the front only with this many to each of the
 # P2D model's mixed ones.
 FINER = 3
+_NO_WALL = Trace(np.zeros((0, 1), int), np.zeros((0, 1, 1)))
 
 
 @dataclass(frozen=True, eq=False)
 class Active:
-    """One kind of particle: its network, and its surface, with ``areas`` and ``x`` at each point.
-
-    ``shells[r, node]`` weighs the solid's nodes at each of ``radii``, for profiles.
-    """
+    """One kind of particle. ``shells`` weighs the solid's nodes at each of ``radii``, in turn."""
 
     name: str
     particles: Particles
-    solid: Network
-    pores: Trace
-    conductor: Trace
-    areas: Array
-    x: Array
+    solid: NetworkPart
+    surface: Surface
     radii: Array
-    shells: sparse.csr_array
+    shells: Callable[[], Iterator[Array]]
 
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """The first and last nodes of ``pores`` and ``conductor`` stand for the faces that are used.
-
-    ``slabs`` are the bounds of the slices that profiles average over.
-    """
+    """``slabs`` are the bounds of the slices that profiles average over."""
 
     name: str
     slabs: Array
-    pores: Network
-    conductor: Network | None = None
+    pores: NetworkPart
+    conductor: NetworkPart | None = None
     actives: tuple[Active, ...] = ()
-    stack: Stack | None = None
+    share: Share | None = None
 
 
-def resolved_layer(name: str, region: Separator, stack: Stack, resolution: Resolution) -> Layer:
-    slabs = np.linspace(0, stack.thickness, (stack.count if stack.count > 1 else _SLABS) + 1)
-    pores = stack.networks[PORES]
+def resolved_layer(
+    name: str, region: Separator, share: Share, kinds: Sequence[Particles], resolution: Resolution
+) -> Layer:
+    """``kinds`` are the materials of the share's bodies."""
+    slabs = np.linspace(0, share.thickness, (share.count if share.count > 1 else _SLABS) + 1)
     if not isinstance(region, Electrode):
-        return Layer(name, slabs, pores, stack=stack)
-    conductor = stack.networks.get(CONDUCTOR) or _Line(name, region, resolution).network(
-        partial(through, region.conductivity), np.ones_like, stack.wall_x
+        return Layer(name, slabs, share.pores, share=share)
+    comm, line = share.pores.graph.halo.comm, _Line(name, region, resolution)
+    conductor = share.conductor or _on_root(
+        line.network(partial(through, region.conductivity), np.ones_like), slice(None), comm
     )
-    radii, shells = stack.block.shells(_SHELLS, stack.numbers[SOLID])
-    active = Active(
-        name.capitalize(),
-        region.particles[0],
-        stack.networks[SOLID],
-        pores.wall,
-        conductor.wall,
-        stack.areas,
-        stack.wall_x,
-        radii,
-        shells,
-    )
-    return Layer(name, slabs, pores, conductor, (active,), stack)
+    actives = []
+    for number, (body, particles) in enumerate(zip(share.bodies, kinds, strict=True), 1):
+        surface = replace(
+            body.surface, conductor=body.surface.conductor or line.reader(body.surface.x, conductor)
+        )
+        present = np.flatnonzero(comm.allreduce(np.bincount(body.shells, minlength=SHELLS)))
+        radii, label = np.append((present + 0.5) / SHELLS, 1.0), _label(name, number, len(kinds))
+        actives.append(
+            Active(label, particles, body.solid, surface, radii, partial(_shells, body, present))
+        )
+    return Layer(name, slabs, share.pores, conductor, tuple(actives), share)
 
 
-def homogenised_layer(name: str, region: Separator, resolution: Resolution) -> Layer:
-    line = _Line(name, region, resolution, FINER)
+def homogenised_layer(
+    name: str, region: Separator, resolution: Resolution, comm: MPI.Comm
+) -> Layer:
+    line, tied = _Line(name, region, resolution, FINER), tied_faces(OPEN[name])
     transport, porosity = partial(through, region.transport_at), partial(sample, region.porosity)
-    pores = line.network(transport, porosity, line.x)
+    pores = _on_root(line.network(transport, porosity), tied[PORES], comm)
     if not isinstance(region, Electrode):
         return Layer(name, line.vertices, pores)
-    conductor = line.network(partial(through, region.conductivity), np.ones_like, line.x)
-    actives = []
+    electrons = line.network(partial(through, region.conductivity), np.ones_like)
+    conductor, actives = _on_root(electrons, tied[CONDUCTOR], comm), []
     for number, particles in enumerate(region.particles, 1):
         areas = line.weights * region.surface_area_at(particles, line.x / region.thickness)
-        x, present = line.x.reshape(-1, 1), areas.ravel() > 0
-        x, areas = x[present], areas.reshape(-1, 1)[present]
-        solid, radii = _radial(particles, x, x[:, 0] / region.thickness, areas[:, 0], resolution)
-        shells = sparse.hstack(
-            [sparse.diags_array(np.full(radii.size, a)) for a in areas[:, 0]], "csr"
+        x, areas = line.x[areas > 0], areas[areas > 0]
+        network, radii = _radial(particles, x, x / region.thickness, areas, resolution)
+        solid, points = _on_root(network, [], comm), np.arange(x.size if comm.rank == 0 else 0)
+        x, areas, outermost = (
+            x[points],
+            areas[points],
+            Reader((radii.size * (points + 1) - 1).astype(np.uint32)),
         )
-        trace = line.trace(x)
-        label = name.capitalize() + (f" ({number})" if len(region.particles) > 1 else "")
-        actives.append(Active(label, particles, solid, trace, trace, areas, x, radii, shells))
+        readers = line.reader(x, pores), outermost, line.reader(x, conductor)
+        surface = Surface(*readers, areas, x, points, points[:0], np.zeros((0, 2)))
+        shells = partial(map, partial(np.kron, areas), np.eye(radii.size))
+        actives.append(
+            Active(
+                _label(name, number, len(region.particles)),
+                particles,
+                solid,
+                surface,
+                radii,
+                shells,
+            )
+        )
     return Layer(name, line.vertices, pores, conductor, tuple(actives))
+
+
+def _label(name: str, number: int, count: int) -> str:
+    return name.capitalize() + (f" ({number})" if count > 1 else "")
+
+
+def _on_root(network: Network, shared: list[int] | slice, comm: MPI.Comm) -> NetworkPart:
+    keys, owners = np.arange(network.size), np.zeros(network.size, int)
+    owners[shared] = -1
+    return NetworkPart.of(network, keys, owners, comm, keys[:0])
+
+
+def _shells(body: ActiveBody, present: Indices) -> Iterator[Array]:
+    """Those that are ``present``, and then the surface."""
+    masses, graph = body.solid.self_masses(), body.solid.graph
+    for shell in present:
+        yield np.pad(masses * (body.shells == shell), (0, graph.size - masses.size))
+    body.surface.solid.add_tested(body.surface.areas, 1.0, areas := np.zeros(graph.size))
+    yield areas
 
 
 def _radial(
@@ -119,9 +160,7 @@ def _radial(
         sparse.kron(sparse.diags_array(factors), assemble(nodes, blocks), "csr")
         for factors, blocks in ((volumes / radius**2, mesh.stiffness), (volumes, mesh.mass))
     )
-    surface = mesh.r.size * np.arange(1, len(x) + 1)[:, None] - 1
-    wall = Trace(surface, np.ones((len(x), 1, 1)))
-    return Network(np.repeat(x, mesh.r.size, axis=0), stiffness, mass, wall), mesh.r
+    return Network(np.repeat(x, mesh.r.size)[:, None], stiffness, mass, _NO_WALL), mesh.r
 
 
 class _Line:
@@ -142,7 +181,7 @@ class _Line:
         self._rule, weights = basix.make_quadrature(basix.CellType.interval, 2 * degree)
         self.x, self.weights = self._at(self._rule), self._widths * weights
 
-    def network(self, conductivity: Callable, storage: Callable, wall_x: Array) -> Network:
+    def network(self, conductivity: Callable, storage: Callable) -> Network:
         """The two coefficients are functions of the position, from 0 to 1."""
         values, slopes = self._element.tabulate(1, self._rule)[..., 0]
         position = self.x.ravel() / self.vertices[-1]
@@ -152,14 +191,16 @@ class _Line:
         points = np.empty((self._nodes.max() + 1, 1))
         points[self._nodes, 0] = self._at(self._element.points)
         matrices = assemble(self._nodes, stiffness), assemble(self._nodes, mass)
-        return Network(points, *matrices, self.trace(wall_x))
+        return Network(points, *matrices, _NO_WALL)
 
-    def trace(self, x: Array) -> Trace:
-        """At ``x[facet, point]``. A facet reads the polynomial of the element at its middle."""
-        element = np.searchsorted(self.vertices[1:-1], x.mean(axis=1))
-        reference = (x - self.vertices[element, None]) / self._widths[element]
-        basis = self._element.tabulate(0, reference.reshape(-1, 1))
-        return Trace(self._nodes[element], basis.reshape(*x.shape, -1))
+    def reader(self, x: Array, part: NetworkPart) -> Reader:
+        """Of a ``part`` of this line, at these points."""
+        x, picks = np.unique(x, return_inverse=True)
+        element = np.searchsorted(self.vertices[1:-1], x)
+        reference = (x[:, None] - self.vertices[element, None]) / self._widths[element]
+        basis = self._element.tabulate(0, np.append(reference, [[0]], axis=0))[0, :-1].mT
+        nodes = part.graph.nodes(self._nodes[element]).astype(np.int64)
+        return Reader(picks.astype(np.uint32), Trace(nodes, basis))
 
     def _at(self, reference: Array) -> Array:
         return self.vertices[:-1, None] + self._widths * reference[:, 0]

@@ -1,114 +1,117 @@
-"""Number a resolved cell's unknowns, in a way that does not depend on the ranks."""
+"""Lay a resolved cell's fields out in one vector, and name its unknowns alike on any ranks."""
 
-import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-from scipy import sparse
+from fem_battery.support.parallel import MPI
 
+import numpy as np
+
+from fem_battery.geometry.stacks.share import HIGH, LOW
 from fem_battery.models.resolved.layers import Active, Layer
-from fem_battery.numerics.networks import Network, Trace
+from fem_battery.numerics.networks import Trace
+from fem_battery.numerics.parts import NetworkPart
+from fem_battery.numerics.slots import Field, Slots
 from fem_battery.physics.kinetics import Kinetics
 from fem_battery.physics.surface import SurfaceLaw
 from fem_battery.support.arrays import Array, Indices
 
-CIRCUIT, SALT, IONIC, LITHIUM, ELECTRONS, STATES = range(6)  # the circuit's unknowns come first
-
-_COARSE_ELEMENTS = 8  # for each field in each layer
+CIRCUIT, SALT, IONIC = "circuit", "salt", "ionic"
+LITHIUM, ELECTRONS, STATES = "lithium", "electrons", "states"
 
 
 class Numbered(NamedTuple):
-    """One kind of particle, with the numbers of its solid's nodes and of its surface's states."""
+    """One kind of particle, with the fields of its solid and of its surface's states."""
 
     active: Active
     law: SurfaceLaw
-    lithium: Indices
-    states: Indices  # [state, facet, point]
+    lithium: Field
+    states: tuple[Field, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Placed:
-    """A layer that begins at x = ``start``, with the unknown's number for each of its nodes."""
+    """A layer that begins at x = ``start``, with its fields."""
 
     layer: Layer
     start: float
-    salt: Indices
-    ionic: Indices
-    electrons: Indices
+    salt: Field
+    ionic: Field
+    electrons: Field | None
     actives: tuple[Numbered, ...]
-
-    def traces(self, kind: Numbered) -> list[Trace]:
-        """Those of u, P, phi_s, y and each state on a surface, with unknowns' numbers as nodes."""
-        active, (facets, points) = kind.active, kind.active.areas.shape
-        traces = active.pores, active.pores, active.conductor, active.solid.wall
-        numbers = self.salt, self.ionic, self.electrons, kind.lithium
-        fields = [Trace(n[each.nodes], each.basis) for each, n in zip(traces, numbers, strict=True)]
-        own_point = np.broadcast_to(np.eye(points), (facets, points, points))
-        return [*fields, *(Trace(each, own_point) for each in kind.states)]
 
 
 class Numbering:
-    """Each unknown's ``field`` and ``x``. Neighbouring layers share the pores' node between them.
+    """The circuit's unknowns come first. Neighbouring layers share the pores' node between them.
 
-    ``terminals`` are the potentials of the two collectors; a half cell's first is its foil's.
+    ``terminals`` are the slots of the collectors' potentials; a half cell's first is its foil's.
     """
 
-    def __init__(self, layers: Sequence[Layer], kinetics: Kinetics) -> None:
-        self._kinetics = kinetics
-        self._groups: list[tuple[int, Array]] = []
-        self.size = 0
-        self._add(CIRCUIT, np.zeros(4))
-        foil = [] if layers[0].actives else list(self._add(ELECTRONS, np.zeros(1)))
+    def __init__(self, layers: Sequence[Layer], kinetics: Kinetics, comm: MPI.Comm) -> None:
+        self._kinetics, self.comm = kinetics, comm
+        self.fields: list[Field] = []
+        self._next_id = 0
+        self._add(CIRCUIT, NetworkPart.everywhere(4, comm))
+        self.foil = (
+            None if layers[0].actives else self._add(ELECTRONS, NetworkPart.everywhere(1, comm))
+        )
         self.placed: list[Placed] = []
         for layer in layers:
             self.placed.append(self._place(layer, self.placed[-1] if self.placed else None))
-        self.terminals = [*foil, *self.placed[0].electrons[:1], self.placed[-1].electrons[-1]]
-        self.field = np.concatenate([np.full(x.size, field) for field, x in self._groups])
-        self.x = np.concatenate([x for _, x in self._groups])
+        negative, positive = self.foil or self.placed[0].electrons, self.placed[-1].electrons
+        assert negative and positive
+        self.terminals = negative.shared[LOW], positive.shared[HIGH]
+        self.slots = Slots(self.fields, comm)
 
-    def owners(self, ranks: int) -> Indices:
-        """Slabs across x with equal numbers of unknowns. The circuit is on rank 0."""
-        cuts = np.quantile(self.x, np.arange(1, ranks) / ranks)
-        return np.where(self.field == CIRCUIT, 0, np.searchsorted(cuts, self.x))
+    @property
+    def length(self) -> float:
+        return self.placed[-1].start + self.placed[-1].layer.slabs[-1]
 
-    def fingerprint(self) -> int:
-        """32 bits that tell one mesh's numbering from another's."""
-        walls = [each.layer.pores.wall.nodes.ravel() for each in self.placed]
-        return zlib.crc32(np.concatenate([[self.size], *walls]).astype("<i8").tobytes())
+    def named(self, name: str) -> list[Field]:
+        return [each for each in self.fields if each.name == name]
 
-    def coarse_functions(self) -> sparse.csr_array:
-        """As [unknown, function]: hats in x for each field in each layer, and the circuit's own."""
-        blocks = [sparse.eye_array(4)]
-        for _, x in self._groups[1:]:
-            # Each hat peaks at a node, so they are independent however few the nodes.
-            shares = np.linspace(0, 1, _COARSE_ELEMENTS + 1)
-            peaks = np.unique(np.quantile(x.round(12), shares, method="nearest"))
-            place = np.interp(x.round(12), peaks, np.arange(peaks.size))
-            hats = [np.maximum(1 - abs(place - i), 0)[:, None] for i in range(peaks.size)]
-            blocks.append(sparse.hstack([sparse.csr_array(hat) for hat in hats]))
-        return sparse.block_diag(blocks, "csr")
+    def ids(self) -> Indices:
+        """The first is a fingerprint of the surfaces, so that no state is put on another mesh."""
+        marks = np.zeros(1, np.uint64)
+        for kind in (kind for placed in self.placed for kind in placed.actives):
+            surface, graph = kind.active.surface, kind.lithium.part.graph
+            nodes = graph.keys[surface.solid.nodes()[0][:, 0]].astype(np.uint64)
+            marks += ((surface.keys.astype(np.uint64) + 1) * (nodes + 1) ** 2).sum()
+        ids, fingerprint = self.slots.ids(), self.comm.allreduce(marks.item()) % 2**61
+        ids[ids == 0] = -1 - fingerprint
+        return ids
+
+    def exposure(self, kind: Numbered) -> tuple[Indices, Array]:
+        """The unknowns on a solid's surface, and the roots of their shares of it. Collective."""
+        reader, areas = kind.active.surface.solid, kind.active.surface.areas
+        if trace := reader.trace:  # a basis function's own integral may be negative
+            reader = reader._replace(trace=Trace(trace.nodes, trace.basis**2))
+        shares = np.zeros(self.slots.count)
+        reader.add_tested(areas, 1.0, shares[kind.lithium.slots])
+        shares = self.slots.collect(shares)
+        unknowns = np.flatnonzero(shares)
+        return unknowns, np.sqrt(shares[unknowns] / self.comm.allreduce(shares.sum()))
 
     def _place(self, layer: Layer, before: Placed | None) -> Placed:
         start = before.start + before.layer.slabs[-1] if before else 0.0
-
-        def x(network: Network) -> Array:
-            return start + network.points[:, 0]
-
-        salt, ionic = (self._add(f, x(layer.pores)[bool(before) :]) for f in (SALT, IONIC))
+        salt, ionic = (self._add(name, layer.pores) for name in (SALT, IONIC))
         if before:
-            salt, ionic = np.append(before.salt[-1], salt), np.append(before.ionic[-1], ionic)
-        electrons = self._add(ELECTRONS, x(layer.conductor)) if layer.conductor else salt[:0]
+            salt.names[LOW], ionic.names[LOW] = before.salt.names[HIGH], before.ionic.names[HIGH]
+        electrons = self._add(ELECTRONS, layer.conductor) if layer.conductor else None
         actives = []
         for each in layer.actives:
-            law, lithium = self._kinetics.law(each.particles), self._add(LITHIUM, x(each.solid))
-            states = [self._add(STATES, start + each.x.ravel()) for _ in law.states]
-            shaped = np.array(states, np.int64).reshape(len(states), *each.areas.shape)
-            actives.append(Numbered(each, law, lithium, shaped))
+            law, lithium = self._kinetics.law(each.particles), self._add(LITHIUM, each.solid)
+            points = NetworkPart.unlinked(
+                each.surface.keys, each.surface.x, each.surface.areas, self.comm
+            )
+            states = tuple(self._add(STATES, points) for _ in law.states)
+            actives.append(Numbered(each, law, lithium, states))
         return Placed(layer, start, salt, ionic, electrons, tuple(actives))
 
-    def _add(self, field: int, x: Array) -> Indices:
-        self._groups.append((field, x))
-        self.size += x.size
-        return np.arange(self.size - x.size, self.size)
+    def _add(self, name: str, part: NetworkPart) -> Field:
+        graph, first = part.graph, self.fields[-1].slots.stop if self.fields else 0
+        base = self._next_id
+        self._next_id += self.comm.allreduce(int(graph.keys.max(initial=-1)), MPI.MAX) + 1
+        self.fields.append(Field(name, part, first, base, base + graph.keys[graph.shared]))
+        return self.fields[-1]

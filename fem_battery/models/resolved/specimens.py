@@ -1,11 +1,10 @@
 """A geometry as the resolved model needs it: its effective properties, and its networks."""
 
-import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from fem_battery.support.parallel import MPI, collectively, on_root
 
@@ -13,88 +12,128 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_battery.geometry.files import read_geometry
-from fem_battery.geometry.images.image import is_image, open_image
-from fem_battery.geometry.images.labels import merged_particles
+from fem_battery.geometry.images.image import Image, is_image, open_image
 from fem_battery.geometry.meshing.cell_mesh import CellMesh
-from fem_battery.geometry.stacks.block import Block
 from fem_battery.geometry.stacks.elements import Meshing, meshed_block
-from fem_battery.geometry.stacks.stack import open_share
-from fem_battery.geometry.stacks.voxels import voxel_block
+from fem_battery.geometry.stacks.pieces import stack_share
+from fem_battery.geometry.stacks.share import PORES, Share
+from fem_battery.geometry.stacks.stack import open_share, stack
+from fem_battery.geometry.stacks.voxel_box import Contents, read_box
+from fem_battery.geometry.stacks.voxels import voxel_share
 from fem_battery.geometry.unit_cell.cell import UnitCell
 from fem_battery.homogenisation.properties import EffectiveProperties
 from fem_battery.homogenisation.saved import is_saved
 from fem_battery.homogenisation.voxels.phases import Phases, describe_phases
 from fem_battery.microstructure.homogenise import homogenise
+from fem_battery.models.size import check_memory
+from fem_battery.numerics.parts import MAX_ENTRIES
 from fem_battery.options.images import ImageOptions
 from fem_battery.support.errors import InputError
 
-MAX_VOXELS = 160**3
+# By the kind of geometry: the peak bytes that benchmarks/resolved_image.py and resolved.py measure
+# for each unknown, and the most edges that a node has.
+_IMAGE, _MESH = (560, 7), (2000, 150)
+CROP = 'Take a part of it, as with crop = ":,0:64,0:64" in [image], or use more machines.'
 
 
 @dataclass(frozen=True, eq=False)
 class Voxels:
-    labels: NDArray
-    spacing: NDArray[np.float64]
+    """An image that is yet to be read. Once it is homogenised, its ``active`` labels are known."""
+
+    image: Image
     phases: Phases
+    active: tuple[int, ...] = ()
+
+    @property
+    def spacing(self) -> NDArray[np.float64]:
+        return np.array(self.image.voxel_size)
 
     @property
     def size(self) -> NDArray[np.float64]:
-        return self.spacing * self.labels.shape
-
-    @property
-    def active(self) -> Sequence[int]:
-        return self.phases.active_among(np.unique(self.labels).tolist())
+        return self.spacing * self.image.shape
 
 
 type Shape = UnitCell | CellMesh | Voxels
 
 
+class Placement(NamedTuple):
+    """How a specimen fills a layer: its ``copies``, ``scale`` times its size, and settings."""
+
+    copies: int
+    scale: float
+    open_faces: Sequence[int]
+    meshing: Meshing
+    anisotropy: Sequence[float] | None = None
+    conducting: bool = False
+    contact: float = 0.0
+
+
 @dataclass(frozen=True, eq=False)
 class Specimen:
+    """An image of a blend has ``materials``: by name, each one's labels and its own properties."""
+
     shape: Shape
     properties: EffectiveProperties
+    materials: Mapping[str, tuple[Sequence[int], EffectiveProperties]] = field(default_factory=dict)
 
-    def block(
-        self,
-        meshing: Meshing,
-        anisotropy: Sequence[float] | None,
-        *,
-        conducting: bool,
-        comm: MPI.Comm,
-    ) -> Block:
-        """The networks, with the active volume and the reacting area of ``properties``."""
-        shape, properties = self.shape, self.properties
-        if conducting:
-            _check_conductors(shape)
-        if isinstance(shape, Voxels):
-            phases = shape.phases
-            block = voxel_block(
-                shape.labels,
-                shape.spacing,
-                porosity=phases.porosity,
-                transport=phases.transport,
-                active=shape.active,
-                conductivity=phases.conductivity if conducting else {},
-                anisotropy=anisotropy,
-            )
+    def share(self, layout: Placement, comm: MPI.Comm, *, reacting: bool) -> Share:
+        """This rank's, with the active volumes and the reacting areas of the properties."""
+        if layout.conducting:
+            _check_conductors(self.shape)
+        if isinstance(self.shape, Voxels):
+            share = self._voxels(self.shape, layout, comm, reacting)
         else:
-            block = on_root(comm, lambda: meshed_block(shape, meshing, anisotropy, conducting))
-        if not properties.surface_area:
-            return block
-        if not block.areas.size:
+            share = self._meshed(self.shape, layout, comm)
+        if not reacting:
+            return replace(share, bodies=())
+        if not share.bodies:
             raise InputError("no active material meets the electrolyte.")
-        # The reacting area leaves out closed pores' surfaces, which the block still has.
-        closed = 0 < properties.connected_porosity < properties.porosity * (1 - 1e-9)
-        area = properties.surface_area / (open_share(block) if closed else 1)
-        return block.holding(properties.active_fraction, area)
+        wanted = [each for _, each in self.materials.values()] or [self.properties]
+        bodies = [
+            body.holding(
+                share.thickness * each.active_fraction,
+                share.thickness * (each.surface_area or 0) / layout.scale,
+            )
+            for body, each in zip(share.bodies, wanted, strict=True)
+        ]
+        return replace(share, bodies=tuple(bodies))
 
     def coarsened(self) -> "Specimen":
         """An image with every second voxel, in the same box and with the same properties."""
-        if not isinstance(self.shape, Voxels):
+        if not isinstance(shape := self.shape, Voxels):
             return self
-        labels = self.shape.labels[(slice(None, None, 2),) * self.shape.labels.ndim]
-        spacing = self.shape.size / labels.shape
-        return replace(self, shape=replace(self.shape, labels=labels, spacing=spacing))
+        image = shape.image.cropped([slice(None, None, 2)] * shape.size.size)
+        image = replace(image, voxel_size=tuple((shape.size / image.shape).tolist()))
+        return replace(self, shape=replace(shape, image=image))
+
+    def _voxels(self, shape: Voxels, layout: Placement, comm: MPI.Comm, reacting: bool) -> Share:
+        phases, materials = shape.phases, [each for each, _ in self.materials.values()]
+        contents = Contents(
+            phases.porosity,
+            phases.transport,
+            phases.conductivity if layout.conducting else {},
+            (materials or [shape.active]) if reacting else [],
+            layout.contact,
+        )
+        box = read_box(shape.image, contents, layout.open_faces, comm)
+        check_size(shape, "the image", box.unknowns(contents), CROP, comm)
+        return voxel_share(box, contents, layout.open_faces, layout.anisotropy)
+
+    def _meshed(self, shape: UnitCell | CellMesh, layout: Placement, comm: MPI.Comm) -> Share:
+        block, properties = None, self.properties
+        with collectively(comm):
+            if comm.rank == 0:
+                block = meshed_block(shape, layout.meshing, layout.anisotropy, layout.conducting)
+        spaces = [block.spaces[PORES], *block.spaces.values()] if block else []
+        check_stack(shape, layout.copies, comm.allreduce(sum(len(e.points) for e in spaces)), comm)
+        # The reacting area leaves out closed pores' surfaces, which the block still has.
+        closed = 0 < properties.connected_porosity < properties.porosity * (1 - 1e-9)
+        with collectively(comm):
+            stacked = (
+                stack(block, layout.copies, layout.scale, layout.open_faces) if block else None
+            )
+            share = open_share(block) if block and closed and block.areas.size else 1.0
+        return stack_share(stacked, share, comm)
 
     def properties_at(self, scale: float) -> EffectiveProperties:
         """Those of the geometry, enlarged ``scale`` times."""
@@ -129,16 +168,56 @@ def read_shape(geometry: Any, image: Mapping[str, Any], comm: MPI.Comm) -> Shape
     return geometry
 
 
-def specimen(geometry: Any, shape: Shape, image: Mapping[str, Any], comm: Any) -> Specimen:
+def specimen(
+    geometry: Any,
+    shape: Shape,
+    image: Mapping[str, Any],
+    comm: Any,
+    materials: Mapping[str, Sequence[int]] = {},
+) -> Specimen:
     """Solve the cell problems of a geometry that has been read as ``shape``."""
     if isinstance(geometry, Specimen):
         return geometry
-    options = {**image, "axis": 0} if isinstance(shape, Voxels) else {}
-    source = shape if isinstance(shape, UnitCell) else geometry
-    properties = homogenise(source, comm=comm, **options)
-    if isinstance(shape, Voxels) and "particle_labels" in properties.provenance:
-        shape = replace(shape, labels=merged_particles(shape.labels, shape.phases.named))
-    return Specimen(shape, properties)
+    if not isinstance(shape, Voxels):
+        return Specimen(
+            shape, homogenise(shape if isinstance(shape, UnitCell) else geometry, comm=comm)
+        )
+    options: dict[str, Any] = {**image, "axis": 0}
+    if materials:
+        options["active"] = every = [label for each in materials.values() for label in each]
+        if set(active := shape.phases.active or every) != set(every):
+            raise InputError(f"materials has the labels {every}, but active has {list(active)}.")
+    properties = homogenise(geometry, comm=comm, **options)
+    roles = properties.provenance["labels"]
+    shape = replace(shape, active=tuple(int(n) for n, role in roles.items() if role == "active"))
+    if "particle_labels" in properties.provenance:
+        shape = replace(shape, image=replace(shape.image, kept=shape.phases.named))
+    own = {}
+    for name, labels in materials.items():
+        options["active"] = labels
+        own[name] = labels, homogenise(geometry, comm=comm, **options)
+    return Specimen(shape, properties, own)
+
+
+def check_stack(shape: Shape, count: int, unknowns: float, comm: MPI.Comm) -> None:
+    """Refuse ``count`` copies of so many unknowns, if they would not fit when evenly shared."""
+    if isinstance(shape, Voxels):
+        what, remedy = "the image", CROP
+    else:
+        what = "1 cell" if count == 1 else f"{count} cells"
+        remedy = "Lower cells, mesh_resolution or the degrees, or use fewer particles."
+    check_size(shape, what, count * unknowns / comm.size, remedy, comm)
+
+
+def check_size(shape: Shape | None, what: str, own: float, remedy: str, comm: MPI.Comm) -> None:
+    """Collective. Each rank gives its ``own`` unknowns."""
+    bytes_each, edges = _IMAGE if isinstance(shape, Voxels) else _MESH
+    check_memory(what, own, bytes_each, remedy, comm)
+    if (most := comm.allreduce(own, MPI.MAX)) > (limit := MAX_ENTRIES // edges):
+        raise InputError(
+            f"{what} would have about {most:.2g} unknowns on one rank; the limit is {limit:,}. "
+            "Use more ranks."
+        )
 
 
 def _read_voxels(source: Any, options: ImageOptions) -> Voxels:
@@ -152,16 +231,11 @@ def _read_voxels(source: Any, options: ImageOptions) -> Voxels:
     if options.mask is not None:
         raise InputError("a resolved image cannot be masked. Crop a box inside the sample.")
     image = open_image(source, options)
-    if math.prod(image.shape) > MAX_VOXELS:
-        raise InputError(
-            f"{image.name} has {math.prod(image.shape):,} voxels; the resolved model takes up to "
-            f'{MAX_VOXELS:,}. Take a part, as with crop = ":,0:64,0:64" in [image].'
-        )
     if image.voxel_size is None:
         raise InputError(
             f"{image.name}: the voxel size is unknown. Give voxel_size in [image], in metres."
         )
-    return Voxels(image.read(), np.array(image.voxel_size), describe_phases(options))
+    return Voxels(image, describe_phases(options))
 
 
 def _check_conductors(shape: Shape) -> None:

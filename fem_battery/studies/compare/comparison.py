@@ -1,10 +1,10 @@
 """Run one microstructure resolved and homogenised, and measure how far the two differ."""
 
 import contextlib
-import math
 import sys
+import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +16,11 @@ from fem_battery.geometry.meshing.cell_mesh import CellMesh
 from fem_battery.geometry.unit_cell.cell import UnitCell
 from fem_battery.models.porous.p2d import has_estimate
 from fem_battery.models.request import Built, Request
+from fem_battery.models.resolved.averages import Averages
 from fem_battery.models.resolved.description import Resolved, for_region, one_size
 from fem_battery.models.resolved.model import ResolvedModel
 from fem_battery.models.resolved.specimens import Specimen, Voxels
+from fem_battery.numerics.resolution import Resolution
 from fem_battery.output.comparison import LABELS, Comparison
 from fem_battery.output.solution import Solution
 from fem_battery.parameters.cell import Cell, Electrode
@@ -26,15 +28,18 @@ from fem_battery.parameters.grading import sample, through
 from fem_battery.parameters.load import load_cell
 from fem_battery.protocol.experiment import Steps
 from fem_battery.results.differences import Spread, greatest_rate
-from fem_battery.studies.compare.measures import difference, spreads
+from fem_battery.studies.compare.cost import plan, spoken
+from fem_battery.studies.compare.measures import causes, difference
 from fem_battery.studies.compare.verdict import Remedy, verdict
+from fem_battery.studies.compare.windows import narrowness
 from fem_battery.studies.simulate import simulate
 from fem_battery.support.errors import InputError, SolverError
-from fem_battery.text.reading import check_kind
+from fem_battery.text.reading import check_kind, check_number
 
 _PROFILES = 12
 _COARSER = 1.5
-_PARTICLES_ACROSS = 3  # the width that is advised for a crop
+_GATHERED = 8_000_000  # unknowns; the fields of a larger run stay on their ranks
+_KEEPING = "checkpoint", "checkpoint_interval", "resume"
 _MOST_SHAPES = 8  # true shapes cost as much as the resolved model in a cell with more particles
 _ACCURACY = 1e-4  # V: that of the P2D runs, well below the differences that a verdict weighs
 
@@ -47,6 +52,7 @@ def compare(
     separator: Any = None,
     positive: Any = None,
     model: Resolved | None = None,
+    budget: float | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
     **options: Any,
 ) -> Comparison:
@@ -56,17 +62,40 @@ def compare(
     resolved run's settings. All the runs have the same active volume and reacting area. Where the
     particles have several sizes, one more run merges them, and where they are not round or not
     isotropic, one has their true shape. ``comm`` and the other ``options`` go to ``simulate``;
-    an ``accuracy`` is for the P2D runs alone, and is 0.1 mV by default.
+    an ``accuracy`` is for the P2D runs alone, and is 0.1 mV by default, and a ``checkpoint`` is for
+    the resolved run. With a ``budget`` in seconds, images are cut to windows that should fit it.
     """
     check_kind("model", model, Resolved | None, "a Resolved, or None")
-    if options.get("checkpoint") is not None:
-        raise InputError("compare makes several runs, and keeps no checkpoint.")
+    if budget is not None:
+        check_number("budget", budget, above=0)
     # A TwoScale has the same settings.
     model, cell = Resolved(**vars(model or Resolved())), load_cell(cell)
-    given = {"negative": negative, "separator": separator, "positive": positive}
-    specimens = model.specimens(cell, {k: v for k, v in given.items() if v is not None}, comm)
-    computed = model.homogenised(cell, specimens)
+    regions = {"negative": negative, "separator": separator, "positive": positive}
+    given = {name: each for name, each in regions.items() if each is not None}
+    keeping = {name: options.pop(name) for name in _KEEPING if name in options}
     aim = options.pop("accuracy", None) or (None if options.get("resolution") else _ACCURACY)
+
+    def say(words: str) -> None:
+        if options.get("progress") and comm.rank == 0:
+            print(words, file=sys.stderr, flush=True)
+
+    windows: list[str] = []
+    if budget or options.get("progress"):
+        shapes = model.shapes(cell, given, comm)
+        count = _time_steps(cell, steps, comm, options)
+        model, windows, seconds = plan(model, cell, shapes, count, budget, comm)
+        ranks = "1 rank" if comm.size == 1 else f"{comm.size} ranks"
+        say("\n".join([*windows, f"This should take about {spoken(seconds)} on {ranks}."]))
+    specimens = model.specimens(cell, given, comm)
+    computed = model.homogenised(cell, specimens)
+    images = {
+        n: e.shape
+        for n, e in specimens.items()
+        if n in cell.electrodes and isinstance(e.shape, Voxels)
+    }
+    narrow = list(filter(None, (narrowness(*each, comm) for each in images.items())))
+    for sentence in narrow:
+        say(sentence)
 
     def solve(cell: Cell, **more: Any) -> Solution:
         accuracy = aim if not more and has_estimate(cell) else None
@@ -83,15 +112,13 @@ def compare(
     solutions: dict[str, Solution] = {}
 
     def run(name: str, cell: Cell, **more: Any) -> None:
-        if options.get("progress") and comm.rank == 0:
-            print(f"Running: {LABELS[name]}", file=sys.stderr, flush=True)
+        say(f"Running: {LABELS[name]}")
         solutions[name] = solve(cell, **more)
 
-    # The cheap runs that the verdict needs come first, and a later failure does not undo it.
+    # The cheap runs come first, so that little is repeated if the resolved one is resumed.
     run("computed", computed)
     run("bruggeman", with_bruggeman(computed, specimens))
-    run("resolved", cell, model=(kept := _Kept(model)), **specimens)
-    found, notes, remedies = kept.spreads(comm), [*solutions["resolved"].notes], {}
+    notes, remedies = [], {}
 
     @contextlib.contextmanager
     def optional(name: str) -> Iterator[None]:
@@ -114,6 +141,10 @@ def compare(
     with optional("coarse"):
         coarser, thinned = _coarser(model, specimens)
         run("coarse", cell, model=coarser, **thinned)
+    run("resolved", cell, model=(kept := _Kept(model)), **specimens, **keeping)
+    found = kept.spreads(solutions["resolved"])
+    if comm.size > 1 and (whole := solutions["resolved"]).statistics["unknowns"] <= _GATHERED:
+        solutions["resolved"] = replace(whole, fields=whole.fields.on_one_rank())
 
     solutions = {name: solutions[name] for name in LABELS if name in solutions}
     resolved = solutions["resolved"]
@@ -127,8 +158,37 @@ def compare(
         for name, each in computed.electrodes.items()
         if name in specimens
     }
-    words = verdict(resolved, errors, remedies, shares, _refinement(specimens), _narrow(specimens))
-    return Comparison(solutions, errors, found, transport, tuple(notes), words)
+    rescaled, split = (
+        [*windows, *_rescaled(model, cell, specimens)],
+        causes(solutions["computed"], resolved),
+    )
+    words = verdict(
+        resolved, errors, remedies, shares, _refinement(specimens), narrow, rescaled, split
+    )
+    return Comparison(solutions, errors, found, transport, (*resolved.notes, *notes), words, split)
+
+
+def _time_steps(cell: Cell, steps: Steps, comm: MPI.Intracomm, options: Mapping[str, Any]) -> int:
+    """Those of P2D on the cell as it is given, which is all that is known before any solve."""
+    quick = {**options, "progress": False, "resolution": options.get("resolution") or Resolution()}
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            return simulate(cell, steps, comm=comm, **quick).statistics["time_steps"]
+        except SolverError as error:
+            return error.solution.statistics["time_steps"]
+
+
+def _rescaled(model: Resolved, cell: Cell, specimens: Mapping[str, Specimen]) -> Iterator[str]:
+    """A sentence for each region or geometry that has not kept its size."""
+    for name, each in specimens.items():
+        own, (count, scale) = cell.regions[name].thickness, model.fitted(cell, name, each.shape)
+        if isinstance(each.shape, Voxels) and abs(each.shape.size[0] / own - 1) > 1e-3:
+            yield (
+                f"The {name} is as thick as its image, {1e6 * each.shape.size[0]:.3g} µm, and not "
+                f"the cell's {1e6 * own:.3g} µm."
+            )
+        elif abs(scale - 1) > 1e-3:
+            yield f"The {name}'s particles are scaled by {scale:.3g}, to fit {count} cells across."
 
 
 def with_bruggeman(cell: Cell, specimens: Mapping[str, Specimen]) -> Cell:
@@ -148,7 +208,9 @@ def _merged(cell: Cell, specimens: Mapping[str, Specimen]) -> dict[str, Any]:
     return {
         name: replace(electrode, particles=[one_size(electrode)])
         for name, electrode in cell.electrodes.items()
-        if name in specimens and (len(electrode.particles) > 1 or electrode.particles[0].model)
+        if name in specimens
+        and not specimens[name].materials
+        and (len(electrode.particles) > 1 or electrode.particles[0].model)
     }
 
 
@@ -171,31 +233,6 @@ def _refinement(specimens: Mapping[str, Specimen]) -> str:
     ways = {Voxels: "use an image with smaller voxels", CellMesh: "use a finer mesh"}
     each = (ways.get(type(each.shape), "raise mesh_resolution") for each in specimens.values())
     return ", and ".join(dict.fromkeys(each))
-
-
-def _narrow(specimens: Mapping[str, Specimen]) -> list[str]:
-    """A sentence for each image that varies across a side shorter than its thickest particle."""
-    from scipy.ndimage import distance_transform_edt
-
-    sentences = []
-    for name, each in specimens.items():
-        if name == "separator" or not isinstance(shape := each.shape, Voxels):
-            continue
-        labels = shape.labels
-        diameter = 2 * distance_transform_edt(np.isin(labels, shape.active), shape.spacing).max()
-        # Slots and straight channels are the same at any width.
-        sides = range(1, labels.ndim) if (labels != labels[:1]).any() else ()
-        varying = [axis for axis in sides if np.diff(labels, axis=axis).any()]
-        axis = min(varying, key=lambda axis: shape.size[axis], default=None)
-        if axis is not None and shape.size[axis] < diameter:
-            wanted = _PARTICLES_ACROSS * diameter
-            sentences.append(
-                f"The {name}'s crop is {1e6 * shape.size[axis]:.3g} µm wide, which is narrower "
-                f"than a particle ({1e6 * diameter:.3g} µm), so this says little of the "
-                f"microstructure. Take a width of at least {1e6 * wanted:.3g} µm, or "
-                f"{math.ceil(wanted / shape.spacing[axis])} voxels."
-            )
-    return sentences
 
 
 def _not_radial(model: Resolved, specimens: Mapping[str, Specimen], cell: Cell) -> dict:
@@ -226,18 +263,25 @@ def _coarser(model: Resolved, specimens: Mapping[str, Specimen]) -> tuple[Resolv
     return replace(model, particle_degree=particle_degree - 1), thinned
 
 
+@dataclass
 class _Kept:
-    """The resolved model, keeping hold of its DAE, whose states the solution leaves out."""
+    """The resolved model, keeping hold of its DAE, which measures the spreads as it goes."""
 
-    def __init__(self, model: Resolved) -> None:
-        self.model, self.name = model, model.name
+    model: Resolved
+    name = Resolved.name
 
     def build(self, request: Request) -> Built:
         built = self.model.build(request)
-        self._dae = built.dae
+        assert isinstance(built.dae, ResolvedModel)
+        self._averages: Averages = built.dae.averages
+        self._averages.with_bands = True
         return built
 
-    def spreads(self, comm: MPI.Comm) -> dict[str, Spread]:
-        dae = vars(self).pop("_dae")
-        assert isinstance(dae, ResolvedModel)
-        return comm.bcast(spreads(dae.averages, dae.states) if comm.rank == 0 else None)
+    def spreads(self, solution: Solution) -> dict[str, Spread]:
+        """Before a checkpoint, they are known at the times of the fields."""
+        averages, fields = self._averages, solution.fields
+        taken = dict(averages.taken)
+        for frame, time in enumerate(fields.time.tolist()):
+            taken[time] = taken.get(time) or averages.snapshot(fields.slots(frame))
+        assert solution.profiles
+        return averages.spreads([taken.get(time) for time in solution.profiles.time.tolist()])

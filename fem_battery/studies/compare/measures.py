@@ -1,15 +1,19 @@
-"""How far two solutions lie apart, and how much a resolved one varies within each slab."""
-
-from collections.abc import Sequence
+"""How far two solutions lie apart."""
 
 import numpy as np
 
-from fem_battery.models.resolved.averages import Averages, SurfaceState, slab_shares
 from fem_battery.output.solution import Solution
-from fem_battery.results.differences import Difference, Spread, rms_gap, voltage_gap
-from fem_battery.support.arrays import Array
+from fem_battery.results.columns import LOSSES, OPEN_CIRCUIT_VOLTAGE
+from fem_battery.results.differences import Cause, Difference, rms_gap, voltage_gap
 
-_BAND = 0.05, 0.95
+# The columns that each cause stands for, with their signs in the voltage. The lithium's share of
+# each material decides the open-circuit voltage.
+_CAUSES = {
+    "electrolyte": dict.fromkeys((each for each in LOSSES if "Electrolyte" in each), -1),
+    "solid": {OPEN_CIRCUIT_VOLTAGE: 1} | {each: -1 for each in LOSSES if "diffusion" in each},
+    "reaction": dict.fromkeys((each for each in LOSSES if "reaction" in each), -1),
+    "electrons": {"Solid ohmic loss [V]": -1, "Contact loss [V]": -1},
+}
 
 
 def difference(solution: Solution, reference: Solution) -> Difference:
@@ -21,24 +25,18 @@ def difference(solution: Solution, reference: Solution) -> Difference:
     return Difference(rms_gap(durations, gap), float(abs(gap).max(initial=0)), capacity)
 
 
-def spreads(averages: Averages, states: Sequence[Array]) -> dict[str, Spread]:
+def causes(solution: Solution, reference: Solution) -> dict[str, Cause]:
+    """The difference in voltage, split by the differences in the two runs' losses.
+
+    A cause's share is its part projected on the whole, so the shares add up to 1. One that offsets
+    the others has a negative share.
+    """
+    _, durations, whole = voltage_gap(solution, reference)
     found = {}
-    for placed in averages.numbering.placed:
-        for wall in averages.walls(placed, states) if placed.layer.stack else ():
-            found[placed.layer.name] = _spread(placed.start + placed.layer.slabs, wall)
+    for cause, signs in _CAUSES.items():
+        part = np.sum(
+            [s * voltage_gap(solution, reference, c)[2] for c, s in signs.items()], axis=0
+        )
+        share = durations @ (part * whole) / (durations @ whole**2 + 1e-300)
+        found[cause] = Cause(rms_gap(durations, part), float(share))
     return found
-
-
-def _spread(slabs: Array, wall: SurfaceState) -> Spread:
-    bands = np.full((2, len(wall.current), slabs.size - 1, 2), np.nan)
-    shares = slab_shares(slabs, wall.x)
-    for slab, inside in enumerate(np.split(shares.indices, shares.indptr[1:-1])):
-        for band, values in zip(bands, (wall.stoichiometry, wall.current), strict=True):
-            if inside.size:
-                weights = abs(wall.area[inside])
-                band[:, slab] = np.quantile(
-                    values[:, inside], _BAND, axis=1, weights=weights, method="inverted_cdf"
-                ).T
-    mean = abs(wall.current) @ wall.area / wall.area.sum()
-    area = shares @ wall.area / np.diff(slabs)
-    return Spread((slabs[1:] + slabs[:-1]) / 2, bands[0], bands[1], mean, area)

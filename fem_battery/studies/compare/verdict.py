@@ -3,15 +3,16 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from fem_battery.output.comparison import millivolts
+from fem_battery.output.comparison import CAUSES, millivolts
 from fem_battery.output.solution import Solution
-from fem_battery.results.differences import Difference, greatest_rate, tests_capacity
+from fem_battery.results.differences import Cause, Difference, greatest_rate, tests_capacity
 
 # The RMS voltage error and the capacity error up to which each but the last of the grades holds.
 _LIMITS = (5e-3, 0.01), (25e-3, 0.05)
 _GRADES = "can be trusted", "is only a rough guide", "should not be trusted"
 # An electrode that holds less of the nominal capacity than this works harder than the C-rate says.
 _SMALL_SHARE = 0.8
+_STEPS_NAMED = 4
 
 
 class Remedy(NamedTuple):
@@ -28,11 +29,14 @@ def verdict(
     shares: Mapping[str, float],
     refinement: str,
     narrow: Sequence[str] = (),
+    rescaled: Sequence[str] = (),
+    causes: Mapping[str, Cause] = {},
 ) -> str:
     """``errors`` and ``remedies`` are by run, and ``shares`` of the nominal capacity by electrode.
 
     ``refinement`` tells the user how to make the resolved run finer. ``narrow`` has a sentence for
-    each crop that is too narrow to stand for its microstructure.
+    each crop that is too narrow to stand for its microstructure, and ``rescaled`` for each region
+    whose size was changed.
     """
     ours, own, rate = errors["computed"], errors.get("coarse"), greatest_rate(resolved)
     distance = f"{_rms(ours)} RMS"
@@ -43,7 +47,10 @@ def verdict(
     sentences = [
         f"At {rate:.3g}C, P2D with the computed B {_GRADES[_grade(ours)]} for this {subject}: "
         f"it is {distance} from the resolved model{doubt}, against {_rms(errors['bruggeman'])} "
-        "with Bruggeman's B."
+        "with Bruggeman's B.",
+        *_blame(causes),
+        _load(resolved),
+        *rescaled,
     ]
     sentences += [
         f"The {name} holds only {share:.0%} of the nominal capacity, so for it the load is "
@@ -57,6 +64,28 @@ def verdict(
     if own and _grade(ours, own, -1) != _grade(ours, own, +1):
         sentences.append(f"The resolved run's own error could change this verdict: {refinement}.")
     return " ".join(sentences)
+
+
+def _load(resolved: Solution) -> str:
+    texts = [f'"{each}"' for each in dict.fromkeys(step.text for step in resolved.steps)]
+    if len(texts) > _STEPS_NAMED:
+        texts[_STEPS_NAMED - 1 :] = [f"{len(texts) - _STEPS_NAMED + 1} other steps"]
+    return f"The load was {', then '.join(texts)}, which lasted {resolved.time[-1]:.4g} s."
+
+
+def _blame(causes: Mapping[str, Cause]) -> list[str]:
+    """The electrolyte and the solid are always named, and the others if they matter."""
+    parts = [
+        f"{round(each.share, 2) + 0:.0%} from {CAUSES[name]}"
+        for name, each in causes.items()
+        if name in ("electrolyte", "solid") or abs(each.share) >= 0.05
+    ]
+    if not parts:
+        return []
+    offset = (
+        " A negative share offsets the others." if any(p.startswith("-") for p in parts) else ""
+    )
+    return [f"That difference comes {', '.join(parts[:-1])} and {parts[-1]}.{offset}"]
 
 
 def _advice(errors: Mapping[str, Difference], remedies: Mapping[str, Remedy]) -> list[str]:

@@ -2,21 +2,28 @@
 
 from dataclasses import replace
 
+from fem_battery.support.parallel import MPI
+
 import numpy as np
 import pytest
 from resolved_cases import CIRCLES, COARSE, HALF, KOKAM, SPHERES, blobs
 
 import fem_battery as fb
+from fem_battery.geometry.images.image import open_image
 from fem_battery.geometry.meshing.mesher import mesh_cell
 from fem_battery.geometry.meshing.msh import write_msh
-from fem_battery.geometry.stacks.block import SOLID
 from fem_battery.geometry.stacks.elements import Meshing, meshed_block
-from fem_battery.geometry.stacks.voxels import voxel_block
+from fem_battery.geometry.stacks.share import LOW, SOLID
+from fem_battery.geometry.stacks.voxel_box import Contents, read_box
+from fem_battery.geometry.stacks.voxels import voxel_share
 from fem_battery.models.request import Built
 from fem_battery.models.resolved.description import Resolved
 from fem_battery.models.resolved.layers import homogenised_layer
 from fem_battery.models.resolved.model import ResolvedModel
+from fem_battery.options.images import ImageOptions
 from fem_battery.studies.compare.measures import difference
+
+SIZED = {"image": {"voxel_size": 1e-6, "pore": 0}}
 
 
 class Lines:
@@ -26,9 +33,10 @@ class Lines:
 
     def build(self, request):
         cell = request.cell
-        layers = [homogenised_layer(*each, request.resolution) for each in cell.regions.items()]
-        options = {"lumped": request.lumped, "preset": "direct", "comm": request.comm}
-        return Built(ResolvedModel(cell, layers, request.kinetics, **options), cell)
+        layers = [
+            homogenised_layer(*e, request.resolution, request.comm) for e in cell.regions.items()
+        ]
+        return Built(ResolvedModel(cell, layers, request, "direct"), cell)
 
 
 @pytest.mark.parametrize("cell", [KOKAM, HALF], ids=["full", "half"])
@@ -39,13 +47,17 @@ def test_homogenised_layers_give_the_p2d_model_under_every_kind_of_load(cell):
     electrolyte = replace(cell.electrolyte, transference_number="0.2 + 1e-4 * x")
     cell = replace(cell, thermal=thermal, electrolyte=electrolyte, resistance=1e-3)
     steps = ["Discharge at 4C for 1 minute", "Discharge at 1 W for 20 s", "Hold at 4 V for 20 s"]
-    options = {"thermal": "lumped", "resolution": fb.Resolution()}
+    options = {
+        "thermal": "lumped",
+        "heat_of_mixing": True,
+        "resolution": fb.Resolution(tolerance=2e-5),
+    }
     ours, theirs = (fb.simulate(cell, steps, model=m, **options) for m in (Lines(), "p2d"))
     # Two discretisations in x, each with time steps good to about 0.02 mV.
     assert difference(ours, theirs).voltage_max_error < 1e-4
     assert ours.series.keys() == theirs.series.keys()
     for column in ours.series.keys() - {"Temperature [K]"}:
-        assert ours[column][-1] == pytest.approx(theirs[column][-1], rel=2e-3), column
+        assert ours[column][-1] == pytest.approx(theirs[column][-1], rel=2e-3, abs=1e-5), column
     warming = theirs["Temperature [K]"][-1] - cell.temperature
     assert ours["Temperature [K]"][-1] - cell.temperature == pytest.approx(warming, rel=2e-3)
     assert warming > 0.5 and ours.lithium_drift < 1e-9
@@ -126,28 +138,33 @@ def test_meshed_conductors_carry_the_current_from_the_collector():
 
 def test_a_stack_ends_on_the_cells_own_faces_however_near_a_particle_is():
     tight = fb.Lattice("square", solid_fraction=0.7, radius=5e-6)  # homogenise cuts this elsewhere
-    assert meshed_block(tight, Meshing(12, 2, 2)).source.origin[0] == 0
+    assert meshed_block(tight, Meshing(12, 2, 2)).mesh.origin[0] == 0
 
 
 def test_anisotropy_turns_with_the_particle():
     ellipse = fb.Particle.ellipsoid([5e-6, 5e-6], [1.5e-6, 3e-6], 30)
     block = meshed_block(fb.UnitCell([1e-5, 1e-5], [ellipse]), Meshing(12, 2, 2), (0.1, 3))
-    solid = block.networks[SOLID]
+    solid = block.network(SOLID)
     tensor = solid.points.T @ solid.stiffness @ solid.points / solid.volumes.sum()
     assert ellipse.axes.T @ tensor @ ellipse.axes == pytest.approx(np.diag([0.1, 3]), abs=1e-9)
 
 
 def test_a_voxel_solid_has_the_images_volume_faces_and_anisotropy():
     labels, spacing = blobs(), np.array([1e-6, 2e-6, 3e-6])
-    wet = {"porosity": {0: 1.0}, "transport": {0: 1.0}, "conductivity": {}}
-    block = voxel_block(labels, spacing, active=[1], anisotropy=(2, 3, 5), **wet)
-    solid, volume = block.networks[SOLID], spacing.prod() * (labels == 1).sum()
+    contents = Contents({0: 1.0}, {0: 1.0}, {}, [[1]])
+    image = open_image(labels, ImageOptions(voxel_size=spacing))
+    share = voxel_share(read_box(image, contents, [LOW], MPI.COMM_SELF), contents, [LOW], (2, 3, 5))
+    (body,), section = share.bodies, share.size[1:].prod()
+    solid, volume = body.solid, spacing.prod() * (labels == 1).sum() / section
     coded = np.array([0, 1, 9])[labels]
     faces = [(abs(np.diff(coded, axis=i)) == 1).sum() for i in range(3)]
-    assert block.areas.sum() == pytest.approx(faces @ (spacing.prod() / spacing))
+    area = body.surface.areas.sum() / (1 - share.cut_off)
+    assert area * section == pytest.approx(faces @ (spacing.prod() / spacing))
     assert solid.volumes.sum() / volume == pytest.approx(1)
-    tensor = solid.points.T @ solid.stiffness @ solid.points / volume
-    assert tensor == pytest.approx(np.diag([2, 3, 5]), abs=1e-9)
+    rows, points = solid.graph.rows, spacing * np.transpose(solid.lattice.indices(solid.graph.keys))
+    edges = points[rows.ends] - points[rows.first()]
+    tensor = edges.T * rows.weights[0] @ edges / 2 / volume
+    assert tensor == pytest.approx(np.diag([2, 3, 5]), abs=1e-6)  # single precision
 
 
 def test_the_salt_can_run_out_and_a_surface_can_fill():
@@ -184,14 +201,19 @@ def test_a_mesh_file_is_resolved_like_the_geometry_that_it_was_made_from(tmp_pat
         ({"anisotropy": [1, -1]}, {}, "anisotropy is -1"),
         ({"anisotropy": [1, 1, 1]}, {"positive": CIRCLES}, "the geometry is 2D"),
         ({"conduction": "resolved"}, {"positive": CIRCLES}, "no path of conductors"),
-        ({"cells": 1000, "mesh_resolution": 90}, {"positive": CIRCLES}, "the limit is"),
-        ({"mesh_resolution": 600}, {"positive": SPHERES}, "the limit is 8,000,000"),
+        ({"cells": 1000, "mesh_resolution": 9000}, {"positive": CIRCLES}, "GB of memory"),
+        ({"mesh_resolution": 6000}, {"positive": SPHERES}, "GB of memory"),
         ({}, {"positive": fb.Lattice("sc", solid_fraction=0.4, radius=5e-9)}, "copies would lie"),
         ({}, {"positive": "tests/data/cell_v1.msh"}, "--solid"),
         ({"image": {"pore": 1}}, {"positive": CIRCLES}, "no geometry is an image"),
         ({"cells": 2}, {"positive": blobs()}, "only a periodic cell"),
         ({}, {"positive": blobs()}, "voxel size is unknown"),
-        ({}, {"positive": np.broadcast_to(np.uint8(0), (900,) * 3)}, "Take a part"),
+        (SIZED, {"positive": np.broadcast_to(np.uint8(0), (9000,) * 3)}, "Take a part"),
+        ({"contacts": "block"}, {"positive": CIRCLES}, "only an electrode's image"),
+        ({"contacts": "resist"}, {}, "contacts"),
+        ({**SIZED, "contacts": "block"}, {"positive": blobs() == 1}, "has only one"),
+        ({**SIZED, "materials": {"Silicon": 2}}, {"positive": blobs()}, "no blend"),
+        ({"image": {"negative": {"pore": 1}}}, {"positive": blobs()}, "negative has no image"),
         ({}, {"positive": [CIRCLES, CIRCLES]}, "takes one"),
         ({}, {"positive": "tests/data/properties_v1.json"}, "saved result"),
     ],

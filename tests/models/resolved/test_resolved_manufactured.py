@@ -9,9 +9,10 @@ from resolved_cases import COARSE, HALF, build
 
 import fem_battery as fb
 from fem_battery.geometry.meshing.cell_mesh import lagrange
-from fem_battery.geometry.stacks.block import PORES, SOLID
+from fem_battery.geometry.stacks.share import PORES, SOLID
 from fem_battery.models.circuit import TEMPERATURE
 from fem_battery.models.resolved.description import Resolved
+from fem_battery.numerics.fluxes import storage
 from fem_battery.parameters.constants import FARADAY, GAS_CONSTANT
 
 
@@ -99,18 +100,22 @@ class Manufactured:
         dae = build(
             self.cell, Resolved(anisotropy=list(self.FACTORS), **meshing), positive=self.geometry
         )
-        placed = dae.numbering.placed[-1]
-        ((active, _, lithium, _),), layer = placed.actives, placed.layer
-        pores, solid = layer.pores, active.solid
-        exact = dae.initial_state()
-        exact[dae.numbering.placed[0].ionic] = exact[placed.ionic] = 0
-        exact[placed.salt], exact[lithium] = self.c(pores.points) / self.C_0, self.y(solid.points)
-        exact[placed.electrons] = self.phi_s(layer.conductor.points)
-        for each in dae.numbering.placed:
-            exact[each.ionic] -= dae.averages.potential(each, exact)
-        exact[placed.ionic] += self.phi(pores.points)
+        separator, placed = dae.numbering.placed
+        ((active, _, lithium, _),), stack = placed.actives, placed.layer.share.source
+        salt, ionic, lithium = (_by_key(each) for each in (placed.salt, placed.ionic, lithium))
+        pores = _network(stack, PORES, placed.salt)
+        solid = _network(stack, SOLID, placed.actives[0].lithium)
+        electrons, line = placed.electrons.slots, placed.electrons.part.x[:, None]
+        exact = dae.slots.spread(dae.initial_state())
+        exact[separator.ionic.slots] = exact[ionic] = 0
+        exact[salt], exact[lithium] = self.c(pores.points) / self.C_0, self.y(solid.points)
+        exact[electrons] = self.phi_s(line)
+        for each in (separator, placed):
+            exact[each.ionic.slots] -= dae.averages.potential(each, exact)
+        exact[ionic] += self.phi(pores.points)
 
-        p, areas = layer.stack.block.wall_points, active.areas
+        p = stack.block.wall_points
+        areas = active.surface.areas.reshape(p.shape[:2])
         normal = (p - self.L / 2) / np.linalg.norm(p - self.L / 2, axis=-1, keepdims=True)
         j, source = self.transfer(p), np.zeros_like(exact)
 
@@ -119,42 +124,56 @@ class Manufactured:
             mismatch = sign * (np.vecdot(flux(p), normal) - j)
             return inside + network.wall.tested(areas * mismatch, network.size)
 
-        source[placed.ionic] = load(pores, self.current, 1)
+        source[ionic] = load(pores, self.current, 1)
         # No current crosses the separator, so the quadrature must not leave one over.
-        left_over = source[placed.ionic].sum() + np.vdot(areas, j)
-        source[placed.ionic] -= left_over * pores.volumes / pores.volumes.sum()
+        left_over = source[ionic].sum() + np.vdot(areas, j)
+        source[ionic] -= left_over * pores.volumes / pores.volumes.sum()
         stored = FARADAY * self.RATE * (self.c(pores.points) - self.C_0)
-        source[placed.salt] = load(pores, self.cations, 1, stored)
-        source[placed.salt] -= self.law(self.T_PLUS, self.C_0) * source[placed.ionic]
+        source[salt] = load(pores, self.cations, 1, stored)
+        source[salt] -= self.law(self.T_PLUS, self.C_0) * source[ionic]
         stored = FARADAY * self.RATE * self.C_MAX * self.y(solid.points)
         source[lithium] = load(solid, self.lithium, -1, stored)
-        bend = self.SIGMA * (np.pi / self.L) ** 2 * (exact[placed.electrons] - 3.77)
-        source[placed.electrons] = layer.conductor.mass @ bend
-        source[placed.electrons] += active.conductor.tested(areas * j, layer.conductor.size)
+        for piece in storage(placed.electrons, self.SIGMA * (np.pi / self.L) ** 2):
+            piece.add_product(exact - 3.77, source)
+        active.surface.conductor.add_tested((areas * j).ravel(), 1.0, source[electrons])
 
-        rest, state, step = np.zeros_like(exact), exact.copy(), np.empty_like(exact)
-        rest[dae.numbering.placed[0].salt] = rest[placed.salt] = 1
+        rest = np.zeros_like(exact)
+        rest[separator.salt.slots] = rest[salt] = 1
         rest[TEMPERATURE] = self.T
-        for _ in range(6):
+        rest, state = dae.slots.extract(rest), dae.slots.extract(exact)
+        source, step = dae.slots.collect(source), np.empty_like(state)
+        for _ in range(8):
             dae.linearise(0, state, self.RATE)
             dae.residual(0, state, self.RATE * (state - rest), step)
             step -= source
             dae.solve(step)
             state -= step
         assert abs(step).max() < 1e-10
+        x = dae.slots.spread(state)
         found = [
-            (PORES, self.C_0 * state[placed.salt], self.c),
-            (PORES, dae.averages.potential(placed, state), self.phi),
-            (SOLID, state[lithium], self.y),
+            (PORES, self.C_0 * x[salt], self.c),
+            (PORES, dae.averages.potential(placed, x)[ionic - placed.ionic.first], self.phi),
+            (SOLID, x[lithium], self.y),
         ]
-        return np.array([l2_error(layer.stack, *each) for each in found]).T
+        return np.array([l2_error(stack, *each) for each in found]).T
+
+
+def _by_key(field):
+    """Its slots, in the order of the stack's nodes."""
+    return field.first + field.part.graph.keys.argsort()
+
+
+def _network(stack, name, field):
+    """The stack's whole network, with the field's volume."""
+    network = stack.block.network(name).renumbered(stack.numbers[name][0])
+    return network.scaled(mass=field.part.volumes.sum() / network.volumes.sum())
 
 
 def l2_error(stack, name, values, exact):
     """By quadrature on the curved elements; and their number."""
-    mesh, layout = stack.block.source, stack.block.layouts[name]
+    mesh, layout = stack.block.mesh, stack.block.spaces[name]
     rule, weights = basix.make_quadrature(basix.CellType.triangle, 8)
-    basis = lagrange(2, layout.degree).tabulate(0, rule)[0, :, :, 0]
+    basis = lagrange(2, layout.medium.degree).tabulate(0, rule)[0, :, :, 0]
     computed = values[stack.numbers[name][0][layout.nodes]] @ basis.T
     squares = (computed - exact(mesh.at(rule, layout.elements))) ** 2
     return np.sqrt(mesh.volumes[layout.elements] @ squares @ weights), len(layout.elements)
@@ -180,8 +199,8 @@ def test_the_jacobian_is_the_residuals_derivative():
     for sign, out in zip((1, -1), sides, strict=True):
         dae.residual(0, state + sign * 1e-7 * direction, sign * 0.7e-7 * direction, out)
     dae.linearise(0, state, 0.7)
-    x, product = dae.assembly.matrix.createVecs()
-    x.array[:] = direction
-    dae.assembly.matrix.mult(x, product)
+    product = dae.solver.multiply(dae.slots.spread(direction), np.empty(dae.slots.count))
     # Central differences of a step 1e-7 keep about seven digits.
-    assert product.array == pytest.approx((sides[0] - sides[1]) / 2e-7, rel=1e-5, abs=1e-5)
+    assert dae.slots.collect(product) == pytest.approx(
+        (sides[0] - sides[1]) / 2e-7, rel=1e-5, abs=1e-5
+    )

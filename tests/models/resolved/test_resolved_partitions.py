@@ -1,6 +1,7 @@
 """A resolved run and its checkpoints belong to the mesh, and not to the number of ranks."""
 
 import json
+import xml.etree.ElementTree as ET
 
 import numpy as np
 import pytest
@@ -23,25 +24,65 @@ class Listing(Resolved):
         ids.extend(MPI.COMM_WORLD.allreduce(built.dae.identity()[0].tolist()))
         return built
 
-ids, labels = [], np.load(sys.argv[1])
-model = Listing(image={"voxel_size": 3e-6, "active": 1, "porous": {2: (0.5, 0.2)}})
-run = fb.simulate("kokam", "Discharge at 2C for 0.2 s", model=model, positive=labels, period=0.02)
+ids, folder, kind = [], *sys.argv[1:]
+images = {"voxel_size": 3e-6, "active": [1, 3], "porous": {2: (0.5, 0.2)}}
+images["conductivity"] = {1: 1.0, 2: 30.0, 3: 2.0}
+model, geometry = {
+    "image": (Listing(image=images, contacts=2e-6, conduction="resolved"), f"{folder}.npy"),
+    "tiny": (Listing(image={"voxel_size": 27e-6}), np.tile([0, 1], (2, 1))),
+    "mesh": (
+        Listing(cells=2, mesh_resolution=10, particle_degree=2),
+        fb.Lattice("square", solid_fraction=0.39, radius=5e-6),
+    ),
+}[kind]
+steps = ["Discharge at 2C for 2 s", "Charge at 1C for 0.01 s"]
+run = fb.simulate("kokam", steps, model=model, positive=geometry, period=0.2)
+run.fields.save(folder)
 if MPI.COMM_WORLD.rank == 0:
-    salt = run.profiles.electrolyte_concentration[-1]
-    print(json.dumps([list(run.voltage), list(salt), run.lithium_drift, sorted(ids)]))
+    profiles = run.profiles
+    found = {
+        "volts": [*run.voltage, *run["Anode potential [V]"], *run["Electrolyte ohmic loss [V]"]],
+        "salt": list(profiles.electrolyte_concentration[-1]),
+        "solid": list(np.nan_to_num(profiles.particles[-1].stoichiometry[-1]).ravel()),
+        "iterations": run.statistics["krylov_iterations"],
+    }
+    print(json.dumps([found, run.lithium_drift, sorted(ids)]))
 """
 
 
-def test_one_two_and_three_ranks_agree(python, tmp_path):
-    np.save(tmp_path / "image.npy", blobs(15))  # large enough for multigrid
-    runs = [python("-c", RANKS, tmp_path / "image.npy", ranks=ranks) for ranks in (1, 2, 3)]
-    assert [run.returncode for run in runs] == [0, 0, 0], [run.stderr for run in runs]
-    voltages, salts, drifts, ids = zip(*(json.loads(run.stdout) for run in runs), strict=True)
-    print(np.ptp(voltages, axis=0).max(), drifts)
-    assert np.ptp(voltages, axis=0).max() < 1e-5
-    assert np.ptp(salts, axis=0).max() < 0.1  # the stepper's tolerance, of 1000 mol/m³
-    assert max(drifts) < 1e-9
-    assert ids[0] == ids[1] == ids[2] == sorted(set(ids[0]))
+def voxels_in(path):
+    """The first field of a .pvti file, from all its pieces."""
+    root = ET.parse(path).getroot()[0]
+    whole = np.zeros([int(n) for n in root.get("WholeExtent").split()[1::2]], np.float32)
+    for piece in root.iter("Piece"):
+        low, high = np.reshape([int(n) for n in piece.get("Extent").split()], (3, 2)).T
+        raw = (path.parent / piece.get("Source")).read_bytes().partition(b'"raw">_')[2]
+        values = np.frombuffer(raw, np.float32, np.prod(high - low), 8)
+        whole[*map(slice, low, high)] = values.reshape((high - low)[::-1]).T
+    return whole
+
+
+@pytest.mark.parametrize(
+    ("kind", "counts"), [("image", (1, 2, 3)), ("mesh", (1, 3)), ("tiny", (1, 3))]
+)
+def test_any_ranks_agree_in_results_iterations_names_and_fields(kind, counts, python, tmp_path):
+    labels = blobs(20)  # large enough for levels of multigrid that are shared, and gathered
+    labels[:8][labels[:8] == 1] = 3
+    for n in counts:
+        np.save(tmp_path / f"{n}.npy", labels)
+    runs = [python("-c", RANKS, tmp_path / str(n), kind, ranks=n) for n in counts]
+    assert not any(run.returncode for run in runs), [run.stderr for run in runs]
+    (first, *others), drifts, ids = zip(*(json.loads(run.stdout) for run in runs), strict=True)
+    for other in others:
+        # A hundredth of the promise, 0.01 mV: only rounding differs.
+        assert other["volts"] == pytest.approx(first["volts"], abs=1e-7)
+        assert other["salt"] == pytest.approx(first["salt"], abs=1e-3, nan_ok=True)
+        assert other["solid"] == pytest.approx(first["solid"], abs=1e-7)
+        assert other["iterations"] == pytest.approx(first["iterations"], rel=0.05)
+    assert max(drifts) < 1e-12 and all(each == sorted(set(ids[0])) for each in ids)
+    for name in ("pores", "solid") if kind != "mesh" else ():
+        one, many = (voxels_in(tmp_path / f"{n}/fields/positive_{name}_1.pvti") for n in (1, 3))
+        assert many == pytest.approx(one, rel=1e-6, nan_ok=True) and np.nanstd(one) > 0
 
 
 RESUMING = """

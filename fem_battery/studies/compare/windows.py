@@ -1,0 +1,139 @@
+"""Choose a window through an image's whole thickness, and say if one is too narrow."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from fem_battery.support.parallel import MPI
+
+import numpy as np
+
+from fem_battery.geometry.images.image import Image
+from fem_battery.geometry.images.slab import HALO, Slab, with_slab
+from fem_battery.geometry.images.thickness import squared_distances
+from fem_battery.homogenisation.voxels.problem import conduct
+from fem_battery.models.resolved.specimens import Voxels
+from fem_battery.support.arrays import Array
+
+PARTICLES_ACROSS = 3  # the width that is advised for a window
+_BANDS = 4  # through the thickness, in each of which a window should be like the whole
+_CANDIDATES = 4  # whose B is solved
+_LARGEST_SOLVED = 400**3  # voxels
+
+
+class Window(NamedTuple):
+    """Its ``image``, and a sentence on how like the whole it is."""
+
+    image: Image
+    note: str
+
+
+def choose_window(name: str, shape: Voxels, share: float, comm: MPI.Intracomm) -> Window:
+    """One with about this ``share`` of the cross-section, as square as can be. Collective.
+
+    A few that are nearest the whole in porosity and surface, band by band, are solved for B, and
+    the nearest in all three is taken. One that has no path through it is thus passed over.
+    """
+    image, phases = shape.image, shape.phases
+
+    def transport(part: Image) -> float:
+        def solve(slab: Slab) -> float:
+            return float(conduct(slab, phases.transport, [0], label=None).tensor[0, 0])
+
+        return with_slab(part, comm, solve, periodic=False, named=phases.named)
+
+    maps = with_slab(
+        image, comm, lambda slab: _maps(slab, shape), periodic=False, named=phases.named
+    )
+    sides = window_sides(image.shape[1:], shape.spacing[1:], share)
+    means, whole = _window_means(maps, (*sides, 1)[:2]), maps.mean(axis=(2, 3))
+    scale = np.maximum(whole.mean(axis=1), 1e-300)[:, None, None, None]
+    misfit = (((means - whole[..., None, None]) / scale) ** 2).mean(axis=1).sum(axis=0)
+    found: list[tuple] = []
+    while len(found) < _CANDIDATES and np.isfinite(misfit).any():
+        corner = i, k = divmod(int(misfit.argmin()), misfit.shape[1])
+        part = image.cropped(
+            [slice(None), *(slice(c, c + n) for c, n in zip(corner, sides, strict=False))]
+        )
+        found.append((part, misfit[corner], transport(part), means[:, :, i, k].mean(axis=1)))
+        # The next overlaps this one by half at most.
+        misfit[
+            *(
+                slice(max(c - n // 2, 0), c + n // 2 + 1)
+                for c, n in zip(corner, sides, strict=False)
+            )
+        ] = np.inf
+    solved = math.prod(image.shape) <= _LARGEST_SOLVED
+    aim = transport(image) if solved else float(np.median([each[2] for each in found]))
+    part, _, own, (porosity, surface) = min(
+        found, key=lambda each: each[1] + (each[2] / (aim or 1) - 1) ** 2
+    )
+    widths = " × ".join(f"{1e6 * n * h:.3g}" for n, h in zip(sides, shape.spacing[1:], strict=True))
+    excess = {"porosity": porosity / scale.item(0) - 1, "surface": surface / scale.item(1) - 1}
+    excess |= {"B": own / aim - 1} if solved and aim else {}
+    differences = ", ".join(f"{value:+.1%} in {key}" for key, value in excess.items())
+    note = (
+        f'To fit the budget, the {name} is the window crop = "{part.crop}", {widths} µm wide. It '
+        f"differs from the whole image by {differences}."
+    )
+    return Window(part, note)
+
+
+def window_sides(sides: Sequence[int], spacing: Array, share: float) -> list[int]:
+    """In voxels. If one side is too short for a square, the other makes up for it."""
+    area, found = share * np.prod(sides * spacing), {}
+    for left, axis in zip(range(len(sides), 0, -1), np.argsort(sides * spacing), strict=True):
+        found[axis] = int(np.clip(area ** (1 / left) / spacing[axis] + 1e-9, 1, sides[axis]))
+        area /= found[axis] * spacing[axis]
+    return [found[axis] for axis in range(len(sides))]
+
+
+def narrowness(name: str, shape: Voxels, comm: MPI.Intracomm) -> str | None:
+    """A sentence, if it varies across a side that is shorter than its thickest particle."""
+
+    def survey(slab: Slab) -> tuple[float, list[bool]]:
+        squares = squared_distances(slab, slab.select(shape.active)).max()
+        varies = [(slab.own != slab.padded[HALO + 1 : 1 - HALO]).any()]
+        varies += [np.diff(slab.own, axis=axis).any() for axis in range(1, slab.dimension)]
+        return slab.comm.allreduce(squares, MPI.MAX), list(
+            slab.comm.allreduce(np.array(varies, int)) > 0
+        )
+
+    squares, varies = with_slab(shape.image, comm, survey, periodic=False)
+    diameter = 2 * math.sqrt(squares) * shape.spacing.min()
+    # Slots and straight channels are the same at any width.
+    sides = [axis for axis in range(1, len(varies)) if varies[0] and varies[axis]]
+    axis = min(sides, key=lambda axis: shape.size[axis], default=None)
+    if axis is None or shape.size[axis] >= diameter:
+        return None
+    wanted = PARTICLES_ACROSS * diameter
+    voxels = math.ceil(wanted / shape.spacing[axis])
+    return (
+        f"The {name}'s crop is {1e6 * shape.size[axis]:.3g} µm wide, which is narrower than a "
+        f"particle ({1e6 * diameter:.3g} µm), so this says little of the microstructure. Take a "
+        f"width of at least {1e6 * wanted:.3g} µm, or {voxels} voxels."
+    )
+
+
+def _maps(slab: Slab, shape: Voxels) -> Array:
+    """[porosity or surface, band, y, z]: sums along x. The surface counts reacting faces."""
+    phases, maps = shape.phases, np.zeros((2, min(_BANDS, slab.shape[0]), *slab.shape[1:]))
+    porosity = np.array([phases.porosity.get(label, 0.0) for label in slab.labels])
+    active = np.isin(slab.labels, phases.active_among(slab.labels))
+    for i, layer in enumerate(slab.own):
+        band, around = (slab.start + i) * maps.shape[1] // slab.shape[0], np.pad(layer, 1, "edge")
+        beside = around[2:, 1:-1], around[:-2, 1:-1], around[1:-1, 2:], around[1:-1, :-2]
+        neighbours = *slab.padded[[HALO + i - 1, HALO + i + 1]], *beside
+        maps[0, band] += porosity[layer]
+        maps[1, band] += active[layer] * sum(
+            (porosity > 0)[each].astype(float) for each in neighbours
+        )
+    return slab.comm.allreduce(maps)
+
+
+def _window_means(maps: Array, sides: Sequence[int]) -> Array:
+    """Over the window at each first corner."""
+    for axis, side in zip((2, 3), sides, strict=True):
+        sums = np.moveaxis(np.insert(maps.cumsum(axis), 0, 0, axis), axis, 0)
+        maps = np.moveaxis(sums[side:] - sums[:-side], 0, axis) / side
+    return maps
