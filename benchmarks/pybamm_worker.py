@@ -57,13 +57,15 @@ def rippled(mean, ripple, side):
     return porosity
 
 
+def options_of(case):
+    return {k: tuple(v) if isinstance(v, list) else v for k, v in case.get("options", {}).items()}
+
+
 def model_of(case, settings):
     """Unstructured if the case has ``axes``, 2+1D if the settings have ``edges``, or else DFN."""
     if axes := case.get("axes"):
         return pybamm.lithium_ion.BasicDFNUnstructured({"dimensionality": axes - 1})
-    options = {
-        k: tuple(v) if isinstance(v, list) else v for k, v in case.get("options", {}).items()
-    }
+    options = options_of(case)
     if "edges" in settings:
         options |= {"current collector": "potential pair", "dimensionality": 2}
     # PyBaMM adds this heat unless told not to; our lumped model has none.
@@ -177,16 +179,27 @@ def load_solver(case, settings):
 
 
 def cycle_solver(case):
-    """A function that runs the case's ``cycles`` as an Experiment, with every default."""
+    """A function that runs the case's ``cycles`` as an Experiment, with every default.
+
+    If the case has ``options`` for ageing, any value that BPX lacks is that of OKane2022.
+    """
+    values, options = pybamm.ParameterValues.create_from_bpx(case["bpx"]), options_of(case)
+    if options:
+        known = pybamm.ParameterValues("OKane2022")
+        values.update({k: v for k, v in known.items() if k not in values} | case["parameters"])
     simulation = pybamm.Simulation(
-        pybamm.lithium_ion.DFN(),
-        parameter_values=pybamm.ParameterValues.create_from_bpx(case["bpx"]),
+        pybamm.lithium_ion.DFN(options or None),
+        parameter_values=values,
         experiment=pybamm.Experiment([tuple(case["cycle"])] * case["cycles"]),
     )
 
     def solve():
         solution = simulation.solve()
-        return {"voltage": solution["Voltage [V]"].entries, "duration": float(solution.t[-1])}
+        found = {"voltage": solution["Voltage [V]"].entries, "duration": float(solution.t[-1])}
+        if options:
+            charge = solution.cycles[-1].steps[0]["Discharge capacity [A.h]"].entries
+            found["capacity"] = float(np.ptp(charge))
+        return found
 
     return solve
 

@@ -57,6 +57,7 @@ from .parameters.stefan_maxwell import lithium_potential as lithium_potential
 from .parameters.stefan_maxwell import true_potential as true_potential
 from .protocol.follow import follow as follow
 from .protocol.phrases import parse_step as parse_step
+from .studies.aged import aged_cell as aged_cell
 from .studies.compare.comparison import compare as compare
 from .studies.electrolyte import simulate_electrolyte as simulate_electrolyte
 from .studies.simulate import Simulation as Simulation

@@ -65,6 +65,8 @@ def read_case_at(path: str | Path, temperature: float | None) -> Case:
         cell = read_cell(described, base, folder, temperature or options.get("temperature"))
         with naming(where):
             protocol = parse_steps(texts, steps) if texts else ()
+            if "check_up" in options:
+                options["check_up"] = parse_steps(read_texts(run, "check_up"), steps)
         cell = dataclasses.replace(cell, name=cell.name or Path(path).stem)
         return Case(cell=cell, steps=protocol, curves=curves, options=options, image_options=images)
 

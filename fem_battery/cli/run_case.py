@@ -146,6 +146,8 @@ def _export(case: Case, path: Path) -> None:
 
 def _with_flags(case: Case, arguments: argparse.Namespace) -> Case:
     flags = given(arguments, [*OPTIONS, *REGIONS, "starting_solution"])
+    if "check_up" in flags:
+        flags["check_up"] = tuple(map(parse_step, flags["check_up"]))
     images = image_options(arguments)
     steps = tuple(map(parse_step, arguments.step or ()))
     fixed = [*flags, *(f"image.{name}" for name in images)]

@@ -17,6 +17,7 @@ from fem_battery.text.reading import (
 REGIONS = "negative", "separator", "positive"
 SPATIAL, RESOLVED = ("p3d", "p4d"), ("resolved", "two-scale")
 MODELS = "p2d", *SPATIAL, *RESOLVED
+LIFE = "check_up", "check_up_every", "keep_every", "skip_cycles", "skip_tolerance"
 
 
 class Option(NamedTuple):
@@ -52,6 +53,11 @@ def _check_terminations(name: str, value: Any) -> list[str] | None:
     return [check_kind(name, each, str, wanted) for each in as_list(value)] or None
 
 
+def _check_phrases(name: str, value: Any) -> list | None:
+    """They are read when the run is set up."""
+    return list(as_list(value)) or None
+
+
 def _number(unit: str, words: str, *, whole: bool = False, **limits: Any) -> Option:
     check = partial(check_whole if whole else check_number, **limits)
     return Option(check, {"type": int if whole else float, "metavar": unit, "help": words})
@@ -71,6 +77,7 @@ _SOC = (
 _TERMINATION = (
     "end the whole run at '2.5 V', '45 oC', '10 hours' or '80%% capacity'; may be repeated"
 )
+_CHECK_UP = "a step of the cycle that comes first, last and at intervals; may be repeated"
 
 OPTIONS = {
     "repeat": _number("N", "how many times to run the steps", whole=True, least=1),
@@ -78,6 +85,13 @@ OPTIONS = {
         _check_terminations,
         {"type": str, "action": "append", "metavar": "LIMIT", "help": _TERMINATION},
     ),
+    "check_up": Option(
+        _check_phrases, {"type": str, "action": "append", "metavar": "TEXT", "help": _CHECK_UP}
+    ),
+    "check_up_every": _number("N", "cycles between check-ups", whole=True, least=1),
+    "keep_every": _number("N", "keep all the rows of one cycle in N", whole=True, least=1),
+    "skip_cycles": _switch("extrapolate over cycles that are the same"),
+    "skip_tolerance": _number("X", "of that; default 0.002", least=1e-6, most=0.05),
     "soc": Option(_check_soc, {"type": _number_or_words, "metavar": "X", "help": _SOC}),
     "temperature": _number("K", "initial and ambient")._replace(check=check_kelvin),
     "min_voltage": _number("V", "the lower cut-off"),

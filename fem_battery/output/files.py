@@ -130,6 +130,7 @@ def _read_step(fields: Fields, cycle: int) -> StepResult:
         ended_by=fields.text("ended_by"),
         charge=_number(fields.get("charge")),
         cycle=fields.integer("cycle", cycle, least=1),
+        check_up=fields.flag("check_up", False),
     )
 
 

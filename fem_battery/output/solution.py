@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from fem_battery.output.budget_plots import plot_losses
 from fem_battery.output.files import read_results, save_solution
+from fem_battery.output.life_plots import plot_life
 from fem_battery.output.named_plots import Names, plot_named
 from fem_battery.output.plots import plot_series
 from fem_battery.output.reports.solution import describe, in_brief, title_of
@@ -105,6 +106,10 @@ class Solution(Results):
     def plot_voltage_components(self, path: str | Path | None = None) -> "Figure":
         """Draw the voltage's loss stacked by cause, and save the picture if ``path`` is given."""
         return plot_losses(self).figure(path)
+
+    def plot_cycles(self, path: str | Path | None = None) -> "Figure":
+        """Draw capacity, resistance and losses by cycle; save the picture if ``path`` is given."""
+        return plot_life(self).figure(path)
 
 
 def load_solution(folder: str | Path) -> Solution:

@@ -20,11 +20,11 @@ _EDGE = 1e-7  # of the stoichiometry
 _SAMPLES = 401
 
 
-def cyclable_lithium(cell: Cell) -> float:
-    """What the particles hold at SOC 1, in mol per m² of electrode."""
-    full = replace(cell, soc=1.0)
+def lithium_at(cell: Cell, soc: float) -> float:
+    """What the particles hold, in mol per m² of electrode."""
+    start = replace(cell, soc=soc)
     return sum(
-        electrode.sites(each) * full.initial_stoichiometry(name, each.material)
+        electrode.sites(each) * start.initial_stoichiometry(name, each.material)
         for name, electrode in cell.electrodes.items()
         for each in electrode.particles
     )
@@ -32,7 +32,7 @@ def cyclable_lithium(cell: Cell) -> float:
 
 def degraded(cell: Cell, lithium: float, material: Mapping[str, Sequence[float]]) -> Cell:
     """Without the share ``lithium``, and each electrode's shares of its kinds of ``material``."""
-    left = (1 - lithium) * cyclable_lithium(cell)
+    left = (1 - lithium) * lithium_at(cell, 1.0)
     smaller: dict[str, Any] = {
         name: replace(each, particles=list(map(partial(_less, each), each.particles, lost)))
         for name, each in cell.electrodes.items()

@@ -1,8 +1,9 @@
 """A whole protocol: its steps, the cycles that they make, and what may end it early."""
 
 import bisect
+import itertools
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any
@@ -14,6 +15,7 @@ from fem_battery.support.errors import InputError
 from fem_battery.text.reading import check_kind, check_number, check_whole, naming
 
 MAX_STEPS = 1_000_000
+SKIP_TOLERANCE = 2e-3
 
 type Steps = str | Step | Sequence[str | Step | Sequence[str | Step]]
 type Parsed = tuple[Step | tuple[Step, ...], ...]
@@ -31,23 +33,48 @@ class Termination:
 
 
 @dataclass(frozen=True)
+class Life:
+    """How a run of many cycles is checked up on, shortened and recorded, as in ``simulate``."""
+
+    check_up: tuple[Step, ...] = ()
+    check_up_every: int | None = None
+    keep_every: int = 1
+    skip_tolerance: float | None = None  # None if no cycle is to be skipped
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "Life":
+        for name, needed in (("check_up_every", "check_up"), ("skip_tolerance", "skip_cycles")):
+            if options[name] and not options[needed]:
+                raise InputError(f"{name} has no effect without {needed}.")
+        with naming("check_up"):
+            steps = Experiment.of(options["check_up"]).listed if options["check_up"] else ()
+        tolerance = options["skip_tolerance"] or SKIP_TOLERANCE if options["skip_cycles"] else None
+        return cls(tuple(steps), options["check_up_every"], options["keep_every"] or 1, tolerance)
+
+
+@dataclass(frozen=True)
 class Experiment:
-    """The ``cycles``, all run ``repeat`` times."""
+    """The ``cycles``, all run ``repeat`` times, with any check-ups as cycles of their own."""
 
     cycles: tuple[tuple[Step, ...], ...]
     repeat: int = 1
     terminations: tuple[Termination, ...] = ()
+    life: Life = Life()
 
     @classmethod
-    def of(cls, steps: Any, repeat: int = 1, termination: Sequence[str] = ()) -> "Experiment":
+    def of(
+        cls, steps: Any, repeat: int = 1, termination: Sequence[str] = (), life: Life | None = None
+    ) -> "Experiment":
         """A list of steps is one cycle. If it holds any lists, each of its items is one."""
         parsed = parse_steps(steps)
         cycles = tuple(each if isinstance(each, tuple) else (each,) for each in parsed)
         if not any(isinstance(each, tuple) for each in parsed):
             cycles = (tuple(step for (step,) in cycles),)
-        most = MAX_STEPS // sum(map(len, cycles))
+        life = life or Life()
+        checking = len(life.check_up) * len(cycles) / (life.check_up_every or MAX_STEPS)
+        most = int(MAX_STEPS // (sum(map(len, cycles)) + checking))
         repeat = check_whole("repeat", repeat, least=1, most=most)
-        return cls(cycles, repeat, tuple(map(parse_termination, termination)))
+        return cls(cycles, repeat, tuple(map(parse_termination, termination)), life)
 
     @cached_property
     def listed(self) -> list[Step]:
@@ -55,17 +82,58 @@ class Experiment:
         return [step for cycle in self.cycles for step in cycle]
 
     @cached_property
+    def check_ups(self) -> list[int]:
+        """Their numbers among the cycles, from 1. One comes first, and one last."""
+        if not self.life.check_up:
+            return []
+        count = len(self.cycles) * self.repeat
+        after = [*range(0, count, self.life.check_up_every or count), count]
+        return [done + earlier for earlier, done in enumerate(after, 1)]
+
+    @cached_property
+    def schedule(self) -> list[tuple[Step, ...]]:
+        """Every cycle in its turn."""
+        ordinary, check_ups = iter(self.cycles * self.repeat), set(self.check_ups)
+        numbers = range(1, len(self.cycles) * self.repeat + len(check_ups) + 1)
+        return [self.life.check_up if n in check_ups else next(ordinary) for n in numbers]
+
+    @cached_property
     def steps(self) -> list[Step]:
-        return self.listed * self.repeat
+        return [step for cycle in self.schedule for step in cycle]
 
     @cached_property
     def numbers(self) -> list[int]:
         """Each step's cycle, from 1."""
-        return [n for n, cycle in enumerate(self.cycles * self.repeat, 1) for _ in cycle]
+        return [n for n, cycle in enumerate(self.schedule, 1) for _ in cycle]
 
-    def steps_of(self, cycle: int, first: int) -> range:
-        """The numbers of that cycle's steps, when the very first step has the number ``first``."""
-        return range(*(first + bisect.bisect_left(self.numbers, n) for n in (cycle, cycle + 1)))
+    @property
+    def distinct(self) -> list[Step]:
+        """The steps that were given, with the check-up's."""
+        return [*self.listed, *self.life.check_up]
+
+    def is_check_up(self, cycle: int) -> bool:
+        return bisect.bisect(self.check_ups, cycle) > bisect.bisect(self.check_ups, cycle - 1)
+
+    def alike_after(self, cycle: int) -> int:
+        """How many of the cycles straight after this one are the same as it."""
+        return 0 if self.is_check_up(cycle) else self._last_alike[cycle - 1] - cycle
+
+    def steps_behind(self, cycles: Sequence[int]) -> list[Step]:
+        """Those of a run whose steps were in these cycles. It may have skipped some cycles."""
+        first = cycles[0] if cycles else 1
+        return [
+            step
+            for number, own in itertools.groupby(cycles)
+            for step in self.schedule[number - first][: len(list(own))]
+        ]
+
+    @cached_property
+    def _last_alike(self) -> list[int]:
+        last, cycles = list[int](), enumerate(self.schedule, 1)
+        for _, alike in itertools.groupby(cycles, lambda c: (self.is_check_up(c[0]), c[1])):
+            numbers = [number for number, _ in alike]
+            last += numbers[-1:] * len(numbers)
+        return last
 
 
 def parse_steps(steps: Any, parse: Callable[[str], Step] = parse_step) -> Parsed:

@@ -26,7 +26,8 @@ class StepResult:
     ``ended_by`` is "time", "voltage", "current", "SOC", "charge", "temperature" or "anode
     potential" for the step's own ends, "lower cut-off" or "upper cut-off" for the cell's,
     "termination" for the run's, "skipped" if an end held at the start, "negative electrode empty"
-    and the like if no more current could pass, or "failure".
+    and the like if no more current could pass, or "failure". ``check_up`` is true of the steps of
+    a check-up.
     """
 
     text: str
@@ -35,6 +36,7 @@ class StepResult:
     ended_by: str
     charge: float
     cycle: int = 1
+    check_up: bool = False
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -191,7 +193,8 @@ class Results:
         """The columns of cycles.csv, with a row for each cycle."""
         cycles = list(self._cycles())
         series = [{name: v[rows] for name, v in self.series.items()} for _, rows, _ in cycles]
-        return tabulate_cycles([steps[0].cycle for steps, _, _ in cycles], series)
+        firsts = [steps[0] for steps, _, _ in cycles]
+        return tabulate_cycles([e.cycle for e in firsts], [e.check_up for e in firsts], series)
 
     def _cycles(self) -> Iterator[tuple[tuple[StepResult, ...], slice, list[int]]]:
         """Each one's steps, its rows, and the number of its first step and of the next one's."""

@@ -158,7 +158,10 @@ def _read_position(path: Path) -> dict[str, Any]:
     numbers |= {name: stepper.number(name, above=0) for name in ("h", "wanted")}
     numbers["order"] = stepper.integer("order", least=1, most=MAX_ORDER)
     numbers["shift"] = None if stepper.get("shift") is None else stepper.number("shift", above=0)
+    pace = fields.table("pace", {})
+    skipped = {n: pace.integer(n, least=0) for n in ("length", "not_before", "steps") if n in pace}
     return {
+        "pace": skipped | {"until": pace.number("until", 0.0, least=0)},
         "stepper": numbers,
         "vectors": fields.integer("vectors", least=VECTORS, most=VECTORS + 2),
         "ranks": fields.integer("ranks", least=1, most=10**6),

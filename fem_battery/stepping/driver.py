@@ -1,7 +1,7 @@
 """Take a cell model through a protocol."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,7 @@ from fem_battery.stepping.load import AMPERES, UNITS, VOLTS
 from fem_battery.stepping.log import CURRENT, VOLTAGE
 from fem_battery.stepping.march import March
 from fem_battery.stepping.recorder import Recorder
+from fem_battery.stepping.skipping import SHORTEST, Leaper, Pace
 from fem_battery.stepping.terminations import Terminations
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError, Interrupted, SolverError
@@ -74,7 +75,7 @@ class Driver:
         self.results: list[StepResult] = []
         self.measurements: list[Measurement] = []
         self.notes: list[str] = []
-        self.terminated = False
+        self.terminated, self._pace = False, Pace()
         self._resumed: Checkpoint | None = None
         if earlier:
             self._take_over(earlier)
@@ -91,16 +92,14 @@ class Driver:
         try:
             self.check_outputs(experiment)
             self._terminations = Terminations(experiment.terminations, *self._start)
-            # The first checkpoints did not say which cycle a step was in.
-            done = zip(self.results[before:], cycles, strict=False)
-            self.results[before:] = [replace(r, cycle=self._cycles_before + n) for r, n in done]
+            if not self._pace.steps:  # the first checkpoints did not say which cycle a step was in
+                done = zip(self.results[before:], cycles, strict=False)
+                self.results[before:] = [replace(r, cycle=self._cycles_before + n) for r, n in done]
             while (i := self.place[0]) < len(steps) and not self.terminated:
-                self._run_step(steps[i], cycles[i])
-                self.progress(i + 1)
+                self._run_step(steps[i], cycles[i], experiment.is_check_up(cycles[i]))
                 if i + 1 < len(steps) and cycles[i + 1] > cycles[i] and not self.terminated:
-                    first, last = (experiment.steps_of(n, before + 1) for n in (1, cycles[i]))
-                    if faded := self._terminations.faded(self.recorder, first, last):
-                        self._terminate(faded)
+                    self._between_cycles(experiment, cycles[i])
+                self.progress(self.place[0])
         finally:
             self.march.stepper.newton.loop.close()
         return self.solution()
@@ -111,10 +110,11 @@ class Driver:
 
     @property
     def place(self) -> Place:
-        return len(self.results) - self._steps_before, self.march.state.piece
+        return len(self.results) - self._steps_before + self._pace.steps, self.march.state.piece
 
     def next_start(self) -> float:
-        return self.results[-1].start + self.results[-1].duration if self.results else 0.0
+        end = self.results[-1].start + self.results[-1].duration if self.results else 0.0
+        return max(end, self._pace.until)
 
     def pause(self) -> None:
         self.progress(self.place[0] + self._share_done())
@@ -124,7 +124,7 @@ class Driver:
         """Refuse a step that holds, or ends on, what the model does not give."""
         needs = [
             (f"step {step.text!r}", unit)
-            for step in experiment.listed
+            for step in experiment.distinct
             for unit in (step.unit, *(limit.unit for limit in step.limits))
         ]
         needs += [
@@ -154,7 +154,9 @@ class Driver:
         if resumed:
             self._recall(resumed)
 
-    def close_step(self, step: Step, outcome: int | SolverError, cycle: int = 1) -> None:
+    def close_step(
+        self, step: Step, outcome: int | SolverError, cycle: int = 1, check_up: bool = False
+    ) -> None:
         """Record how the step ended. Raises SolverError if that was a failure."""
         recorder, failure = self.recorder, outcome if isinstance(outcome, SolverError) else None
         try:
@@ -171,6 +173,7 @@ class Driver:
                 ended_by=ended_by,
                 charge=self._charge() - self._charge_before,
                 cycle=self._cycles_before + cycle,
+                check_up=check_up,
             )
         )
         samples, known = step.load, np.isfinite(recorder.probed)
@@ -199,6 +202,7 @@ class Driver:
         if held := self.march.state.held:
             limits.append((True, self.march.load.value, held))
         position |= {"charge_before": self._charge_before, "limits": limits}
+        position["pace"] = asdict(self._pace)
         return Checkpoint(position, vectors, self.recorder.probed, solution)
 
     def restore(self, checkpoint: Checkpoint) -> None:
@@ -217,6 +221,7 @@ class Driver:
         ):
             raise InputError("cannot resume: the checkpoint is of another mesh.")
         self._take_over(earlier)
+        self._pace = Pace(**checkpoint.position.get("pace", {}))
         so_far = self.march.log.tally.so_far
         since = then[CHARGE] - earlier[CHARGE][-1] if earlier.time.size else 0.0  # the last row
         so_far.energy = then.get(ENERGY, so_far.energy + since * then["Voltage [V]"])
@@ -276,7 +281,7 @@ class Driver:
         if ENERGY in added:
             self.notes.append("The energy up to there is estimated from their rows.")
 
-    def _run_step(self, step: Step, cycle: int) -> None:
+    def _run_step(self, step: Step, cycle: int, check_up: bool) -> None:
         self.open_step(step)
         try:
             outcome: int | SolverError = self._follow(step)
@@ -284,7 +289,49 @@ class Driver:
             raise
         except SolverError as error:
             outcome = error
-        self.close_step(step, outcome, cycle)
+        self.close_step(step, outcome, cycle, check_up)
+
+    def _between_cycles(self, experiment: Experiment, cycle: int) -> None:
+        """End the run if this cycle has faded too far. Otherwise thin it, and skip what can be."""
+        life, steps = experiment.life, experiment.schedule[cycle - 1]
+        opening, end = self._steps_before + 1, len(self.results) + 1
+        first = range(opening, opening + len(experiment.schedule[0]))
+        last, check_up, nearness = range(end - len(steps), end), experiment.is_check_up(cycle), 0.0
+        if check_up or not life.check_up:
+            nearness, termination = self._terminations.fading(self.recorder, first, last)
+            if termination and nearness > 1:
+                self._terminate(termination)
+                return
+        if last != first and not check_up:
+            now, previous = (self.results[last.start - k].cycle for k in (1, 2))
+            if now // life.keep_every == previous // life.keep_every:
+                self.recorder.thin_last(last)
+        # The first of its kind may have begun far from where the others do.
+        if life.skip_tolerance and cycle >= max(self._pace.not_before, 2):
+            alike = min(experiment.alike_after(cycle), experiment.alike_after(cycle - 1) - 1)
+            self._skip(steps, cycle, alike - 1, nearness, life.skip_tolerance)
+
+    def _skip(
+        self, steps: Sequence[Step], cycle: int, most: int, least_share: float, tolerance: float
+    ) -> None:
+        if most <= SHORTEST:
+            return
+        stepper, pace, now = self.march.stepper, self._pace, self.next_start()
+        given = list(map(self.plan_for, steps)), len(self._terminations.of_limits)
+        leaper = Leaper(
+            self.model, *given, stepper.state.tolerance, tolerance, self.ratings.capacity
+        )
+        seconds = self._terminations.latest - now
+        found = leaper.leap(stepper.u, pace, most=most, seconds=seconds, least_share=least_share)
+        # Its cycles have replaced the Jacobian that the model held.
+        stepper.state.recalled = bool(stepper.newton.state.shift)
+        if not found:
+            pace.not_before = cycle + max(SHORTEST, min(cycle // 4, 10 * SHORTEST))
+            return
+        count, passage = found
+        stepper.u[:] = passage.u
+        pace.steps, pace.until = pace.steps + count * len(steps), now + passage.duration
+        self.march.log.tally.so_far.energy += passage.energy
 
     def _follow(self, step: Step) -> int:
         """Apply the step's load until it ends or fails."""

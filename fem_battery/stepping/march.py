@@ -31,7 +31,7 @@ from fem_battery.support.structs import record, with_methods
 
 # Besides an end, what ``go_on`` can return. It is simply called again after the first four.
 LOG_FULL, PAUSED, AT_HORIZON, SWITCHING = UNFINISHED = range(RELEASED + 1, RELEASED + 5)
-NO_STATE, ERROR_TOO_LARGE, NEWTON_FAILED, STALLED = range(SWITCHING + 1, SWITCHING + 5)
+NO_STATE, ERROR_TOO_LARGE, NEWTON_FAILED, STALLED = FAILED = range(SWITCHING + 1, SWITCHING + 5)
 # A step has stalled when this many time steps in a row move it on by less than a millisecond.
 _STALLED = 20_000
 # A time step under this share of the time so far, or of a second, is on a vertical fall.

@@ -117,6 +117,21 @@ class Recorder:
         rows = np.searchsorted(self._table[1, : self._rows], [steps.start, steps.stop])
         return self._table[self.names.index(name), slice(*rows)]
 
+    def thin_last(self, steps: range) -> None:
+        """Of these, the latest steps, keep the rows at their ends and where the current turns.
+
+        Those still give the charge that passed each way, and the jumps between the steps.
+        """
+        self.log.tally.so_far.least_anode = float(np.fmin(self.min_anode_potential(steps), np.inf))
+        first = self._first_row(steps.start)
+        rows = self._table[:, first : self._rows]
+        current = rows[self.names.index("Current [A]")]
+        way = np.sign(current) * (abs(current) > 1e-9 * abs(current).max())
+        changes = (np.diff(rows[1]) != 0) | (np.diff(way) != 0)
+        kept = rows[:, np.append(True, changes) | np.append(changes, True)]
+        self._rows = first + kept.shape[1]
+        self._table[:, first : self._rows] = kept
+
     def ranges(self) -> dict[str, tuple[float, float]]:
         least, most = self.log.extremes.T.copy()
         if self.model.comm.size > 1:
@@ -125,10 +140,13 @@ class Recorder:
         watched = zip(self.model.watched.items(), least.tolist(), most.tolist(), strict=True)
         return {name: (each.scale * low, each.scale * high) for (name, each), low, high in watched}
 
-    def min_anode_potential(self) -> float:
-        """At the ends of the time steps, and in the rows between them. NaN if there is none."""
-        tally = self.log.tally
-        rows = self._table[2 + tally.anode, : self._rows if tally.anode >= 0 else 0]
+    def min_anode_potential(self, latest: range = range(0)) -> float:
+        """At the ends of the time steps, and in the rows between them. NaN if there is none.
+
+        If the ``latest`` steps are given, only their rows are looked at.
+        """
+        tally, first = self.log.tally, self._first_row(latest.start)
+        rows = self._table[2 + tally.anode, first : self._rows if tally.anode >= 0 else 0]
         least = np.fmin.reduce(rows, initial=tally.so_far.least_anode)
         return float(least) if least < math.inf else math.nan
 
@@ -138,6 +156,9 @@ class Recorder:
         time, step, snapshots = zip(*self._snapshots, strict=True)
         profiles = self.model.profiles(np.array(time), np.array(step), list(snapshots))
         return join_profiles([self._earlier, profiles]) if self._earlier and profiles else profiles
+
+    def _first_row(self, step: int) -> int:
+        return int(np.searchsorted(self._table[1, : self._rows], step))
 
     def _snapshot(self, t: float, u: Array) -> None:
         self._take(self.start + t, u.copy())

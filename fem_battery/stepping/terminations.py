@@ -56,10 +56,15 @@ class Terminations:
         ended = (each for end, each in self._of_times if time >= end * (1 - 1e-12))
         return next(ended, None) if outcome == TIME else None
 
-    def faded(self, recorder: Recorder, first: range, last: range) -> Termination | None:
-        """By the last cycle against the first, each as the numbers of its steps."""
-        for share, each in self._of_capacities:
-            new, now = (discharged(recorder.column(CHARGE, steps)) for steps in (first, last))
-            if now < share * new:
-                return each
-        return None
+    def fading(
+        self, recorder: Recorder, first: range, last: range
+    ) -> tuple[float, Termination | None]:
+        """The nearest end by capacity, as a multiple of the last cycle's; so over 1 if it is met.
+
+        The first and the last cycle are each given by the numbers of their steps.
+        """
+        if not self._of_capacities:
+            return 0.0, None
+        share, nearest = max(self._of_capacities, key=lambda each: each[0])
+        new, now = (discharged(recorder.column(CHARGE, steps)) for steps in (first, last))
+        return share * new / max(now, 1e-300), nearest

@@ -6,6 +6,7 @@ own state, as ``refinement`` describes. If it needs a finer mesh, the state is t
 A stretch is not tried again while it starts from nearly the same state, as a repeated cycle does.
 """
 
+import bisect
 import math
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -127,7 +128,10 @@ class ErrorControl:
 
     def _stretch(self, step: int, piece: int) -> tuple[Sequence[Step], tuple]:
         """Its steps, and a name for it. A long profile is left to stretches of its own."""
-        steps = self.experiment.steps[step : step + self._length - step % self._length]
+        end, numbers = step + self._length - step % self._length, self.experiment.numbers
+        if self.experiment.check_ups:  # which would otherwise shift each cycle's place in a stretch
+            end = min(bisect.bisect(numbers, numbers[step]), step + STEPS)
+        steps = self.experiment.steps[step:end]
         longs = [each.repeats or len(getattr(each.load, "time", ())) > PIECES for each in steps]
         count = longs.index(True) if any(longs) else len(steps)
         steps = steps[: max(count, 1)]

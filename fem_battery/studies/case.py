@@ -20,10 +20,12 @@ from fem_battery.microstructure.regions import (
 from fem_battery.models.choice import choose_model
 from fem_battery.options.images import CHOICES
 from fem_battery.options.runs import REGIONS, RESOLVED
-from fem_battery.output.solution import Solution
+from fem_battery.output.solution import Solution, load_solution
 from fem_battery.parameters.bpx.reader import Curve
 from fem_battery.parameters.cell import Cell
 from fem_battery.protocol.experiment import Experiment, Parsed
+from fem_battery.results.columns import IN_PARTICLES
+from fem_battery.studies.aged import aged_cell
 from fem_battery.studies.runner import Runner, starting_cell
 from fem_battery.studies.simulate import simulate, with_defaults
 from fem_battery.studies.validation_curves import follow_curves
@@ -74,10 +76,14 @@ class Case:
         return replace(self, options={**self.options, **self._properties(known)}, image_options={})
 
     def simulated_cell(self) -> Cell:
-        """The starting cell, with the regions that geometries replace."""
+        """The starting cell, with the regions that geometries replace, and aged by any past run."""
         cell = starting_cell(self.cell, self.options)
         if "starting_solution" in self.options:
-            raise InputError("a cell at rest cannot stand for starting_solution's last state.")
+            earlier = self.options["starting_solution"]
+            earlier = earlier if isinstance(earlier, Solution) else load_solution(earlier)
+            if IN_PARTICLES not in earlier.series:
+                raise InputError("a cell at rest cannot stand for starting_solution's last state.")
+            return aged_cell(with_microstructure(cell, **self._properties({})), earlier)
         if isinstance(self.options.get("soc"), str):
             names = self.options.keys() & {"soc", "kinetics", "nernstian"}
             runner = Runner(cell, with_defaults({name: self.options[name] for name in names}))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_battery.options.runs import check_kelvin
+from fem_battery.options.runs import LIFE, check_kelvin
 from fem_battery.output.solution import Solution
 from fem_battery.output.state import FinalState
 from fem_battery.protocol.experiment import Experiment
@@ -24,6 +24,7 @@ USUAL_LOADS = "Discharge at 1C for 10 s", "Discharge at 1C", "Charge at 1C"
 _UNITS: dict[str, LoadUnit] = {"current": "A", "power": "W", "voltage": "V", "resistance": "Ohm"}
 _UNITS["anode_potential"] = ANODE
 _FOR_PROTOCOLS = {"repeat": 1, "termination": None, "checkpoint": None, "in_plane_error": False}
+_FOR_PROTOCOLS |= dict.fromkeys(LIFE) | {"skip_cycles": False}
 
 
 @dataclass

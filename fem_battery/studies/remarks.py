@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from fem_battery.parameters.cell import Cell
-from fem_battery.protocol.experiment import Experiment
+from fem_battery.protocol.experiment import Experiment, Life
 from fem_battery.protocol.steps import Samples, Step
 from fem_battery.results.solution import Results, StepResult
 from fem_battery.support.errors import warn
@@ -12,13 +12,37 @@ _SIDES = ("lower", "min_voltage", -1), ("upper", "max_voltage", 1)
 _NEGLIGIBLE = 1e-3  # C
 
 
+def notes_of_life(life: Life, results: Sequence[StepResult]) -> Iterator[str]:
+    numbers = {each.cycle for each in results}
+    whole = max(numbers) - min(numbers) + 1 if numbers else 0
+    if whole > len(numbers):
+        yield (
+            f"{whole - len(numbers)} of {whole} cycles were skipped by extrapolation. They have no "
+            "rows or steps, and no part in the least and greatest values."
+        )
+    elif life.skip_tolerance:
+        yield (
+            "No cycle was skipped. That needs ten or more in a row that are the same, and that "
+            "each change the cell by nearly as much as the last."
+        )
+    if life.keep_every > 1 and len(numbers) > 2:
+        yield (
+            f"One cycle in {life.keep_every} has all its rows. The others have only the ends of "
+            "their steps, and where the current turns."
+        )
+
+
+def steps_behind(experiment: Experiment, results: Sequence[StepResult]) -> list[Step]:
+    return experiment.steps_behind([each.cycle for each in results])
+
+
 def notes_of_files(experiment: Experiment, results: Sequence[StepResult]) -> list[str]:
-    loads = (step.load for step in experiment.listed)
+    loads = (step.load for step in experiment.distinct)
     notes = [note for load in loads if isinstance(load, Samples) for note in load.notes]
     return notes + [
         f"The {result.ended_by} ended {step.text!r} before its file did. To hold the voltage there "
         "and go on, write 'holding at cut-offs' after the file's name."
-        for step, result in zip(experiment.steps, results, strict=False)
+        for step, result in zip(steps_behind(experiment, results), results, strict=False)
         if isinstance(step.load, Samples) and "cut-off" in result.ended_by
         if step.unit != "V" and not step.repeats
     ]
@@ -28,14 +52,15 @@ def warn_of_ends(
     experiment: Experiment, solution: Results, before: int, cell: Cell, *, lumped: bool
 ) -> list[str]:
     """Warn of each once, and return them for the notes. So many steps came ``before`` these."""
-    pairs = zip(experiment.steps, solution.steps[before:], strict=False)
+    steps = steps_behind(experiment, solution.steps[before:])
+    pairs = zip(steps, solution.steps[before:], strict=False)
     ends = dict.fromkeys((step, result.ended_by) for step, result in pairs)
     cautions = [words for step, end in ends for words in _overridden(step, end, cell)]
-    for number, step in enumerate(experiment.steps[: len(solution.steps) - before], before + 1):
+    for number, step in enumerate(steps, before + 1):
         if step.holds:
             cautions += _drawn_back(step, solution, number, cell)
     if not lumped:
-        limited = [(step.text, limit) for step in experiment.listed for limit in step.limits]
+        limited = [(step.text, limit) for step in experiment.distinct for limit in step.limits]
         limited += [(each.text, each.limit) for each in experiment.terminations if each.limit]
         cautions += [
             f"{text!r} has a limit on the temperature, but an isothermal cell neither warms nor "

@@ -14,10 +14,11 @@ from fem_battery.microstructure.regions import describe_changes
 from fem_battery.models.porous.p2d import P2D, Meshes
 from fem_battery.models.request import Built, Request
 from fem_battery.numerics.resolution import Resolution
+from fem_battery.options.runs import LIFE
 from fem_battery.output.solution import Solution
 from fem_battery.output.state import FinalState
 from fem_battery.parameters.cell import Cell
-from fem_battery.protocol.experiment import Experiment, wordless
+from fem_battery.protocol.experiment import Experiment, Life, wordless
 from fem_battery.protocol.steps import Samples, Step
 from fem_battery.results.columns import MIXING_HEAT
 from fem_battery.results.differences import rms_gap, voltage_gap
@@ -30,7 +31,7 @@ from fem_battery.studies.accuracy import DEFAULT_ACCURACY, ErrorControl, first_s
 from fem_battery.studies.cautions import give_cautions
 from fem_battery.studies.checkpoints import Checkpoints, stored_resolution
 from fem_battery.studies.refinement import SAFETY
-from fem_battery.studies.remarks import notes_of_files, warn_of_ends
+from fem_battery.studies.remarks import notes_of_files, notes_of_life, steps_behind, warn_of_ends
 from fem_battery.studies.runner import Runner
 from fem_battery.studies.stored_regions import MARK, with_stored_regions
 from fem_battery.support.arrays import Array
@@ -44,7 +45,10 @@ MOST_UNKNOWNS, _TRIABLE = 30_000, 250_000
 
 def run_steps(runner: Runner, steps: Any) -> Solution:
     started, options = time.perf_counter(), runner.options
-    experiment = Experiment.of(steps, options["repeat"], options["termination"] or ())
+    life = Life.of(options)
+    if life.skip_tolerance and options["in_plane_error"]:
+        raise InputError("in_plane_error compares two runs step by step, so it cannot skip cycles.")
+    experiment = Experiment.of(steps, options["repeat"], options["termination"] or (), life)
     _check_rows(experiment, options["period"], runner.given)
     with runner.announcing():
         return Run(runner, experiment, started).solve()
@@ -128,10 +132,10 @@ class Run:
         experiment, before = self.experiment, self.earlier.steps if self.earlier else ()
         results, lumped = solution.steps[len(before) :], self.options["thermal"] == "lumped"
         notes = [*describe_changes(self.runner.given, self.cell), *self.notes, *solution.notes]
-        notes += notes_of_files(experiment, results)
+        notes += [*notes_of_files(experiment, results), *notes_of_life(experiment.life, results)]
         notes += warn_of_ends(experiment, solution, len(before), self.cell, lumped=lumped)
         unknown = [Step(each.text, "A", 0.0) for each in before]
-        notes += give_cautions(solution, self.cell, [*unknown, *experiment.steps])
+        notes += give_cautions(solution, self.cell, [*unknown, *steps_behind(experiment, results)])
         estimate = self._estimate(solution, whole=state is not None)
         # For a given resolution it takes further solves, which wait until it is asked for.
         wanted = self.control or self.options["accuracy"] or self.options["in_plane_error"]
@@ -167,6 +171,12 @@ class Run:
             **{name: self.options[name] for name in (*chosen, "period", "accuracy")},
             "termination": self.options["termination"],
         }
+        life = self.experiment.life
+        inputs |= {name: self.options[name] for name in LIFE if self.options[name]}
+        if life.check_up:
+            inputs["check_up"] = [step.text for step in life.check_up]
+        if life.skip_tolerance:
+            inputs["skip_tolerance"] = life.skip_tolerance
         if self.earlier:
             inputs["soc"] = self.earlier.inputs.get("soc")
             inputs["starting_solution"] = continuing.fingerprint(self.earlier)
@@ -267,7 +277,8 @@ class Run:
 
     def _checkpoints(self) -> Checkpoints:
         options, given, model = self.options, self.runner.given, self.runner.model
-        deciding = {name: v for name, v in self._inputs().items() if name not in ("cell", "steps")}
+        worded = "cell", "steps", "check_up"
+        deciding = {name: value for name, value in self._inputs().items() if name not in worded}
         solved = [name for name, r in self.cell.regions.items() if r is not given.regions[name]]
         regions = with_stored_regions(self.cell, solved, self.runner.unmarked).regions
         cycles = self.experiment.cycles
@@ -276,6 +287,7 @@ class Run:
             "cell": given,
             "geometry": {name: regions[name] for name in solved},
             "steps": wordless(cycles if len(cycles) > 1 else cycles[0]),
+            "check_up": wordless(self.experiment.life.check_up),
             "model": model if is_dataclass(model) else None,
             "options": deciding | {"resolution": None if self.adapting else self.resolution},
         }
@@ -295,7 +307,8 @@ def _finding(control: ErrorControl, in_plane: float) -> Finding:
 def _check_rows(experiment: Experiment, period: float | None, cell: Cell) -> None:
     periods = [(step, each) for step in experiment.listed if (each := step.period or period)]
     rows = experiment.repeat * sum(_likely_duration(step, cell) / each for step, each in periods)
-    if rows > MAX_ROWS and not experiment.terminations:
+    life = experiment.life
+    if rows > MAX_ROWS * life.keep_every and not (experiment.terminations or life.skip_tolerance):
         raise InputError(
             f"period is {min(each for _, each in periods):g} s, which would pass the limit of "
             f"{MAX_ROWS:,} rows; use a longer period."

@@ -15,7 +15,7 @@ from fem_battery.models.choice import choose_model
 from fem_battery.models.porous.p2d import P2D, Meshes, has_estimate
 from fem_battery.models.request import Request
 from fem_battery.numerics.resolution import Resolution
-from fem_battery.options.runs import REGIONS, check_options
+from fem_battery.options.runs import LIFE, REGIONS, check_options
 from fem_battery.output.solution import Solution
 from fem_battery.parameters.cell import Cell
 from fem_battery.parameters.load import load_cell
@@ -34,7 +34,7 @@ _COMPILING = "Compiling the model's kernels. This takes about a minute, and is d
 # The options that a built model does not depend on.
 _FREE = {"repeat", "soc", "min_voltage", "max_voltage", "period", "profile_period", "accuracy"}
 _FREE |= {"resolution", "checkpoint", "checkpoint_interval", "resume", "progress"}
-_FREE |= {"termination", "starting_solution"}
+_FREE |= {"termination", "starting_solution", *LIFE}
 
 
 class Runner:

@@ -23,6 +23,11 @@ def simulate(
     *,
     repeat: int = 1,
     termination: str | Sequence[str] | None = None,
+    check_up: Steps | None = None,
+    check_up_every: int | None = None,
+    keep_every: int | None = None,
+    skip_cycles: bool = False,
+    skip_tolerance: float | None = None,
     soc: float | str | None = None,
     starting_solution: Solution | str | Path | None = None,
     temperature: float | None = None,
@@ -55,6 +60,11 @@ def simulate(
     goes on from the end of a ``starting_solution``, or of one that is saved in that folder, and its
     results then begin with those. Otherwise it starts at rest, and ``soc`` may be that rest's
     voltage, such as "3.7 V", or "measured" for the first voltage of a file that is followed.
+
+    For a long life, the steps of a ``check_up`` come first, last, and after each ``check_up_every``
+    cycles; a termination by capacity then goes by them. Only one cycle in ``keep_every`` keeps all
+    its rows. ``skip_cycles`` extrapolates over cycles that are the same. One leap may mispredict a
+    loss by ``skip_tolerance``, 0.002 of the capacity by default, and is then corrected.
 
     ``soc``, ``temperature`` (initial and ambient, in K) and the cut-offs ``min_voltage`` and
     ``max_voltage`` replace the cell's own. ``negative``, ``separator`` and ``positive`` replace a

@@ -10,6 +10,7 @@ import numpy as np
 
 from fem_battery.models.porous.domain import on_positions, positions
 from fem_battery.numerics.resolution import Resolution
+from fem_battery.options.runs import LIFE
 from fem_battery.output.solution import Solution
 from fem_battery.parameters.bpx.reader import Curve
 from fem_battery.parameters.cell import Cell
@@ -29,7 +30,7 @@ def follow_curves(cell: Cell, curves: Sequence[Curve], options: Mapping[str, Any
     """Each curve starts afresh, from the cell's SOC and at the curve's own first temperature."""
     if options.get("repeat", 1) != 1:
         raise InputError("repeat needs steps; validation curves are each run once.")
-    for name in options.keys() & {"termination", "starting_solution"}:
+    for name in options.keys() & {"termination", "starting_solution", *LIFE}:
         raise InputError(f"{name} needs steps; validation curves are each run whole, and afresh.")
     note = "Each step is one of the BPX file's validation curves, and starts afresh."
     if "max_voltage" not in options:

@@ -209,6 +209,11 @@ VALUES = {
     "thermal": "lumped",
     "heat_of_mixing": True,
     "termination": "2.5 V",
+    "check_up": REST,
+    "check_up_every": 3,
+    "keep_every": 4,
+    "skip_cycles": True,
+    "skip_tolerance": 0.01,
 }
 
 
@@ -241,4 +246,5 @@ def test_every_option_reaches_simulate(way, monkeypatch, tmp_path):
         (tmp_path / "case.toml").write_text("\n".join(['cell = "kokam"', *lines]))
         words = [str(tmp_path / "case.toml")]
     assert main(["simulate", *words, "--no-fields", "-o", str(tmp_path / "out")]) == 0
-    assert {name: seen[name] for name in VALUES} == VALUES | {"termination": ["2.5 V"]}
+    listed = {"termination": ["2.5 V"], "check_up": (fb.parse_step(REST),)}
+    assert {name: seen[name] for name in VALUES} == VALUES | listed

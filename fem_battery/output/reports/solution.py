@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from fem_battery.output import budget_plots, page, plots
+from fem_battery.output import budget_plots, life_plots, page, plots
 from fem_battery.output.page import aligned
 from fem_battery.results.columns import ANODE_POTENTIAL, ENERGY, OPEN_CIRCUIT_VOLTAGE
 from fem_battery.results.solution import Measurement, Results
@@ -52,6 +52,12 @@ def _notes(solution: Results, holder: str) -> Iterator[page.Html]:
 def _parts(solution: Results) -> Iterator[page.Html]:
     yield from _notes(solution, "summary.json")
     yield plots.plot_series(solution).html("Discharge current is positive.")
+    if solution.steps and solution.steps[-1].cycle > solution.steps[0].cycle + 1:
+        yield page.heading("Cycle by cycle")
+        yield life_plots.plot_life(solution).html(
+            "What each cycle discharged; its resistance, at its largest jump in current between "
+            "two steps; and any losses so far, by cause. cycles.csv has the numbers."
+        )
     yield page.heading("Steps")
     yield page.table(_STEP_HEADER, _step_rows(solution))
     yield page.table((), _headlines(solution))

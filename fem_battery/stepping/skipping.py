@@ -1,0 +1,163 @@
+"""Skip cycles, by treating what one cycle does to the state as its rate of change.
+
+With d(u) the change over a cycle that starts in u, a leap over n cycles is a step of Heun's method:
+
+    predict    u + n d(u);
+    settle     run one cycle there, in which all that is fast forgets the extrapolation;
+    measure    d over the next cycle;
+    correct    add up the n changes, taken as linear in the cycle's number; and settle again.
+
+The correction is the prediction's error, so it decides whether the leap is taken and how long the
+next one is. The new state is a linear combination of solved ones, and so keeps all the lithium.
+"""
+
+import math
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_battery.results.columns import ENERGY, LAM, LITHIUM_LOSSES
+from fem_battery.stepping import march
+from fem_battery.stepping.dae import CellModel
+from fem_battery.stepping.events import CHARGE, FIRST_LIMIT, Plan, counting_from
+from fem_battery.stepping.march import March
+from fem_battery.support.arrays import Array
+from fem_battery.support.errors import SolverError
+
+# A leap costs four cycles, so a shorter one than this is not worth trying.
+SHORTEST = 5
+# Besides the tolerance, a leap may mispredict each loss by this share of it. It may change the
+# capacity by this many tolerances, so that the curve of capacity keeps its shape.
+_OF_A_LOSS, _CAPACITY_CHANGE = 0.05, 20.0
+_GROWTH = 4.0
+
+
+class Passage(NamedTuple):
+    """Some cycles: the state after them, and what they took and gave, in s, W h and A h."""
+
+    u: Array
+    duration: float
+    energy: float
+    discharged: float = math.nan  # known only for a single cycle
+
+
+@dataclass
+class Pace:
+    """All that skipping carries from one leap to the next, which a checkpoint keeps."""
+
+    length: int = SHORTEST  # of the next leap to try
+    not_before: int = 0  # the cycle after which to try it
+    steps: int = 0  # that have been skipped
+    until: float = 0.0  # the time at which the last leap ended
+
+
+@dataclass
+class Leaper:
+    """For cycles of these ``plans``, in a cell of this nominal ``capacity``.
+
+    The first ``terminations`` limits of each plan end the whole run, so no leap may pass one.
+    """
+
+    model: CellModel
+    plans: Sequence[Plan]
+    terminations: int
+    time_tolerance: float
+    tolerance: float
+    capacity: float
+
+    def leap(
+        self, u: Array, pace: Pace, *, most: int, seconds: float, least_share: float
+    ) -> tuple[int, Passage] | None:
+        """Skip as many cycles as is accurate, from the state ``u``; None if that is too few.
+
+        They are at most ``most``, last less than ``seconds``, and stop while a cycle still gives
+        ``least_share`` of what it gives now. ``pace.length`` is left ready for the next leap.
+        """
+        self._march = March.of(self.model, u, self.time_tolerance)
+        with closing(self._march.stepper.newton.loop):
+            if not (first := self._cycle(u)) or not first.duration:
+                return None
+            n = int(min(pace.length, most - 1, 0.9 * seconds / first.duration - 2))
+            while n >= SHORTEST:
+                found, excess, share = self._try(u, first, n)
+                wanted = n * min(max(0.9 / math.sqrt(excess + 1e-9), 0.2), _GROWTH)
+                if found and excess <= 1 and share >= least_share:
+                    # One that was cut short by the end of its stretch says little against more.
+                    kept = pace.length if n < pace.length and wanted > n else 0
+                    pace.length = max(int(wanted), kept, SHORTEST)
+                    return n + 1, found
+                if share < least_share:
+                    wanted = min(wanted, 0.9 * n * (1 - least_share) / (1 - share))
+                n = min(int(wanted), n - 1)
+                pace.length = max(n, SHORTEST)
+        return None
+
+    def _try(self, u: Array, first: Passage, n: int) -> tuple[Passage | None, float, float]:
+        """n + 1 cycles; their error over what is allowed; and the share of capacity after them."""
+        differential = self.model.differential
+        near = differential * (first.u - u)
+        predicted = u + n * near
+        settled = self._cycle(predicted)
+        if not settled or not (last := self._cycle(settled.u)):
+            return None, math.inf, 1.0
+        weight = n * (n - 1) / (2 * (n + 1))  # of the change in d, which took n + 1 cycles
+        corrected = predicted + weight * (differential * (last.u - settled.u) - near)
+        share = last.discharged / first.discharged if first.discharged else 1.0
+        excess = self._excess(predicted, corrected)
+        excess = max(excess, ((1 - share) / (_CAPACITY_CHANGE * self.tolerance)) ** 2)
+        if excess > 1:
+            return None, excess, share
+        if not (final := self._cycle(np.where(differential, corrected, last.u))):
+            return None, math.inf, share
+        duration = n * first.duration + weight * (last.duration - first.duration) + final.duration
+        energy = n * first.energy + weight * (last.energy - first.energy) + final.energy
+        return Passage(final.u, duration, energy), excess, share
+
+    def _excess(self, predicted: Array, corrected: Array) -> float:
+        before, after = self._outputs(predicted), self._outputs(corrected)
+        excess = 0.0
+        for name, value in after.items():
+            if name.endswith("SOC"):
+                allowed = self.tolerance
+            elif name in LITHIUM_LOSSES or name.endswith(LAM):
+                whole = self.tolerance * (self.capacity if name in LITHIUM_LOSSES else 100)
+                allowed = min(whole, _OF_A_LOSS * abs(value) + 0.02 * whole)
+            else:
+                continue
+            excess = max(excess, abs(value - before[name]) / allowed)
+        return excess
+
+    def _outputs(self, u: Array) -> dict[str, float]:
+        self._march.stepper.u[:] = u
+        return self._measured()
+
+    def _measured(self) -> dict[str, float]:
+        return dict(zip(self.model.outputs, self._march.measure().tolist(), strict=True))
+
+    def _cycle(self, u: Array) -> Passage | None:
+        """Run one with no record. None if it fails, or if it would end the run."""
+        loop, log, duration, discharged = self._march, self._march.log.state, 0.0, 0.0
+        start = now = self._outputs(u)
+        for plan in self.plans:
+            plan = plan._replace(limits=counting_from(plan.limits, now[CHARGE]))
+            loop.open_step(plan)
+            outcome, log.next_frame = march.PAUSED, math.inf
+            try:
+                while outcome in march.UNFINISHED:
+                    outcome = loop.go_on(plan)
+                    log.spans = log.frames = 0
+            except SolverError:
+                return None
+            if outcome in march.FAILED and not loop.exhausted(self.model):
+                return None
+            if 0 <= outcome - FIRST_LIMIT < self.terminations:
+                return None
+            loop.close_step()
+            before, now = now, self._measured()
+            duration += loop.stepper.state.t
+            discharged += max(now[CHARGE] - before[CHARGE], 0.0)
+        energy = now.get(ENERGY, 0.0) - start.get(ENERGY, 0.0)
+        return Passage(loop.stepper.u.copy(), duration, energy, discharged)

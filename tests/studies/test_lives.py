@@ -1,0 +1,170 @@
+"""Long runs: check-ups, thinned rows, skipped cycles, and the aged cell that they leave."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from ageing_cases import EVERYTHING, aged
+from test_checkpoints import stop_after
+
+import fem_battery as fb
+from fem_battery.cli.main import main
+
+CYCLE = ["Discharge at 1C", "Charge at C/2", "Hold at 4.2 V until C/10", "Rest for 10 minutes"]
+CHECK_UP = ["Discharge at C/5", "Rest for 10 minutes", "Charge at C/2", "Hold at 4.2 V until C/10"]
+COARSE = {"resolution": fb.Resolution(elements=(1, 1, 1), degree=3, radial_elements=2)}
+CAPACITY, SEI = "Discharge capacity [A.h]", "Lithium lost to SEI [A.h]"
+FILM = fb.SEI(law="solvent", solvent_diffusivity=1e-19)
+CELL = aged("lgm50", sei=FILM)
+
+pytestmark = pytest.mark.filterwarnings("ignore::fem_battery.ModelWarning")
+
+
+@pytest.fixture(scope="module")
+def whole():
+    return fb.simulate(CELL, CYCLE, repeat=120, **COARSE)
+
+
+@pytest.fixture(scope="module")
+def skipped():
+    return fb.simulate(CELL, CYCLE, repeat=120, skip_cycles=True, **COARSE)
+
+
+def test_skipping_gives_the_cycles_that_running_them_all_does(whole, skipped):
+    every, some = whole.cycle_table, skipped.cycle_table
+    rows = some["Cycle"] - 1
+    assert rows.size < 20 and rows[-1] == 119
+    assert every[CAPACITY][-1] < 0.95 * every[CAPACITY][1]
+    for name in (CAPACITY, "End time [s]", "Resistance [Ohm]"):
+        assert some[name] == pytest.approx(every[name][rows], rel=2e-3), name
+    assert some[SEI] == pytest.approx(every[SEI][rows], rel=5e-3)  # as for the references' losses
+    energy = skipped["Discharge energy [W.h]"][-1], whole["Discharge energy [W.h]"][-1]
+    assert energy[0] == pytest.approx(energy[1], rel=5e-3)
+    assert skipped.lithium_drift < 1e-11
+    assert f"{120 - rows.size} of 120 cycles were skipped" in " ".join(skipped.notes)
+
+
+def test_a_skipped_film_keeps_to_its_closed_form_over_the_time_that_is_claimed(skipped):
+    growth = 2 * FILM.molar_volume * FILM.solvent_diffusivity * 2636
+    exact = np.sqrt(FILM.thickness**2 + growth * skipped.time)
+    assert skipped["Negative SEI thickness [m]"] == pytest.approx(exact, rel=5e-3)
+
+
+def test_no_leap_passes_a_termination(whole):
+    capacities = whole.cycle_table[CAPACITY]
+    share = round(100 * capacities[80] / capacities[0], 2)
+    end = 1 + np.argmax(capacities < share / 100 * capacities[0])
+    options = {"repeat": 1000, "skip_cycles": True, **COARSE}
+    faded = fb.simulate(CELL, CYCLE, termination=f"{share}% capacity", **options)
+    assert abs(faded.steps[-1].cycle - end) <= 1 and len(faded.cycles) < 30
+    timed = fb.simulate(CELL, CYCLE, termination="10 days", **options)
+    assert timed.time[-1] == pytest.approx(864000) and len(timed.cycles) < 30
+    assert timed.steps[-1].cycle == 1 + np.argmax(whole.cycle_table["End time [s]"] > 864000)
+
+
+def test_cycles_that_differ_are_not_skipped_and_the_run_says_so():
+    pair = [["Discharge at 1C for 60 s"], ["Charge at 1C for 60 s"]]
+    solution = fb.simulate(CELL, pair, repeat=10, soc=0.5, skip_cycles=True, **COARSE)
+    assert len(solution.cycles) == 20 and "No cycle was skipped" in " ".join(solution.notes)
+
+
+def test_thinning_keeps_the_table_of_cycles_and_whole_cycles_at_intervals(whole):
+    thinned = fb.simulate(CELL, CYCLE, repeat=120, keep_every=50, **COARSE)
+    for name, column in whole.cycle_table.items():
+        assert thinned.cycle_table[name] == pytest.approx(column, rel=1e-9), name
+    pairs = enumerate(zip(thinned.cycles, whole.cycles, strict=True), 1)
+    assert [n for n, (a, b) in pairs if a.time.size == b.time.size] == [1, 50, 100, 120]
+    assert thinned.cycles[1].time.size == 2 * len(CYCLE)
+    assert thinned.min_anode_potential == whole.min_anode_potential
+
+
+def test_the_resistance_gains_a_contact_resistance_exactly():
+    steps, extra = ["Rest for 1 s", "Discharge at 1C for 1 s"], 0.01
+    cells = CELL, replace(CELL, resistance=extra * CELL.total_area)
+    low, high = (
+        fb.simulate(each, steps, **COARSE).cycle_table["Resistance [Ohm]"] for each in cells
+    )
+    assert high - low == pytest.approx([extra], rel=1e-4)
+
+
+def test_check_ups_come_first_last_and_at_intervals_and_decide_the_end():
+    options = {"check_up": CHECK_UP, "check_up_every": 30, "skip_cycles": True, **COARSE}
+    table = fb.simulate(CELL, CYCLE, repeat=70, **options).cycle_table
+    checks = table["Check-up"] == 1
+    assert table["Cycle"][checks].tolist() == [1, 32, 63, 74] and checks.size < 30
+    shares = table[CAPACITY][checks] / table[CAPACITY][0]
+    between = f"{50 * (shares[1] + shares[2]):.3f}% capacity"
+    ended = fb.simulate(CELL, CYCLE, repeat=70, termination=between, **options)
+    assert ended.steps[-1].cycle == 63 and ended.steps[-1].check_up
+
+
+@pytest.mark.parametrize("share", [0.3, 0.7])
+def test_a_life_that_is_stopped_resumes_to_the_same_result(tmp_path, monkeypatch, share):
+    cell = aged("lgm50", **EVERYTHING | {"mechanics": None})
+    options = {"repeat": 60, "skip_cycles": True, "keep_every": 25, "check_up": CHECK_UP}
+    unbroken = fb.simulate(cell, CYCLE, **options, **COARSE)
+    stop_after(monkeypatch, int(share * unbroken.statistics["time_steps"]))
+    with pytest.raises(fb.SolverError, match="Stopped by SIGTERM"):
+        fb.simulate(cell, CYCLE, checkpoint=tmp_path, **options, **COARSE)
+    monkeypatch.undo()
+    with pytest.raises(fb.InputError, match="skip_tolerance"):
+        fb.simulate(cell, CYCLE, checkpoint=tmp_path, resume=True, skip_tolerance=1e-3, **options)
+    resumed = fb.simulate(cell, CYCLE, checkpoint=tmp_path, resume=True, **options, **COARSE)
+    assert len(unbroken.cycles) < 30 and resumed.time.size == unbroken.time.size
+    for name, column in unbroken.cycle_table.items():
+        assert resumed.cycle_table[name] == pytest.approx(column, rel=1e-7), name
+
+
+def test_the_aged_cell_discharges_as_the_run_that_aged_it_would(tmp_path):
+    mechanics = replace(
+        EVERYTHING["mechanics"], cracks=None, assists_diffusion=False, loss_rate=3e-6
+    )
+    cell = aged("lgm50", sei=FILM, mechanics=mechanics)
+    life = fb.simulate(cell, CYCLE, repeat=30, skip_cycles=True, **COARSE)
+    fb.write_bpx(fb.aged_cell(cell, life), tmp_path / "aged.json")
+    steps = ["Hold at 4.2 V until C/500", "Discharge at C/2"]
+    new, exported = (fb.simulate(c, steps) for c in ("lgm50", tmp_path / "aged.json"))
+    going_on = fb.simulate(cell, steps, starting_solution=life)
+    lost = new.steps[-1].charge - going_on.steps[-1].charge
+    assert lost > 0.1
+    assert exported.steps[-1].charge == pytest.approx(going_on.steps[-1].charge, abs=0.03 * lost)
+    halfway = [np.interp(s.steps[-1].start + 3000, s.time, s.voltage) for s in (exported, going_on)]
+    assert halfway[0] == pytest.approx(halfway[1], abs=2e-3)
+    with pytest.raises(fb.InputError, match="Give the cell that was run"):
+        fb.aged_cell("kokam", life)
+
+
+def test_a_life_is_run_reported_continued_and_exported_from_the_command_line(tmp_path):
+    (case := tmp_path / "life.toml").write_text(
+        f"steps = {CYCLE}\nrepeat = 30\nskip_cycles = true\ncheck_up = {CHECK_UP}\n"
+        "[cell]\nbase = 'lgm50'\n"
+        "negative.particles.sei = {law = 'solvent', solvent_diffusivity = 1e-19}\n"
+        "[resolution]\nelements = [1, 1, 1]\nradial_elements = 2\n"
+    )
+    first, second, start = tmp_path / "first", tmp_path / "second", ["simulate", str(case)]
+    assert main([*start, "--keep-every", "10", "-o", str(first)]) == 0
+    assert "Lithium lost [A h]" in (first / "report.html").read_text()
+    more = ["--starting-solution", str(first), "--export-bpx", str(tmp_path / "aged.json")]
+    assert main([*start, *more, "--repeat", "2", "-o", str(second)]) == 0
+    table = fb.load_solution(second).cycle_table
+    assert table["Cycle"][table["Check-up"] == 1].tolist() == [1, 32, 33, 36]
+    assert "Aged for" in json.loads((tmp_path / "aged.json").read_text())["Header"]["Description"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"check_up_every": 5}, "no effect without check_up"),
+        ({"skip_tolerance": 1e-3}, "no effect without skip_cycles"),
+        ({"keep_every": 0}, "keep_every is 0"),
+        ({"check_up": ["Relax"]}, "check_up: .*Relax"),
+        (
+            {"skip_cycles": True, "model": fb.P3D(fb.Pouch()), "in_plane_error": True},
+            "cannot skip cycles",
+        ),
+    ],
+)
+def test_an_option_that_would_do_nothing_or_is_wrong_is_refused(options, message):
+    with pytest.raises(fb.InputError, match=message):
+        fb.simulate("kokam", CYCLE, **options)
