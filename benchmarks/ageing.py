@@ -81,6 +81,17 @@ def random_mechanisms(random, usual):
     return {name: each if often() else None for name, each in chosen.items()}
 
 
+def with_hysteresis(random, particles):
+    ocp, gap = particles.material.open_circuit_potential, random.uniform(0.002, 0.05)
+    hysteresis = fb.Hysteresis(
+        lithiation=lambda y: ocp(y) - gap,
+        delithiation=lambda y: ocp(y) + gap,
+        decay_constant=10 ** random.uniform(0, 3),
+        initial_state=random.uniform(-1, 1),
+    )
+    return replace(particles, material=replace(particles.material, hysteresis=hysteresis))
+
+
 def random_run(seed, bases):
     random = np.random.default_rng(seed)
     cell = replace(random_cases.random_cell(random, bases), soc=random.uniform())
@@ -88,7 +99,21 @@ def random_run(seed, bases):
     if random.uniform() < 0.3:
         mechanics = random_mechanisms(random, ageing_cases.NMC)["mechanics"]
         cell = ageing_cases.aged(cell, "positive", mechanics=mechanics)
+    for name, electrode in cell.electrodes.items():
+        if random.uniform() < 0.3:
+            particles = [with_hysteresis(random, each) for each in electrode.particles]
+            cell = replace(cell, **{name: replace(electrode, particles=particles)})
+    if random.uniform() < 0.2:
+        left = np.linspace(1, random.uniform(0.1, 0.9), 5)
+        transport, area = left ** random.uniform(1, 5), left ** random.uniform(-0.3, 1)
+        coating = fb.Coating(porosity=left, transport=transport, surface_area=area)
+        cell = replace(cell, negative=replace(cell.negative, coating=coating))
+    if random.uniform() < 0.1:
+        half = {"negative": fb.LithiumMetal(exchange_current_density=10), "positive": cell.negative}
+        cell = replace(cell, **half, min_voltage=0.005, max_voltage=1.5)
     steps = random_cases.random_protocol(random, cell)
+    if "negative" not in cell.electrodes:  # those powers are a full cell's, at 3.5 V
+        steps = [step for step in steps if " W" not in step] or ["Discharge at 1C"]
     if random.uniform() < 0.3:
         steps.insert(random.integers(len(steps)), f"Rest for {random.integers(1, 300)} days")
     return cell, steps
