@@ -78,6 +78,11 @@ def cell_ranges(cell: Cell, salt: Indices, kinds: Sequence[ActiveLithium]) -> di
     return watched
 
 
+def field_name(state: State, amount: str) -> str:
+    """That of a state's column where it varies in space. ``amount`` is the unit of lithium."""
+    return state.column[0].upper() + state.column[1:].replace("A.h", amount)
+
+
 def _reservoirs(salt: Output, kinds: Sequence[ActiveLithium], comm: MPI.Comm) -> dict[str, Output]:
     """Where the lithium is. What a film holds is counted from the start."""
     held = defaultdict(list, {columns.IN_PARTICLES: [kind.solid for kind in kinds]})

@@ -19,7 +19,8 @@ def draw_sections(
 ) -> "Figure":
     """A row for each time and a column for each label, with one colour bar.
 
-    A label's pieces are pixels with their extent in µm. The reaction's are rows of x, y and j.
+    A label's pieces are pixels with their extent in µm. On a surface they are rows of x, y and
+    the value.
     """
     labels = list(next(iter(cuts.values())))
     width = 8.2 / len(labels)
@@ -27,7 +28,8 @@ def draw_sections(
     panels = figure.subplots(len(cuts), len(labels), sharex=True, sharey=True, squeeze=False)
     for column, label, colours in zip(panels.T, labels, _COLOUR_MAPS, strict=False):
         pieces = [each for cut in cuts.values() for each in cut[label]]
-        every = np.concatenate([(p[:, 2] if label == REACTION else p[0]).ravel() for p in pieces])
+        dots = isinstance(pieces[0], np.ndarray)
+        every = np.concatenate([(p[:, 2] if dots else p[0]).ravel() for p in pieces])
         # A few points by the separator may carry many times the usual current.
         share = 1 if label == REACTION else 0
         low, high = (
@@ -36,7 +38,7 @@ def draw_sections(
         style: dict[str, Any] = {"cmap": colours, "vmin": low, "vmax": high}
         for axes, (time, cut) in zip(column, cuts.items(), strict=True):
             for piece in cut[label]:
-                if label == REACTION:
+                if dots:
                     image = axes.scatter(
                         *piece.T[:2], s=3, c=piece[:, 2], marker="s", lw=0, **style
                     )

@@ -7,6 +7,10 @@ f = F/RT,
 
 Nothing switches at eta = 0: a little plates above it too. Plated lithium dies at the rate
 gamma_0 L_0 / L, where L is the SEI's thickness, or at gamma_0 with no SEI.
+
+The deposit relaxes to its equilibrium at a rate that grows exponentially with eta. In an empty
+anode, the least undershoot below zero would then draw a current that raises eta, and run away. So
+``_LAG`` is added to the time of that relaxation, which leaves the equilibrium as it is.
 """
 
 from typing import NamedTuple
@@ -22,6 +26,7 @@ from fem_battery.results import columns
 from fem_battery.support.structs import with_methods
 
 _SCALE = 1e-4  # mol/m², which is about a nanometre of metal
+_LAG = 0.01  # s
 
 
 @with_methods
@@ -48,7 +53,8 @@ class PlatedLithium(NamedTuple):
         if self.irreversible:
             rates[0], rates[1] = 0.0, current * (-at.area() / FARADAY)
             return Reaction(current, 0.0, 0.0)
-        current += self.exchange * at.density * plated * exp((1 - self.alpha) * f_eta)
+        stripping = self.exchange * at.density * exp((1 - self.alpha) * f_eta)
+        current = (current + stripping * plated) / (1 + stripping * (_LAG / FARADAY))
         dying = self.decay * plated
         if self.film.grown >= 0:
             dying *= self.film.initial / self.film.thickness(at)

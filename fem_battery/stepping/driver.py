@@ -365,11 +365,13 @@ class Driver:
         name = f"Step {self.recorder.step} ({step.text!r})"
         if outcome in FAILURES:
             worn_out = getattr(self.model, "worn_out", None)
-            if end := worn_out and worn_out(self.march.stepper.u):
+            end = worn_out and worn_out(self.march.stepper.u)
+            found = None if end else self.march.exhausted(self.model)
+            if not found and (end := end or self.march.drained(self.model)):
                 self.terminated = True
                 self.notes.append(f"{name} ended the run, as the cell has worn out: {end}.")
                 return end
-            if not (found := self.march.exhausted(self.model)):
+            if not found:
                 words = {"value": load.value, "unit": UNITS[load.unit], "h": clock.h}
                 raise SolverError(FAILURES[outcome].format(**words))
             electrode, level = found

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fem_battery.numerics.vectors import combine, copy
+from fem_battery.results.columns import SEI_THICKNESS
 from fem_battery.stepping import bdf
 from fem_battery.stepping.bdf import BDF
 from fem_battery.stepping.dae import CellModel
@@ -143,16 +144,27 @@ class March(NamedTuple):
         measured = load.unit in (VOLTS, ANODE_VOLTS)
         current = self.measure().item(CURRENT) if measured else load_target(load, t)
         for electrode, giving in (("negative", current > 0), ("positive", current < 0)):
-            surfaces = [
-                self.stepper.u[each.indices]
-                for name, each in model.watched.items()
-                if name.lower().startswith(electrode) and name.endswith("surface stoichiometry")
-            ]
-            left = max([0, *((each if giving else 1 - each).max(initial=0) for each in surfaces)])
-            if surfaces and current and self.log.ranks.greatest(left) < _EXHAUSTED:
+            if current and self._has_no_more(model, electrode, giving):
                 self.stepper.u[:] = self.spare
                 return electrode, "empty" if giving else "full"
         return None
+
+    def drained(self, model: CellModel) -> str | None:
+        """After a failure, the end that is met if a growing SEI has emptied its electrode."""
+        for electrode in ("negative", "positive"):
+            filmed = f"{electrode.capitalize()} {SEI_THICKNESS}" in model.outputs
+            if filmed and self._has_no_more(model, electrode, giving=True):
+                return f"{electrode} lithium used up"
+        return None
+
+    def _has_no_more(self, model: CellModel, electrode: str, giving: bool) -> bool:
+        surfaces = [
+            self.stepper.u[each.indices]
+            for name, each in model.watched.items()
+            if name.lower().startswith(electrode) and name.endswith("surface stoichiometry")
+        ]
+        left = max([0, *((each if giving else 1 - each).max(initial=0) for each in surfaces)])
+        return bool(surfaces) and self.log.ranks.greatest(left) < _EXHAUSTED
 
     def measure(self) -> Array:
         """The outputs of the present state."""

@@ -123,6 +123,18 @@ def test_a_cell_that_wears_out_ends_the_run_normally(mechanism, end):
         assert solution.ranges["Electrolyte concentration [mol/m3]"][0] > 300  # not its amount
 
 
+@pytest.mark.filterwarnings("ignore::fem_battery.ModelWarning")
+def test_a_film_that_takes_all_the_anodes_lithium_ends_the_run_normally():
+    """On the way the anode passes 1.5 V, where stripping is stiff."""
+    sei = replace(SOLVENT, solvent_diffusivity=1e-18, fills_pores=False)
+    cell = aged("lgm50", sei=sei, plating=fb.Plating(alpha_cathodic=0.35))
+    solution = fb.simulate(cell, ["Rest for 100 days", "Rest for 1 s"], soc=0.1)
+    assert [step.ended_by for step in solution.steps] == ["negative lithium used up"]
+    held = cell.negative.sites(cell.negative.particles[0]) * cell.total_area * FARADAY / 3600
+    lost = held * solution["Negative electrode SOC"][0]
+    assert solution[columns.LOST_TO_SEI][-1] == pytest.approx(lost, rel=1e-3)
+
+
 def test_the_profiles_add_up_to_the_columns(worn):
     volume, x = WORN.negative.thickness * WORN.total_area, np.linspace(0, 85.2e-6, 201)
     at = {"t": worn.time[-1], "x": (x[1:] + x[:-1]) / 2}

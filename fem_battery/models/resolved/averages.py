@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from fem_battery.models.outputs import field_name
 from fem_battery.models.resolved.equations import ActiveKind, Equations
 from fem_battery.models.resolved.numbering import Numbering, Placed
 from fem_battery.models.resolved.terms import junction_potential
@@ -26,11 +27,13 @@ class SlabMeans(NamedTuple):
     """``columns`` are u, phi, phi_s and the reaction, and ``particles`` each kind's y, by slab.
 
     If they were asked for, ``bands`` has each resolved electrode's y and j, and its mean of |j|.
+    ``films`` are by name, and NaN where there is none.
     """
 
     columns: Array
     particles: list[Array]
     bands: dict[str, tuple[Array, Array, float]]
+    films: dict[str, Array]
 
 
 class Averages:
@@ -104,7 +107,7 @@ class Averages:
         ends = np.cumsum([sum(each.size for each in columns), *(each.size for each in particles)])
         first, *others = np.split(whole, ends[:-1])
         shaped = [each.reshape(own.shape) for each, own in zip(others, particles, strict=True)]
-        return SlabMeans(first.reshape(4, -1), shaped, bands)
+        return SlabMeans(first.reshape(4, -1), shaped, bands, self._films(x))
 
     def profiles(
         self, time: Array, step: NDArray[np.int64], snapshots: Sequence[SlabMeans]
@@ -130,6 +133,7 @@ class Averages:
             solid_potential=solid,
             reaction=reaction,
             particles=tuple(particles),
+            others={n: np.array([each.films[n] for each in snapshots]) for n in snapshots[0].films},
         )
 
     def spreads(self, snapshots: Sequence[SlabMeans | None]) -> dict[str, Spread]:
@@ -148,6 +152,22 @@ class Averages:
     def _kinds(self, placed: Placed) -> list[tuple[ActiveKind, sparse.csr_array]]:
         pairs = zip(self.equations.kinds, self._slabs, strict=True)
         return [pair for pair in pairs if pair[0].placed is placed]
+
+    def _films(self, x: Array) -> dict[str, Array]:
+        """Their lithium for each m³ of electrode, and their thickness as a mean by area."""
+        sums: dict[str, Array] = {}
+        ends = np.cumsum([0, *(each.layer.slabs.size - 1 for each in self.numbering.placed)])
+        for placed, first, last in zip(self.numbering.placed, ends[:-1], ends[1:], strict=True):
+            for kind, shares in self._kinds(placed):
+                for state, values in kind.numbered.films(x):
+                    name, areas = field_name(state, "mol/m3"), kind.surface.areas
+                    total, weight = sums.setdefault(name, np.zeros((2, ends[-1])))[:, first:last]
+                    total += shares @ (areas * values)
+                    if state.lithium:
+                        weight[:] = np.diff(placed.layer.slabs) / self.comm.size
+                    else:
+                        weight += shares @ areas
+        return {name: np.divide(*self.comm.allreduce(each)) for name, each in sums.items()}
 
     def _mean(self, part: NetworkPart, values: Array) -> Array:
         """This rank's share of it."""

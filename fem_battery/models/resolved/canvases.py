@@ -79,7 +79,11 @@ class VoxelCanvas(_Canvas):
     def _grid(self, nodes: list[tuple], values: Values, sides: Any) -> Array:
         grid = np.full(sides, np.nan, np.float32)
         for (voxels, own), each in zip(nodes, values, strict=True):
-            grid[voxels[: grid.ndim]] = sum(each[column] for column in own.T) / own.shape[1]
+            known: Any = own.shape[1]
+            if (absent := np.isnan(each)).any():  # a film is known only on the surface
+                known = sum(~absent[column] for column in own.T)
+                known, each = np.where(known, known, np.nan), np.nan_to_num(each)
+            grid[voxels[: grid.ndim]] = sum(each[column] for column in own.T) / known
         return grid
 
 

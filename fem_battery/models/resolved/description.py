@@ -22,6 +22,7 @@ from fem_battery.models.porous.p2d import P2D
 from fem_battery.models.request import Built, Request
 from fem_battery.models.resolved.blends import by_material, labels_by_material
 from fem_battery.models.resolved.fields import ResolvedFields
+from fem_battery.models.resolved.films import check_mechanisms, unfilled_pores
 from fem_battery.models.resolved.layers import FINER, OPEN, Layer, homogenised_layer, resolved_layer
 from fem_battery.models.resolved.model import ResolvedModel
 from fem_battery.models.resolved.specimens import (
@@ -114,6 +115,8 @@ class Resolved:
             )
         for name in geometries:
             check_takes_geometry(cell, name)
+        if not isinstance(self, TwoScale):
+            check_mechanisms(cell)
         single = {name: _single(name, each) for name, each in geometries.items()}
         self._check_use(single)
         labels_by_material(cell, self.materials or {}, single)
@@ -218,11 +221,12 @@ class Resolved:
                 "krylov_iterations": dae.solver.iterations,
             }
             fields = ResolvedFields(dae.averages, dae.reel)
+            unfilled = unfilled_pores(cell, solution.series)
             return replace(
                 solution,
                 fields=fields,
                 figures=fields.figures(),
-                notes=(*self._notes(layers), *solution.notes),
+                notes=(*self._notes(layers), *unfilled, *solution.notes),
                 inputs={**solution.inputs, "resolved": {**asdict(self), "solver": preset}},
                 statistics={**solution.statistics, **counts},
             )

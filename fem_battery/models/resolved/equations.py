@@ -26,6 +26,7 @@ from fem_battery.numerics.parts import NetworkPart
 from fem_battery.numerics.two_level import TwoLevelSolver
 from fem_battery.parameters.cell import Cell, LithiumMetal
 from fem_battery.physics.kinetics import Kinetics
+from fem_battery.physics.surface import DENSITY, DEPTH
 from fem_battery.physics.transport import SaltTransport
 from fem_battery.support.arrays import Array
 
@@ -59,7 +60,7 @@ class Equations:
                 for field in (first.salt, first.ionic, numbering.foil)
             ]
             self.foil = ReactingSurface(
-                seen, np.ones(points), kinetics.law(cell.negative), electrolyte
+                seen, np.ones(points), kinetics.law(cell.negative), electrolyte, {}
             )
         self.surfaces = [each.surface for each in self.kinds] + ([self.foil] if self.foil else [])
         blends = [electrolyte.blend, *(each.solid.solid.blend for each in self.kinds)]
@@ -103,7 +104,10 @@ class Equations:
                 seen += [(placed.electrons, surface.conductor), (kind.lithium, surface.solid)]
                 for state in kind.states:
                     seen.append((state, Reader(np.arange(surface.areas.size, dtype=np.uint32))))
-                reacting = ReactingSurface(seen, surface.areas, kind.law, self.electrolyte)
+                fixed = {DEPTH: kind.active.depth, DENSITY: kind.active.density}
+                reacting = ReactingSurface(
+                    seen, surface.areas, kind.law, self.electrolyte, fixed if kind.states else {}
+                )
                 yield ActiveKind(
                     placed, kind, Solid(kind.lithium, kind.active.particles.material), reacting
                 )

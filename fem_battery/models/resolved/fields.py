@@ -13,8 +13,10 @@ import numpy as np
 from fem_battery.geometry.stacks.share import CONDUCTOR, PORES, SOLID
 from fem_battery.geometry.stacks.voxels import VoxelSource
 from fem_battery.models.circuit import CURRENT
+from fem_battery.models.outputs import field_name
 from fem_battery.models.resolved.averages import Averages
 from fem_battery.models.resolved.canvases import MeshCanvas, Values, VoxelCanvas
+from fem_battery.models.resolved.equations import ActiveKind
 from fem_battery.models.resolved.frames import Reel
 from fem_battery.models.resolved.numbering import Placed
 from fem_battery.output.folder import staged
@@ -22,6 +24,7 @@ from fem_battery.output.maps import draw_section
 from fem_battery.output.paraview import FIELDS
 from fem_battery.output.sections import REACTION, draw_sections
 from fem_battery.output.vtk import time_series
+from fem_battery.results.columns import SEI_THICKNESS
 from fem_battery.support.arguments import guarded
 from fem_battery.support.arrays import Array
 
@@ -37,6 +40,17 @@ _SEVERAL = (
     "the electrolyte. The stoichiometry is how full the particles are. The reaction is the current "
     "out of their surface; P2D takes it to be the same at every point with the same x."
 )
+
+_X, _Y, _CURRENT = "x [m]", "y [m]", "Reaction current [A/m2]"
+# What is drawn on the surfaces, with its label there and the factor to that unit.
+_DOTS = {
+    _CURRENT: (REACTION, 1.0),
+    "Plated lithium [mol/m2]": ("Plated lithium [mmol/m²]", 1e3),
+    "Dead lithium [mol/m2]": ("Dead lithium [mmol/m²]", 1e3),
+    SEI_THICKNESS: ("SEI thickness [nm]", 1e9),
+}
+_FILMS = [label for label, _ in _DOTS.values() if label != REACTION]
+_ON_SURFACES = "The films on the particles' surfaces, in the same section."
 
 type Cut = dict[
     str, list[Callable[[], Any]]
@@ -91,7 +105,25 @@ class ResolvedFields:
                 made(cuts[middle], _CONCENTRATION, _POTENTIAL, _STOICHIOMETRY), *box
             )
 
-        return {f"A section through the resolved cell at {middle:.4g} s.": one, _SEVERAL: several}
+        def films() -> "Figure":
+            return draw_sections({t: made(cut, *_FILMS) for t, cut in cuts.items()}, *box)
+
+        found = {f"A section through the resolved cell at {middle:.4g} s.": one, _SEVERAL: several}
+        return found | ({_ON_SURFACES: films} if cuts[middle].keys() & _FILMS else {})
+
+    def surface(self, index: int = -1) -> dict[str, Array]:
+        """The reaction and any films at ``time[index]``, on the resolved particles' surfaces.
+
+        The points are at "x [m]" and "y [m]", and in 3D are those of a section. Every rank calls
+        this, and gets them all. A film is NaN on the particles that have none.
+        """
+        x = self.slots(index)
+        kinds = (each for each in self.averages.equations.kinds if each.placed.layer.share)
+        parts = [self._dots(kind, x) for kind in kinds]
+        return {
+            name: np.concatenate([each.get(name, np.nan * each[_X]) for each in parts])
+            for name in dict.fromkeys(name for each in parts for name in each)
+        }
 
     def slots(self, frame: int) -> Array:
         """Collective."""
@@ -134,7 +166,35 @@ class ResolvedFields:
                 yield canvas, f"{placed.layer.name}_{name}", name, pieces
 
     def _pieces(self, sampler: Callable, placed: Placed, name: str, frame: int) -> list:
-        return sampler(self._nodal(placed, name, self.slots(frame)))
+        x = self.slots(frame)
+        films = self._films(placed, x) if name == SOLID else {}
+        return sampler(self._nodal(placed, name, x) | films)
+
+    def _films(self, placed: Placed, x: Array) -> dict[str, Values]:
+        """At the nodes of the solids' surfaces. Inside, a mesh has zero and an image has none."""
+        found: dict[str, list[Array]] = {}
+        numbering, inside = self.numbering, np.nan if placed.layer.pores.lattice else 0.0
+        for k, kind in enumerate(placed.actives):
+            areas = kind.active.surface.areas
+            for state, values in kind.films(x):
+                total, weight = (
+                    numbering.slots.spread(numbering.shared_out(kind, each))[kind.lithium.slots]
+                    for each in (areas * values, areas)
+                )
+                empty = [np.full_like(x[each.lithium.slots], inside) for each in placed.actives]
+                own = found.setdefault(field_name(state, "mol/m2"), empty)[k]
+                np.divide(total, weight, out=own, where=weight > 0)
+        return dict(found)
+
+    def _dots(self, kind: ActiveKind, x: Array) -> dict[str, Array]:
+        """Collective. One kind's part of ``surface``."""
+        surface = kind.numbered.active.surface
+        values = {_CURRENT: self.averages.surface(kind, x)[1]}
+        values |= {field_name(state, "mol/m2"): each for state, each in kind.numbered.films(x)}
+        own = np.column_stack([surface.xy, *(each[surface.drawn] for each in values.values())])
+        every = np.vstack(self.comm.allgather(own))
+        every[:, 0] += kind.placed.start
+        return dict(zip((_X, _Y, *values), every.T, strict=True))
 
     def _nodal(self, placed: Placed, name: str, x: Array) -> dict[str, Values]:
         if name == SOLID:
@@ -166,15 +226,12 @@ class ResolvedFields:
                     pixels, extent = canvas.section(name, values), [*span, 0, 1e6 * rows * side]
                     cut.setdefault(label, []).append(partial(_tiled, pixels, rows, extent))
             for kind in (each for each in self.averages.equations.kinds if each.placed is placed):
-                surface = kind.numbered.active.surface
-                current = self.averages.surface(kind, x)[1, surface.drawn]
-                dots = np.vstack(
-                    self.comm.gather(np.column_stack([surface.xy, current])) or [[0.0] * 3]
-                )
-                copies = [dots + np.array([placed.start, row * side, 0]) for row in range(rows)]
-                cut.setdefault(REACTION, []).append(
-                    partial(np.multiply, np.vstack(copies), [1e6, 1e6, 1])
-                )
+                dots = self._dots(kind, x)
+                at = np.column_stack([dots[_X], dots[_Y]])
+                for name in dots.keys() & _DOTS.keys():
+                    label, factor = _DOTS[name]
+                    piece = partial(_repeated, at, factor * dots[name], rows, side)
+                    cut.setdefault(label, []).append(piece)
         return cut
 
 
@@ -188,3 +245,9 @@ def _tiled(
         for n in (len(picture), rows * picture.shape[1])
     )
     return picture[np.ix_(x, y % picture.shape[1])], extent
+
+
+def _repeated(at: Array, values: Array, rows: int, side: float) -> Array:
+    """Copies of some dots along y, as rows of x and y in µm, and the value."""
+    copies = [np.column_stack([1e6 * (at + np.array([0, n * side])), values]) for n in range(rows)]
+    return np.vstack(copies)

@@ -46,7 +46,11 @@ _NO_WALL = Trace(np.zeros((0, 1), int), np.zeros((0, 1, 1)))
 
 @dataclass(frozen=True, eq=False)
 class Active:
-    """One kind of particle. ``shells`` weighs the solid's nodes at each of ``radii``, in turn."""
+    """One kind of particle. ``shells`` weighs the solid's nodes at each of ``radii``, in turn.
+
+    ``depth`` is the solid's volume over its area, and ``density`` the area of all the kinds that
+    plate, for each m³ of electrode. Each is one value, or one for each point of the surface.
+    """
 
     name: str
     particles: Particles
@@ -54,6 +58,8 @@ class Active:
     surface: Surface
     radii: Array
     shells: Callable[[], Iterator[Array]]
+    depth: Array | float
+    density: Array | float
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,16 +85,17 @@ def resolved_layer(
     conductor = share.conductor or _on_root(
         line.network(partial(through, region.conductivity), np.ones_like), slice(None), comm
     )
-    actives = []
-    for number, (body, particles) in enumerate(zip(share.bodies, kinds, strict=True), 1):
+    actives, bodies = [], list(zip(share.bodies, kinds, strict=True))
+    density = sum(body.open_area for body, each in bodies if each.plating) / share.thickness
+    for number, (body, particles) in enumerate(bodies, 1):
         surface = replace(
             body.surface, conductor=body.surface.conductor or line.reader(body.surface.x, conductor)
         )
         present = np.flatnonzero(comm.allreduce(np.bincount(body.shells, minlength=SHELLS)))
         radii, label = np.append((present + 0.5) / SHELLS, 1.0), _label(name, number, len(kinds))
-        actives.append(
-            Active(label, particles, body.solid, surface, radii, partial(_shells, body, present))
-        )
+        shells = partial(_shells, body, present)
+        depth = comm.allreduce(body.solid.volumes.sum()) / body.open_area
+        actives.append(Active(label, particles, body.solid, surface, radii, shells, depth, density))
     return Layer(name, slabs, share.pores, conductor, tuple(actives), share)
 
 
@@ -103,8 +110,9 @@ def homogenised_layer(
     electrons = line.network(partial(through, region.conductivity), np.ones_like)
     conductor, actives = _on_root(electrons, tied[CONDUCTOR], comm), []
     for number, particles in enumerate(region.particles, 1):
-        areas = line.weights * region.surface_area_at(particles, line.x / region.thickness)
-        x, areas = line.x[areas > 0], areas[areas > 0]
+        x = line.x.ravel()
+        areas = line.weights.ravel() * region.surface_area_at(particles, x / region.thickness)
+        x, areas = x[areas > 0], areas[areas > 0]
         network, radii = _radial(particles, x, x / region.thickness, areas, resolution)
         solid, points = _on_root(network, [], comm), np.arange(x.size if comm.rank == 0 else 0)
         x, areas, outermost = (
@@ -115,16 +123,10 @@ def homogenised_layer(
         readers = line.reader(x, pores), outermost, line.reader(x, conductor)
         surface = Surface(*readers, areas, x, points, points[:0], np.zeros((0, 2)))
         shells = partial(map, partial(np.kron, areas), np.eye(radii.size))
-        actives.append(
-            Active(
-                _label(name, number, len(region.particles)),
-                particles,
-                solid,
-                surface,
-                radii,
-                shells,
-            )
-        )
+        label, position = _label(name, number, len(region.particles)), x / region.thickness
+        depth = sample(particles.radius, position) / SHAPES[particles.shape]
+        density = sum(region.surface_area_at(p, position) for p in region.particles if p.plating)
+        actives.append(Active(label, particles, solid, surface, radii, shells, depth, density))
     return Layer(name, line.vertices, pores, conductor, tuple(actives))
 
 

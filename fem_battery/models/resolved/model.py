@@ -4,6 +4,7 @@ Each rank has a box of every resolved layer. Rank 0 also has the homogenised lay
 """
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 from fem_battery.support.parallel import MPI
 
@@ -14,6 +15,7 @@ from fem_battery.models.circuit import CHARGE, TEMPERATURE, VOLTAGE, Circuit, er
 from fem_battery.models.request import Request
 from fem_battery.models.resolved.averages import Averages, SlabMeans
 from fem_battery.models.resolved.equations import Equations, jacobian_solver
+from fem_battery.models.resolved.films import with_open_pores
 from fem_battery.models.resolved.frames import Reel
 from fem_battery.models.resolved.layers import Layer
 from fem_battery.models.resolved.numbering import ELECTRONS, IONIC, LITHIUM, SALT, Numbering
@@ -33,7 +35,8 @@ class ResolvedModel:
     def __init__(self, cell: Cell, layers: Sequence[Layer], request: Request, preset: str) -> None:
         self.cell = cell
         self.comm: MPI.Comm = request.comm
-        self.numbering = numbering = Numbering(layers, request.kinetics, self.comm)
+        law = partial(request.kinetics.law, concentration=cell.electrolyte.concentration)
+        self.numbering = numbering = Numbering(layers, lambda p: law(with_open_pores(p)), self.comm)
         for placed in numbering.placed:
             for state in (s for kind in placed.actives for s in kind.law.states if s.volume):
                 raise InputError(
@@ -51,6 +54,11 @@ class ResolvedModel:
         self.outputs: Mapping[str, Output] = self.meter.outputs
         self.watched: Mapping[str, Watched] = self.meter.watched
         self.averages, self.reel = Averages(numbering, self.equations, cell), Reel()
+        self._states = [
+            pair
+            for _, kind, *_ in self.equations.kinds
+            for pair in zip(kind.states, kind.law.states, strict=True)
+        ]
         self.differential = self._differential(lumped=request.lumped)
         self._salt, self._lithium = (self.slots.runs(*numbering.named(n)) for n in (SALT, LITHIUM))
         self._shares = self._error_shares()
@@ -107,6 +115,9 @@ class ResolvedModel:
             weights[each] *= salt_weight(u[each])
         for nodes, shares in self._surfaces:
             weights[nodes] += shares * node_weights(u[nodes])
+        for field, state in self._states:  # past its scale, a state's error counts relatively
+            span = self.slots.spans[field]
+            weights[span] /= np.maximum(abs(u[span]), state.scale)
         out[:] = weights
 
     def identity(self) -> tuple[Indices, Array]:
@@ -143,6 +154,8 @@ class ResolvedModel:
         for field in self.numbering.fields:
             if field.name not in (IONIC, ELECTRONS):
                 stored[field.rows] = abs(field.part.self_masses())
+        for field, state in self._states:
+            stored[field.rows] = state.differential
         stored[CHARGE], stored[TEMPERATURE] = 1, lumped
         return self.slots.collect(stored) > 0
 
@@ -153,9 +166,8 @@ class ResolvedModel:
         # GMRES works in weighted unknowns, so none may be without a weight.
         shares[CHARGE] = 1e-3
         groups = [(numbering.named(n), s) for n, s in ((SALT, 1.0), (IONIC, 0.1), (ELECTRONS, 0.1))]
-        for _, (_, law, lithium, states), *_ in self.equations.kinds:
-            groups.append(([lithium], 1.0))
-            groups += [([f], 1 / s.scale) for f, s in zip(states, law.states, strict=True)]
+        for _, kind, *_ in self.equations.kinds:
+            groups += [([field], 1.0) for field in (kind.lithium, *kind.states)]
         for fields, share in groups:
             count = self.comm.allreduce(self.slots.unknowns(*fields).size)
             for field in fields:

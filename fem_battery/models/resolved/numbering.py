@@ -1,6 +1,6 @@
 """Lay a resolved cell's fields out in one vector, and name its unknowns alike on any ranks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,8 +13,8 @@ from fem_battery.models.resolved.layers import Active, Layer
 from fem_battery.numerics.networks import Trace
 from fem_battery.numerics.parts import NetworkPart
 from fem_battery.numerics.slots import Field, Slots
-from fem_battery.physics.kinetics import Kinetics
-from fem_battery.physics.surface import SurfaceLaw
+from fem_battery.parameters.cell import Particles
+from fem_battery.physics.surface import State, SurfaceLaw
 from fem_battery.support.arrays import Array, Indices
 
 CIRCUIT, SALT, IONIC = "circuit", "salt", "ionic"
@@ -28,6 +28,13 @@ class Numbered(NamedTuple):
     law: SurfaceLaw
     lithium: Field
     states: tuple[Field, ...]
+
+    def films(self, x: Array) -> Iterator[tuple[State, Array]]:
+        """The states that are reported, at this rank's points. Lithium is in mol/m² gained."""
+        for field, state in zip(self.states, self.law.states, strict=True):
+            if state.column:
+                values = x[field.own]
+                yield state, state.lithium * (values - state.initial) if state.lithium else values
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +55,10 @@ class Numbering:
     ``terminals`` are the slots of the collectors' potentials; a half cell's first is its foil's.
     """
 
-    def __init__(self, layers: Sequence[Layer], kinetics: Kinetics, comm: MPI.Comm) -> None:
-        self._kinetics, self.comm = kinetics, comm
+    def __init__(
+        self, layers: Sequence[Layer], law: Callable[[Particles], SurfaceLaw], comm: MPI.Comm
+    ) -> None:
+        self._law, self.comm = law, comm
         self.fields: list[Field] = []
         self._next_id = 0
         self._add(CIRCUIT, NetworkPart.everywhere(4, comm))
@@ -84,14 +93,18 @@ class Numbering:
 
     def exposure(self, kind: Numbered) -> tuple[Indices, Array]:
         """The unknowns on a solid's surface, and the roots of their shares of it. Collective."""
-        reader, areas = kind.active.surface.solid, kind.active.surface.areas
-        if trace := reader.trace:  # a basis function's own integral may be negative
-            reader = reader._replace(trace=Trace(trace.nodes, trace.basis**2))
-        shares = np.zeros(self.slots.count)
-        reader.add_tested(areas, 1.0, shares[kind.lithium.slots])
-        shares = self.slots.collect(shares)
+        shares = self.shared_out(kind, kind.active.surface.areas)
         unknowns = np.flatnonzero(shares)
         return unknowns, np.sqrt(shares[unknowns] / self.comm.allreduce(shares.sum()))
+
+    def shared_out(self, kind: Numbered, amounts: Array) -> Array:
+        """A state with the ``amounts`` at a surface's points on its solid's nodes. Collective."""
+        reader = kind.active.surface.solid
+        if trace := reader.trace:  # a basis function's own integral may be negative
+            reader = reader._replace(trace=Trace(trace.nodes, trace.basis**2))
+        sums = np.zeros(self.slots.count)
+        reader.add_tested(amounts, 1.0, sums[kind.lithium.slots])
+        return self.slots.collect(sums)
 
     def _place(self, layer: Layer, before: Placed | None) -> Placed:
         start = before.start + before.layer.slabs[-1] if before else 0.0
@@ -101,7 +114,7 @@ class Numbering:
         electrons = self._add(ELECTRONS, layer.conductor) if layer.conductor else None
         actives = []
         for each in layer.actives:
-            law, lithium = self._kinetics.law(each.particles), self._add(LITHIUM, each.solid)
+            law, lithium = self._law(each.particles), self._add(LITHIUM, each.solid)
             points = NetworkPart.unlinked(
                 each.surface.keys, each.surface.x, each.surface.areas, self.comm
             )

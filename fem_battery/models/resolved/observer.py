@@ -93,7 +93,8 @@ class ResolvedMeter:
     def _active(self, kind: ActiveKind) -> ActiveLithium:
         (active, law, lithium, states), material = kind.numbered, kind.solid.material
         solid = self._total([lithium], material.max_concentration)
-        films = [self._total([f], s.lithium) for f, s in zip(states, law.states, strict=True)]
+        integrals = [(s, self._total([f], 1.0)) for f, s in zip(states, law.states, strict=True)]
+        films = [integral.times(state.lithium) for state, integral in integrals if state.lithium]
         exposed = self.numbering.exposure(kind.numbered)[0]
         electrode, sites = kind.placed.layer.name, solid.weights.sum()
         return ActiveLithium(
@@ -105,4 +106,5 @@ class ResolvedMeter:
             sum(films, Output()),
             solid.indices,
             exposed,
+            integrals,
         )

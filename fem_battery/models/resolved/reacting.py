@@ -1,6 +1,6 @@
 """The surface law's terms in the equations of ``terms``: on particles, or on a half cell's foil."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -19,7 +19,10 @@ BATCH = 4096
 
 
 class ReactingSurface:
-    """``seen`` gives u, P and phi_s, and then any solid's y and each state, with their readers."""
+    """``seen`` gives u, P and phi_s, and then any solid's y and each state, with their readers.
+
+    ``fixed`` has the law's other rows, each as one value or as one for each point.
+    """
 
     def __init__(
         self,
@@ -27,6 +30,7 @@ class ReactingSurface:
         areas: Array,
         terms: SurfaceLaw,
         electrolyte: SaltTransport,
+        fixed: Mapping[int, Array | float],
     ) -> None:
         self.areas, self.electrolyte, self.law = areas, electrolyte, terms
         salt, ionic, self.conductor, *own = seen
@@ -42,6 +46,7 @@ class ReactingSurface:
         given = [law.SALT, law.DROP, law.STOICHIOMETRY, *(law.STATES + k for k in states)]
         fed = [law.CURRENT, law.INTERCALATION, *(law.RATES + k for k in states)]
         self._given, self._fed = given[: 2 + len(own)], fed[: 1 + len(own)]
+        self._fixed = {row: np.broadcast_to(each, areas.shape) for row, each in fixed.items()}
         sizes = {min(areas.size, BATCH), areas.size % BATCH}
         self._work = {size: terms.at(size) for size in sizes}
         # For the safeguards: y at the last residual, and dU/dy at the last Jacobian.
@@ -60,8 +65,8 @@ class ReactingSurface:
             np.multiply(surface.values[self._fed], self.areas[batch], out=amounts[:, batch])
             self._y[batch] = surface.given[law.STOICHIOMETRY]
             self.power += self.areas[batch] @ surface.values[law.POWER]
-        for own, field in zip(amounts[2:], self._states, strict=True):
-            own -= self.areas * rates[field.own]
+        for own, field, state in zip(amounts[2:], self._states, self.law.states, strict=True):
+            own -= self.areas * (rates if state.differential else x)[field.own]
         self.exchange.feed(amounts, out)
 
     def jacobian(self, temperature: float, x: Array, shift: float) -> list[Piece]:
@@ -69,8 +74,8 @@ class ReactingSurface:
             surface.differentiate()
             slopes = surface.slopes[np.ix_(self._fed, self._given)]
             slopes[:, 0] -= slopes[:, 1] * d_psi
-            for k in range(len(self._states)):
-                slopes[2 + k, 3 + k] -= shift
+            for k, state in enumerate(self.law.states):
+                slopes[2 + k, 3 + k] -= shift if state.differential else 1.0
             np.multiply(slopes, self.areas[batch], out=self.exchange.slopes[..., batch])
             self._steepness[batch] = surface.slopes[law.POTENTIAL, law.STOICHIOMETRY]
         return [self.exchange]
@@ -106,4 +111,6 @@ class ReactingSurface:
             psi, d_psi = junction_potential(self.electrolyte, temperature, given[law.SALT])
             given[law.DROP] -= psi
             given[law.TEMPERATURE] = temperature
+            for row, each in self._fixed.items():
+                given[row] = each[batch]
             yield batch, surface, d_psi
