@@ -19,6 +19,8 @@ from .microstructure.regions import with_microstructure as with_microstructure
 from .models.particles.phase_field import CahnHilliard as CahnHilliard
 from .models.particles.shaped import TrueShape as TrueShape
 from .models.particles.shrinking_core import ShrinkingCore as ShrinkingCore
+from .models.porous.heat import Cooling as Cooling
+from .models.porous.heat import Heat as Heat
 from .models.porous.spatial import P3D as P3D
 from .models.porous.spatial import P4D as P4D
 from .models.porous.zones import Zone as Zone

@@ -40,6 +40,8 @@ def models_that_snes_steps():
         {"model": fb.TwoScale(**meshed), "positive": circles},
     ):
         fb.simulate("kokam", STEP, resolution=coarse, **options)
+    heated = fb.P3D(heat=fb.Heat(conductivity=1, heat_capacity=2e6, cooling=[]))
+    fb.simulate("kokam", STEP, model=heated, thermal="field", resolution=coarse)
     fb.simulate("kokam", STEP, model=fb.Resolved(image={"voxel_size": 3e-6}), positive=blobs())
 
 

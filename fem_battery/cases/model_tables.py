@@ -12,7 +12,7 @@ from fem_battery.options.runs import RESOLVED, SPATIAL
 from fem_battery.support.errors import InputError, warn
 from fem_battery.text.reading import Fields, naming
 
-_SPATIAL_TABLES = "pouch", "mesh", "zone", "solver"
+_SPATIAL_TABLES = "pouch", "mesh", "zone", "solver", "heat"
 MAX_ZONES = 1000
 
 
@@ -54,8 +54,16 @@ def _spatial(fields: Fields, folder: Path, kind: Callable[..., Model]) -> Model:
     preset = solver.choice("preset", ("auto", "direct", "columns"), "auto")
     options = _petsc_options(solver.table("petsc_options", {}))
     solver.finish()
+    heat = _heat(fields.table("heat")) if "heat" in fields else None
     with naming(fields.where):
-        return kind(geometry, zones, preset, options)
+        return kind(geometry, zones, preset, options, heat)
+
+
+def _heat(fields: Fields) -> Any:
+    from fem_battery.models.porous.heat import Cooling, Heat
+
+    cooling = [each.build(Cooling) for each in _tables(fields, "cooling")]
+    return fields.build(Heat, cooling=cooling if "cooling" in fields else None, source=None)
 
 
 def overridden(options: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]:

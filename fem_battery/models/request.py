@@ -26,6 +26,7 @@ class Request:
     comm: MPI.Intracomm
     compiled: bool = False  # whether to compile the time loop, where that can be done
     heat_of_mixing: bool = False  # whether to report it, and to let it warm a lumped cell
+    heat_field: bool = False  # whether the temperature is a field; ``lumped`` is then false
 
 
 @dataclass(frozen=True)

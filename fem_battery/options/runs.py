@@ -104,7 +104,7 @@ OPTIONS = {
     ),
     "kinetics": _choice(("standard", "bounded"), "the Butler-Volmer relation"),
     "nernstian": _switch("add (RT/F) log(c/c0) to each OCP"),
-    "thermal": _choice(("isothermal", "lumped"), "default isothermal"),
+    "thermal": _choice(("isothermal", "lumped", "field"), "default isothermal; field in p3d, p4d"),
     "heat_of_mixing": _switch("report the heat of mixing, and let it warm a lumped cell"),
     "accuracy": _number("VOLTS", "the RMS error to aim for; default 0.00025", least=1e-7, most=0.1),
     "in_plane_error": _switch("in p3d and p4d, also estimate the error of the mesh in y and z"),

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _LABELS = "Ionic current along x [A/m²]", "Electrode SOC", "Anode potential against Li [mV]"
 _COLOUR_MAPS = "viridis", "cividis", "magma"
+_ROWS = *zip(_LABELS, _COLOUR_MAPS, strict=True), ("Temperature [°C]", "inferno")
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,7 @@ class Maps:
     """``values[quantity, time, up, along]``, on the grid of ``up`` and ``along``.
 
     The colours span the values where ``paired`` is true, since an idle overhang would swamp them.
+    The quantities are the current, the SOC, the anode potential, and perhaps the temperature.
     """
 
     time: Array
@@ -33,11 +35,11 @@ class Maps:
     horizontal: str
 
     def figure(self) -> "Figure":
-        figure = new_figure(9.5, 7.5)
-        grid = figure.subplots(3, self.time.size, sharex=True, sharey=True, squeeze=False)
+        figure = new_figure(9.5, 2.5 * len(self.values))
+        grid = figure.subplots(*self.values.shape[:2], sharex=True, sharey=True, squeeze=False)
         unit, label = time_unit(self.time[-1])
         (x, x_unit), (y, y_unit) = _scaled(self.along), _scaled(self.up)
-        for row, values, name, colour in zip(grid, self.values, _LABELS, _COLOUR_MAPS, strict=True):
+        for row, values, (name, colour) in zip(grid, self.values, _ROWS, strict=False):
             for axes, each in zip(row, values, strict=True):
                 # Each has its own scale, which stays wider than the rounding of a uniform field.
                 low, high = np.nanmin(each[self.paired]), np.nanmax(each[self.paired])

@@ -219,10 +219,11 @@ class LithiumMetal:
 
 @dataclass(frozen=True, kw_only=True)
 class Thermal:
-    """The whole cell's properties for the lumped heat balance; None if unknown.
+    """The whole cell's thermal properties; None if unknown.
 
     ``density`` (kg/m³), ``specific_heat`` (J/(kg K)) and ``volume`` (m³) give its heat capacity,
     and the outer ``surface_area`` (m²) and ``heat_transfer_coefficient`` (W/(m² K)) its cooling.
+    Only a temperature field needs the ``conductivity`` of the porous layers, in W/(m K).
     """
 
     density: float | None = None
@@ -230,6 +231,7 @@ class Thermal:
     volume: float | None = None
     surface_area: float | None = None
     heat_transfer_coefficient: float | None = None
+    conductivity: float | None = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -320,7 +322,7 @@ class Cell:
 
     def heat_balance(self) -> tuple[float, float]:
         """The heat capacity in J/K, and the cooling to the surroundings in W/K."""
-        given = vars(self.thermal)
+        given = {name: v for name, v in vars(self.thermal).items() if name != "conductivity"}
         if missing := [name for name, value in given.items() if value is None]:
             raise InputError(
                 f"the lumped thermal model needs the cell's {', '.join(missing)}. Add them to the "

@@ -36,6 +36,7 @@ _UNITS = {
     "activation_energy",
     "kg/m³": "density",
     "J/(kg K)": "specific_heat",
+    "W/(m K)": "thermal.conductivity",
     "W/(m² K)": "heat_transfer_coefficient",
 }
 _UNIT_OF = {name: unit for unit, names in _UNITS.items() for name in names.split()}

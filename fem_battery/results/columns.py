@@ -18,6 +18,10 @@ LOSSES = (
 MIXING_HEAT = "Heat of mixing [W]"
 HEATS = "Ohmic heat [W]", "Reaction heat [W]", "Entropic heat [W]", MIXING_HEAT
 TOTAL_HEAT = "Total heating [W]"
+# A temperature field adds the rest of these. The two heats add up to the integral of the heating.
+TEMPERATURE = "Temperature [K]"
+LEAST_TEMPERATURE, GREATEST_TEMPERATURE = "Minimum temperature [K]", "Maximum temperature [K]"
+HEAT_STORED, HEAT_REMOVED = "Heat stored [J]", "Heat removed [J]"
 
 # A cell that ages has those of these that its mechanisms need. They add up to its total lithium.
 IN_PARTICLES, IN_ELECTROLYTE = "Lithium in particles [A.h]", "Lithium in electrolyte [A.h]"

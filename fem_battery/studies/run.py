@@ -130,7 +130,7 @@ class Run:
         if self.adapting:
             self.resolution = self.adapting.resolution
         experiment, before = self.experiment, self.earlier.steps if self.earlier else ()
-        results, lumped = solution.steps[len(before) :], self.options["thermal"] == "lumped"
+        results, lumped = solution.steps[len(before) :], self.options["thermal"] != "isothermal"
         notes = [*describe_changes(self.runner.given, self.cell), *self.notes, *solution.notes]
         notes += [*notes_of_files(experiment, results), *notes_of_life(experiment.life, results)]
         notes += warn_of_ends(experiment, solution, len(before), self.cell, lumped=lumped)

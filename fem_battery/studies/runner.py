@@ -59,6 +59,11 @@ class Runner:
             self.model, "through_thickness"
         ):
             raise InputError(f"spacing is for p2d, p3d and p4d, and not for {self.model.name}.")
+        if self.options["thermal"] == "field" and not hasattr(self.model, "heat"):
+            raise InputError(
+                f"thermal is 'field', which is for p3d and p4d, and not for {self.model.name}. "
+                "Choose one of those models, or 'lumped'."
+            )
         finer = getattr(self.model, "finer_in_plane", None) if options["in_plane_error"] else None
         if options["in_plane_error"] and not finer:
             raise InputError(f"in_plane_error is for p3d and p4d, and not for {self.model.name}.")
@@ -131,6 +136,7 @@ class Runner:
             comm=self.comm,
             compiled=options["time_loop"] == "compiled" and not snes.has_options(),
             heat_of_mixing=options["heat_of_mixing"],
+            heat_field=options["thermal"] == "field",
         )
 
 

@@ -33,7 +33,7 @@ def flattened(value: Any, name: str) -> Iterator[tuple[str, Any]]:
         deciding = [each.name for each in dataclasses.fields(value) if each.init and each.compare]
         value = {each: getattr(value, each) for each in deciding}
     elif callable(value):
-        value = _probed(value, in_space=".zones." in name)
+        value = _probed(value, in_space=".zones." in name or ".heat." in name)
     if isinstance(value, Path | str) and name.startswith("model") and Path(value).is_file():
         with open(value, "rb") as file:
             value = hashlib.file_digest(file, "sha256").hexdigest()
@@ -68,6 +68,8 @@ def difference(saved: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
         old, new = saved.get(name), now.get(name)
         if name.endswith(".name") and not name.startswith("model"):
             continue
+        if name.endswith("thermal.conductivity") and name not in saved:
+            continue  # earlier releases did not read it
         if isinstance(old, float) and isinstance(new, float):
             loose = name.startswith(_HOMOGENISED)
             tolerance = _ITS_TOLERANCE if loose else 1e-12

@@ -80,8 +80,8 @@ def simulate(
 
     ``kinetics`` is the "standard" Butler-Volmer relation, or one that is "bounded" at a full or
     empty surface. ``nernstian`` adds (RT/F) log(c/c_0) to the open-circuit potentials. ``thermal``
-    is "isothermal", or "lumped" for one temperature that follows the cell's heat.
-    ``heat_of_mixing`` adds to that heat what diffusion in the particles gives off.
+    is "isothermal", "lumped" for one temperature that follows the cell's heat, or in P3D and P4D a
+    "field". ``heat_of_mixing`` adds to that heat what diffusion in the particles gives off.
 
     With a ``checkpoint`` folder, the run is saved there every ``checkpoint_interval`` seconds of
     wall time, and on SIGTERM or SIGINT. ``resume`` goes on from it, on any number of ranks.

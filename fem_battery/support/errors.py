@@ -37,6 +37,10 @@ class UnknownName(InputError, KeyError):
     __str__ = InputError.__str__  # a KeyError would put the message in quotes
 
 
+class UnknownIndex(InputError, IndexError):
+    """There is no result of that number. Programs may catch it as Python's own error, too."""
+
+
 class SolverError(RuntimeError):
     """A solve failed, as ``message`` says. ``solution`` holds the results so far, if any."""
 

@@ -53,10 +53,14 @@ class Mixing(NamedTuple):
         """
         heat = 0.0
         for p in range(y.shape[1]):
-            warmer = temperature[p] - self.reference
-            for k in range(len(y)):
-                ocp = lookup(self.ocp, y[k, p])[0] + warmer * lookup(self.entropic, y[k, p])[0]
-                heat -= active[p] * self.amperes[p] * ocp * self.balances[k, p]
+            heat += active[p] * self.heat_of(p, y, temperature[p])
+        return heat
+
+    def heat_of(self, p: int, y: Array, temperature: float) -> float:
+        heat, warmer = 0.0, temperature - self.reference
+        for k in range(len(y)):
+            ocp = lookup(self.ocp, y[k, p])[0] + warmer * lookup(self.entropic, y[k, p])[0]
+            heat -= self.amperes[p] * ocp * self.balances[k, p]
         return heat
 
 

@@ -35,6 +35,8 @@ class Snapshot:
 class DistributedModel(MacroModel):
     """Its profiles are averages over planes of constant x. ``fields`` is set along with them."""
 
+    temperature_space: Any = None  # of a model whose temperature is a field
+
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
         domain, volumes = self.domain, self.observer.volumes
@@ -55,7 +57,7 @@ class DistributedModel(MacroModel):
         self._most_nodes = self.comm.allreduce(volumes.size, MPI.MAX)
         self._earlier: dict[float, Snapshot] = {}  # from before a checkpoint
         self._wear = list(self.observer.wear(np.zeros(self.size)))
-        self.fields = SpatialFields(domain, np.zeros(0), [], self._wear)
+        self.fields = self._fields(np.zeros(0), [])
 
     def snapshot(self, u: Array) -> Snapshot:
         space, layout = self.domain.space, self.layout
@@ -71,7 +73,7 @@ class DistributedModel(MacroModel):
         for field, potential in ((IONIC, ionic), (SOLID, solid)):
             current = space.flux_at_nodes(u[layout.fluxes[field]])
             rows += list(current.reshape(-1, current.shape[-1]).T + 0 * potential)
-        rows += self.observer.wear(u).values()
+        rows += [*self.observer.wear(u).values(), *self.temperature_rows(u)]
         frame = np.array(rows, dtype=np.float32).reshape(len(rows), *space.weights.shape)
         self._make_room(FIELD_BYTES // (4 * len(rows) * self._most_nodes))
         snapshot = self._framed[next(self._numbers)] = Snapshot(sums, frame)
@@ -81,8 +83,7 @@ class DistributedModel(MacroModel):
         # ParaView overlays frames that share a time, so only the last of them is kept.
         every = *self._earlier.items(), *zip(time, snapshots, strict=True)
         frames = {t: each.frame for t, each in every if each.frame is not None}
-        kept = np.array(list(frames)), list(frames.values())
-        self.fields = SpatialFields(self.domain, *kept, self._wear)
+        self.fields = self._fields(np.array(list(frames)), list(frames.values()))
 
         shares = zip(*(each.sums for each in snapshots), strict=True)
         in_pores, solid, *inside = (self.comm.allreduce(np.array(each)) for each in shares)
@@ -118,6 +119,13 @@ class DistributedModel(MacroModel):
     def restore_frames(self, time: Array, values: NDArray[np.float32]) -> None:
         for t, frame in zip(time, values.swapaxes(1, 2), strict=True):
             self._earlier[t] = self._framed[next(self._numbers)] = Snapshot([], frame.copy())
+
+    def temperature_rows(self, u: Array) -> Array:
+        """Those at the end of a frame."""
+        return np.zeros((0, 0))
+
+    def _fields(self, time: Array, frames: list) -> SpatialFields:
+        return SpatialFields(self.domain, time, frames, self._wear, self.temperature_space)
 
     def _at_nodes(self, amounts: list[Array]) -> Array:
         """The sum over the kinds of particle."""

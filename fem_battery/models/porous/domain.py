@@ -51,6 +51,7 @@ class Domain:
     positive_terminal: Indices
     collector_conductivity: Mapping[str, float] = field(default_factory=dict)
     variations: tuple[tuple[str, Indices, Array], ...] = ()  # a property, nodes, its values there
+    facet_tags: Indices | None = None  # [cell, facet]: the user's own, if the mesh is theirs
 
     def cells(self, *regions: str) -> NDArray[np.bool_]:
         none = np.zeros(len(self.position), dtype=bool)

@@ -7,18 +7,21 @@ from pathlib import Path
 from fem_battery.support.parallel import on_root
 
 import basix
+import dolfinx
 import numpy as np
 from numpy.typing import NDArray
 
 from fem_battery.geometry.layers.pouch import REGIONS
 from fem_battery.models.porous.domain import Domain
+from fem_battery.numerics.functions import as_function, broken_space
 from fem_battery.output import paraview
 from fem_battery.output.folder import staged
 from fem_battery.output.vtk import Grid, time_series
 from fem_battery.output.vtu import lagrange_grid, write_pieces
+from fem_battery.results.columns import TEMPERATURE
 from fem_battery.support.arguments import guarded
 from fem_battery.support.arrays import Array
-from fem_battery.support.errors import UnknownName, suggest
+from fem_battery.support.errors import UnknownIndex, UnknownName, suggest
 
 SOC, ANODE = "Electrode SOC", "Anode potential [V]"
 IONIC_CURRENT, SOLID_CURRENT = "Ionic current [A/m2]", "Solid current [A/m2]"
@@ -37,10 +40,19 @@ class SpatialFields:
     names: tuple[str, ...] = (*SCALARS, *VECTORS)
 
     def __init__(
-        self, domain: Domain, time: Array, frames: Sequence[NDArray], others: Sequence[str] = ()
+        self,
+        domain: Domain,
+        time: Array,
+        frames: Sequence[NDArray],
+        others: Sequence[str] = (),
+        heated: dolfinx.fem.FunctionSpace | None = None,
     ) -> None:
-        """A frame is ``[row, cell, node]``: the scalars, the vectors' components, ``others``."""
-        self.names = (*SCALARS, *VECTORS, *others)
+        """A frame is ``[row, cell, node]``: the scalars, the vectors' components, ``others``.
+
+        Last come each cell's unknowns of the temperature, ``packed``, if it has a space ``heated``.
+        """
+        self.names = (*SCALARS, *VECTORS, *others, *([TEMPERATURE] if heated else []))
+        self._heated, self._spaces = heated, dict[bool, dolfinx.fem.FunctionSpace]()
         self.time, self.frames, self._domain = time, frames, domain
         self._mesh = domain.space.function_space.mesh
         self.comm, self._axes = self._mesh.comm, self._mesh.topology.dim
@@ -50,15 +62,57 @@ class SpatialFields:
 
     def at(self, name: str, index: int) -> NDArray:
         """One time's values."""
+        rows = self._rows(name, index)
+        if name == TEMPERATURE:
+            element = self._heated.element.basix_element  # type: ignore[union-attr]
+            table = element.tabulate(0, self._interpolation @ self._domain.space.reference.nodes)
+            return (_unpacked(rows, element.dim) @ table[0, ..., 0].T).ravel()
+        if name not in VECTORS:
+            return (rows[0] @ self._interpolation.T).ravel()
+        return (rows[: self._axes] @ self._interpolation.T).reshape(self._axes, -1).T
+
+    @property
+    def mesh(self) -> dolfinx.mesh.Mesh:
+        return self._mesh
+
+    @cached_property
+    def regions(self) -> dolfinx.mesh.MeshTags:
+        """Of this rank's own cells, from 1 in the order of ``REGIONS``."""
+        cells = np.arange(self._regions.size, dtype=np.int32)
+        return dolfinx.mesh.meshtags(self._mesh, self._axes, cells, self._regions.astype(np.int32))
+
+    def function(self, name: str, index: int = -1) -> dolfinx.fem.Function:
+        """The field ``name`` at the time of that ``index``. Call it on every rank.
+
+        The temperature is continuous, and the others are not. So that it can be integrated over
+        the whole mesh, a field is zero where the region has none.
+        """
+        if name == TEMPERATURE and self._heated:
+            space = self._heated
+            values = _unpacked(self._rows(name, index), space.element.basix_element.dim)
+        else:
+            values, space = np.nan_to_num(self.at(name, index)), self._space(name in VECTORS)
+        return as_function(space, values, name)
+
+    def _space(self, of_vectors: bool) -> dolfinx.fem.FunctionSpace:
+        if of_vectors not in self._spaces:
+            degree = self._domain.space.reference.element.embedded_superdegree - 1
+            shape = (self._axes,) if of_vectors else None
+            self._spaces[of_vectors] = broken_space(self._mesh, degree, shape)
+        return self._spaces[of_vectors]
+
+    def _rows(self, name: str, index: int) -> NDArray:
+        """A frame, from the first of this field's rows."""
         if name not in self.names:
             raise UnknownName(f"no field {name!r}. {suggest(name, self.names)}")
-        frame = self.frames[index]
-        if name not in VECTORS:
-            row = self.names.index(name) - (0 if name in SCALARS else len(self.names))
-            return (frame[row] @ self._interpolation.T).ravel()
-        first = len(SCALARS) + self._axes * VECTORS.index(name)
-        values = frame[first : first + self._axes] @ self._interpolation.T
-        return values.reshape(self._axes, -1).T
+        if not -self.time.size <= index < self.time.size:
+            raise UnknownIndex(f"index is {index}, but the fields have {self.time.size} times.")
+        before = self.names[: self.names.index(name)]
+        return self.frames[index][sum(self._axes if each in VECTORS else 1 for each in before) :]
+
+    @cached_property
+    def _regions(self) -> NDArray:
+        return np.argmax([self._domain.cells(name) for name in REGIONS], axis=0) + 1
 
     @cached_property
     def points(self) -> Array:
@@ -84,6 +138,16 @@ class SpatialFields:
         return np.linalg.inv(element.tabulate(0, reference.nodes)[0, ..., 0])
 
     def _grid(self) -> Grid:
-        regions = np.argmax([self._domain.cells(name) for name in REGIONS], axis=0) + 1
         points = self.points.reshape(self._domain.space.points.shape)
-        return lagrange_grid(self._mesh.basix_cell().name, points, {"Region": regions})
+        return lagrange_grid(self._mesh.basix_cell().name, points, {"Region": self._regions})
+
+
+def packed(values: Array, nodes: int) -> Array:
+    """``[cell, unknown]`` as rows of a frame, ``[row, cell × node]``, with zeros to fill them."""
+    rows = -(-values.shape[1] // nodes)
+    padded = np.pad(values, [(0, 0), (0, rows * nodes - values.shape[1])])
+    return padded.reshape(-1, rows, nodes).swapaxes(0, 1).reshape(rows, len(values) * nodes)
+
+
+def _unpacked(rows: NDArray, count: int) -> NDArray:
+    return np.hstack(list(rows))[:, :count]

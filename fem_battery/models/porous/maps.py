@@ -11,6 +11,7 @@ from fem_battery.models.porous.domain import Domain
 from fem_battery.models.porous.fields import ANODE, IONIC_CURRENT, SOC, SpatialFields
 from fem_battery.models.porous.levels import Levels
 from fem_battery.output.maps import Maps
+from fem_battery.results.columns import TEMPERATURE
 from fem_battery.support.arrays import Array
 
 _CAPTIONS = {
@@ -56,13 +57,14 @@ def map_figures(domain: Domain, fields: SpatialFields) -> dict[str, Callable]:
         comm.Allreduce(MPI.IN_PLACE, found, MPI.MIN)
         return np.where(found < np.inf, found, np.nan)
 
-    values = np.array(
-        [
-            [mean(fields.at(IONIC_CURRENT, i)[:, 0], within("separator")) for i in shown],
-            [mean(fields.at(SOC, i), within("negative")) for i in shown],
-            [1e3 * least(fields.at(ANODE, i)) for i in shown],
-        ]
-    ).reshape(3, len(shown), up.values.size, -1)
+    rows = [
+        [mean(fields.at(IONIC_CURRENT, i)[:, 0], within("separator")) for i in shown],
+        [mean(fields.at(SOC, i), within("negative")) for i in shown],
+        [1e3 * least(fields.at(ANODE, i)) for i in shown],
+    ]
+    if TEMPERATURE in fields.names:
+        rows.append([mean(fields.at(TEMPERATURE, i) - 273.15, volumes > 0) for i in shown])
+    values = np.reshape(rows, (len(rows), len(shown), up.values.size, -1))
     paired = np.isfinite(mean(volumes, within("positive"))).reshape(values.shape[2:])
     if not np.isfinite(values[..., paired]).any(axis=-1).all():  # the layers do not lie along x
         paired[:] = True

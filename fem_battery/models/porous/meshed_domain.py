@@ -47,10 +47,8 @@ def meshed_domain(
     for number, zone in enumerate(zones, 1):
         with collectively(comm):
             cells = regions[zone.region] & zone.holds(space.points.mean(axis=1))
-            nodes = np.flatnonzero(np.repeat(cells, position.shape[1]))
-            points = space.points.reshape(-1, mesh.topology.dim)[nodes]
-            for name in zone.properties if nodes.size else ():
-                variations.append((name, nodes, zone.values(name, points)))
+        nodes = np.flatnonzero(np.repeat(cells, position.shape[1]))
+        variations += [(name, nodes, zone.values(name, space, cells)) for name in zone.properties]
         if not comm.allreduce(nodes.size):
             raise InputError(f"zone {number} holds no element of the {zone.region}.")
     return Domain(space, regions, position, 1.0, negative, positive, foils, tuple(variations))

@@ -4,7 +4,7 @@ import math
 import re
 import typing
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 
 from fem_battery.support.parallel import MPI
 
@@ -15,17 +15,20 @@ from fem_battery.geometry.layers.pouch import Pouch, several
 from fem_battery.microstructure.regions import with_microstructure
 from fem_battery.models.porous.distributed import DistributedModel
 from fem_battery.models.porous.domain import Domain, region_bounds, vertices
+from fem_battery.models.porous.heat import Heat
+from fem_battery.models.porous.heated import HeatedModel
 from fem_battery.models.porous.maps import map_figures
 from fem_battery.models.porous.meshed_domain import FOILS, check_zone_volumes, meshed_domain
 from fem_battery.models.porous.p2d import COARSEST
 from fem_battery.models.porous.petsc_solver import PRESETS, PetscSolver
+from fem_battery.models.porous.thermal_medium import energy_equation
 from fem_battery.models.porous.zones import Zone
 from fem_battery.models.request import Built, Request
 from fem_battery.models.size import check_unknowns
 from fem_battery.numerics.resolution import Resolution
 from fem_battery.output.solution import Solution
 from fem_battery.parameters.cell import Cell
-from fem_battery.support.errors import InputError
+from fem_battery.support.errors import InputError, warn
 from fem_battery.text.reading import check_choice, check_kind
 
 MAX_UNKNOWNS_PER_RANK = 40_000_000  # about 30 GB
@@ -38,7 +41,7 @@ class P3D:
 
     With no ``geometry`` it is a uniform patch of an endless layer, and so the same as P2D (DFN).
     Later ``zones`` override earlier ones. ``solver`` is "auto", "direct" or "columns", and
-    ``petsc_options`` change that preset.
+    ``petsc_options`` change that preset. ``heat`` describes the temperature field, if there is one.
     """
 
     name = "p3d"
@@ -47,9 +50,11 @@ class P3D:
     zones: Sequence[Zone] = ()
     solver: str = "auto"
     petsc_options: Mapping[str, str | float | bool] = field(default_factory=dict)
+    heat: Heat | None = None
 
     def __post_init__(self) -> None:
         check_kind("geometry", self.geometry, Pouch | MeshFile | None, "a Pouch or a MeshFile")
+        check_kind("heat", self.heat, Heat | None, "a Heat")
         options = self.petsc_options
         if not isinstance(options, Mapping) or not all(
             isinstance(value, str | float | int) for value in options.values()
@@ -115,7 +120,7 @@ class P3D:
             )
             cell = _resized(cell, area)
         check_zone_volumes(domain, cell, comm)
-        dae = DistributedModel(
+        dae = self._maker(request, cell, domain)(
             cell,
             domain,
             resolution,
@@ -127,12 +132,16 @@ class P3D:
         solver = typing.cast(PetscSolver, dae.solver)
 
         def finish(solution: Solution) -> Solution:
+            particles = dae.kinds[-1].at.stop - dae.layout.size
             counts = {
-                "unknowns": comm.allreduce(solver.owned.size + dae.size - dae.layout.size),
+                "unknowns": comm.allreduce(solver.owned.size + particles),
                 "linear_solves": solver.solves,
                 "krylov_iterations": solver.iterations,
             }
-            described = {**asdict(self), "solver": solver.preset, "ranks": comm.size}
+            if isinstance(dae, HeatedModel):
+                counts["unknowns"] += comm.allreduce(dae.heat_solver.owned)
+                counts["heat_iterations"] = dae.heat_solver.iterations
+            described = {**_described(self), "solver": solver.preset, "ranks": comm.size}
             return replace(
                 solution,
                 notes=(*notes, *solution.notes),
@@ -143,6 +152,16 @@ class P3D:
             )
 
         return Built(dae, cell, finish)
+
+    def _maker(self, request: Request, cell: Cell, domain: Domain) -> typing.Any:
+        """What makes the model, with a temperature field or without."""
+        if not request.heat_field:
+            if self.heat:
+                warn("The model's heat is not used, since thermal is not 'field'.")
+            return DistributedModel
+        patch = self.geometry is None or getattr(self.geometry, "patch", False)
+        energy = energy_equation(self.heat or Heat(), cell, domain, patch=patch)
+        return lambda *more, **options: HeatedModel(energy, request.comm, *more, **options)
 
     def _from_pouch(
         self, cell: Cell, resolution: Resolution, comm: MPI.Comm
@@ -209,6 +228,17 @@ class P4D(P3D):
 
     name = "p4d"
     axes = 3
+
+
+def _described(value: typing.Any) -> typing.Any:
+    """As ``asdict``, but it copies nothing, since DOLFINx's objects cannot be."""
+    if is_dataclass(value):
+        value = {each.name: getattr(value, each.name) for each in fields(value) if each.compare}
+    if isinstance(value, Mapping):
+        return {name: _described(each) for name, each in value.items()}
+    if isinstance(value, tuple | list):
+        return tuple(map(_described, value))
+    return getattr(value, "__qualname__", type(value).__name__) if callable(value) else value
 
 
 def _volume(domain: Domain, region: str, comm: MPI.Comm) -> float:

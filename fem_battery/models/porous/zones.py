@@ -4,10 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from fem_battery.support.parallel import collectively
+
 import numpy as np
+import ufl
 from numpy.typing import NDArray
 
 from fem_battery.geometry.layers.pouch import REGIONS
+from fem_battery.numerics.forms import evaluate
+from fem_battery.numerics.spaces import MixedSpace
 from fem_battery.parameters.grading import as_graded
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError
@@ -27,6 +32,7 @@ class Zone:
     ``x``, ``y`` and ``z`` are the box's ends in metres, and by default it has none. ``porosity``,
     ``transport`` (B) and ``conductivity`` replace the region's; the particles stay as they are.
     Each is a number, a tensor, or a function that takes points ``[n, axis]`` and gives n of either.
+    On a ``TaggedMesh`` it may be a DOLFINx ``Function`` or a UFL expression too.
     """
 
     region: str
@@ -75,17 +81,32 @@ class Zone:
                 inside &= (ends[0] <= values) & (values <= ends[1])
         return inside
 
-    def values(self, name: str, points: Array) -> Array:
-        """A property at each point, as numbers or as tensors."""
-        value, label = getattr(self, name), f"a zone of the {self.region}: {name}"
-        values = np.asarray(value(points) if callable(value) else value, dtype=float)
-        each = values.shape[-2:] if values.ndim > 1 else ()
-        shapes = [()] if name == "porosity" else [(), (2, 2), (3, 3)]
-        if each not in shapes or values.shape not in (each, (len(points), *each)):
-            raise InputError(f"{label} has the shape {values.shape}, for {len(points)} points.")
-        if not np.isfinite(values).all():
-            raise InputError(f"{label} is not a finite number everywhere.")
-        along_x = values[..., 0, 0] if each else values
-        for extreme in (along_x.min(), along_x.max()):
-            check_number(label, extreme, **_LIMITS[name])
-        return np.broadcast_to(values, (len(points), *each))
+    def values(self, name: str, space: MixedSpace, cells: NDArray[np.bool_]) -> Array:
+        label, value = f"a zone of the {self.region}: {name}", getattr(self, name)
+        return at_nodes(label, value, space, cells, name != "porosity", _LIMITS[name])
+
+
+def at_nodes(
+    label: str, value: Any, space: MixedSpace, cells: NDArray[np.bool_], tensor: bool, limits: dict
+) -> Array:
+    """A property at each node of these cells, as numbers or as tensors. Collective."""
+    mesh, points = space.function_space.mesh, space.points[cells].reshape(-1, space.points.shape[2])
+    if isinstance(value, ufl.core.expr.Expr):
+        value = evaluate(label, value, mesh, space.reference.nodes, np.flatnonzero(cells))
+    with collectively(mesh.comm):
+        values = _checked(label, value, points, tensor, limits) if points.size else np.zeros(0)
+    return values
+
+
+def _checked(label: str, value: Any, points: Array, tensor: bool, limits: dict) -> Array:
+    values = np.asarray(value(points) if callable(value) else value, dtype=float)
+    each = values.shape[-2:] if values.ndim > 1 else ()
+    shapes = [(), (2, 2), (3, 3)] if tensor else [()]
+    if each not in shapes or values.shape not in (each, (len(points), *each)):
+        raise InputError(f"{label} has the shape {values.shape}, for {len(points)} points.")
+    if not np.isfinite(values).all():
+        raise InputError(f"{label} is not a finite number everywhere.")
+    along_x = values[..., 0, 0] if each else values
+    for extreme in (along_x.min(), along_x.max()):
+        check_number(label, extreme, **limits)
+    return np.broadcast_to(values, (len(points), *each))

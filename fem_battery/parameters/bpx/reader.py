@@ -83,6 +83,7 @@ SOC = "Initial state-of-charge"
 TEMPERATURE = "Initial temperature [K]"
 CONCENTRATION = "Initial electrolyte concentration [mol.m-3]"
 AMBIENT = "Ambient temperature [K]"
+THERMAL_CONDUCTIVITY = "Thermal conductivity [W.m-1.K-1]"  # User-defined since version 1
 COOLING = "Heat transfer coefficient [W.m-2.K-1]"
 # "User-defined" fields, under the names that PyBaMM gives them.
 RESISTANCE = "Contact resistance [Ohm]"
@@ -132,7 +133,7 @@ def read_bpx(root: Fields) -> Cell:
     electrodes = _Electrodes(extra, start, reference)
     negative = electrodes.read("Negative", parameters.table("Negative electrode"))
     positive = electrodes.read("Positive", parameters.table("Positive electrode"))
-    unused = _present(cell, "Thermal conductivity [W.m-1.K-1]") + electrodes.unused
+    unused = list(electrodes.unused)
     separator = parameters.table("Separator")
     electrolyte = _build(
         Electrolyte,
@@ -142,7 +143,10 @@ def read_bpx(root: Fields) -> Cell:
         thermodynamic_factor=read_law(extra, THERMODYNAMIC_FACTOR, 1.0),
         reference_temperature=reference,
     )
-    cooling = around.number(COOLING, None, least=0)
+    heat = {
+        "heat_transfer_coefficient": around.number(COOLING, None, least=0),
+        "conductivity": _either(extra, THERMAL_CONDUCTIVITY, cell, THERMAL_CONDUCTIVITY, above=0),
+    }
     total_area = cell.number(CELL["area"], above=0) * cell.integer(CELL["pairs"], least=1)
     result = _build(
         Cell,
@@ -153,7 +157,7 @@ def read_bpx(root: Fields) -> Cell:
         separator=_build(Separator, separator, LAYER),
         positive=positive,
         electrolyte=electrolyte,
-        thermal=_build(Thermal, cell, THERMAL, heat_transfer_coefficient=cooling),
+        thermal=_build(Thermal, cell, THERMAL, **heat),
         resistance=extra.number(RESISTANCE, 0.0, least=0) * total_area,
         soc=start.number(SOC, 1.0, least=0, most=1),
         temperature=temperature,
@@ -162,7 +166,7 @@ def read_bpx(root: Fields) -> Cell:
     for section in (cell, liquid, separator, start, around, state, parameters, root):
         section.finish()
     check_plausible(result.separator, separator.where)
-    used = ["description", RESISTANCE, THERMODYNAMIC_FACTOR, *electrodes.used]
+    used = ["description", RESISTANCE, THERMODYNAMIC_FACTOR, THERMAL_CONDUCTIVITY, *electrodes.used]
     for key, volts in zip(OCV_LIMITS, ocv_limits(result), strict=True):
         if isinstance(given := extra.get(key, None), float) and abs(given - volts) < 1e-3:
             used.append(key)  # it only repeats what the stoichiometry limits say

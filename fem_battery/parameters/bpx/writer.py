@@ -55,6 +55,8 @@ def write_bpx(cell: Cell | str | Path, path: str | Path) -> None:
         warn("BPX export: the resistance is User-defined; PyBaMM needs its 'contact resistance'.")
     if (factor := _constant("thermodynamic_factor", cell)) != 1:
         extra[bpx.THERMODYNAMIC_FACTOR] = factor
+    if cell.thermal.conductivity:
+        extra[bpx.THERMAL_CONDUCTIVITY] = cell.thermal.conductivity
     around = {bpx.AMBIENT: cell.ambient, bpx.COOLING: cell.thermal.heat_transfer_coefficient}
 
     reference = cell.positive.particles[0].material.reference_temperature

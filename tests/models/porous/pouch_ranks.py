@@ -20,7 +20,9 @@ foils = {
     "negative_collector": fb.Collector(thickness=2e-6, tabs=fb.Tab(centre=0.01, width=0.02)),
     "positive_collector": fb.Collector(thickness=3e-6, tabs=fb.Tab(edge="left")),
 }
+cold_top = fb.Cooling(on="top", temperature=290)
 models = {
+    "heated": fb.P3D(fb.Pouch(elements=2), heat=fb.Heat(conductivity=2, cooling=cold_top)),
     "tabs": fb.P4D(fb.Pouch(elements=2, **foils)),
     "one column": fb.P3D(),
     "long separator": fb.P3D(fb.MeshFile(folder / "cell.msh", unit=1e-6)),
@@ -33,9 +35,8 @@ light = fb.Thermal(
 )
 cell, results = replace(fb.load_cell("kokam"), thermal=light), {}
 for name, model in models.items():
-    solution = fb.simulate(
-        cell, steps, model=model, resolution=coarse, period=0.1, thermal="lumped"
-    )
+    thermal = "field" if model.heat else "lumped"
+    solution = fb.simulate(cell, steps, model=model, resolution=coarse, period=0.1, thermal=thermal)
     soc = solution.fields.at("Electrode SOC", -1)
     results[name] = {
         "voltage": solution.voltage.tolist(),

@@ -1,0 +1,111 @@
+"""The energy equation of one meshed cell: its properties and cooling, given or from the cell."""
+
+from collections.abc import Sequence
+
+from fem_battery.support.parallel import MPI, collectively
+
+import numpy as np
+
+from fem_battery.geometry.layers.pouch import REGIONS
+from fem_battery.models.porous.domain import COLLECTORS, Domain
+from fem_battery.models.porous.energy import EnergyEquation
+from fem_battery.models.porous.heat import LIMITS, UNITS, Cooling, Heat
+from fem_battery.models.porous.surfaces import OuterSurface
+from fem_battery.models.porous.zones import at_nodes
+from fem_battery.parameters.cell import Cell
+from fem_battery.support.arrays import Array
+from fem_battery.support.errors import InputError, warn
+
+# Copper and aluminium at 300 K, in W/(m K).
+FOIL_CONDUCTIVITY = dict(zip(COLLECTORS, (401.0, 237.0), strict=True))
+
+
+def energy_equation(heat: Heat, cell: Cell, domain: Domain, *, patch: bool) -> EnergyEquation:
+    """The sides of a ``patch`` are planes of symmetry, which no heat crosses."""
+    _check_laws(cell)
+    mesh = domain.space.function_space.mesh
+    regions = [r for r in REGIONS if mesh.comm.allreduce(bool(domain.cells(r).any()), MPI.LOR)]
+    conductivity, capacity = (_by_cell(name, heat, cell, domain, regions) for name in LIMITS)
+    if patch:  # its sealed sides would turn a tilted tensor's flux back
+        conductivity = conductivity * np.eye(mesh.topology.dim)
+    equation = EnergyEquation(mesh, heat.degree, conductivity, capacity, heat.source)
+
+    surface, cooling = OuterSurface(domain), heat.cooling
+    free = surface.part("faces" if patch else "all")
+    if cooling is None:
+        names = "heat_transfer_coefficient", "surface_area"
+        conductance = np.prod(_of_cell(cell, "cooling, which may be an empty list", *names))
+        area = domain.extent * equation.area(surface.facets[free])
+        equation.cool(surface.facets[free], Cooling(coefficient=float(conductance / area)))
+    for number, each in reversed(list(enumerate(cooling or (), 1))):
+        chosen = surface.part(each.on) & free
+        if not mesh.comm.allreduce(bool(chosen.any()), MPI.LOR):
+            cause = "later cooling overrides it" + (", or it is a patch's side" if patch else "")
+            warn(f"heat: cooling {number} has no effect, since {cause}.")
+        equation.cool(surface.facets[chosen], each)
+        free &= ~chosen
+    return equation
+
+
+def _check_laws(cell: Cell) -> None:
+    """A law with T of its own is tabulated at one temperature at a time."""
+    laws = {"electrolyte": cell.electrolyte.family} | {
+        f"{name} particles": True
+        for name, electrode in cell.electrodes.items()
+        if any(each.material.family for each in electrode.particles)
+    }
+    if names := [name for name, family in laws.items() if family]:
+        raise InputError(
+            f"a law of the {names[0]} has T in it, which a temperature field cannot follow yet. "
+            "Give it at one temperature with an activation energy, or use thermal 'lumped'."
+        )
+
+
+def _by_cell(name: str, heat: Heat, cell: Cell, domain: Domain, regions: Sequence[str]) -> Array:
+    """A property's mean in each element. The conductivity is a tensor in the mesh's axes."""
+    space, comm = domain.space, domain.space.function_space.mesh.comm
+    axes, tensor = space.points.shape[-1], name == "conductivity"
+    found = np.zeros((*space.weights.shape, axes, axes) if tensor else space.weights.shape)
+    if isinstance(given := getattr(heat, name), dict):
+        for region in given.keys() - {*regions}:
+            warn(f"heat: {name} is given for the {region}, which the mesh does not have.")
+    for region in regions:
+        value, cells = heat.given(name, region), domain.cells(region)
+        if value is None:
+            value = _usual(name, region, cell, domain)
+        label = f"heat: {name} of the {region}, in {UNITS[name]},"
+        values = at_nodes(label, value, space, cells, tensor, LIMITS[name])
+        with collectively(comm):
+            values = _as_tensors(label, values, axes) if tensor else values
+            found[cells] = values.reshape(-1, *found.shape[1:])
+    return np.einsum("cn,cn...->c...", space.weights / space.weights.sum(axis=1)[:, None], found)
+
+
+def _usual(name: str, region: str, cell: Cell, domain: Domain) -> float:
+    wanted = f"the {name} of the {region}"
+    if name == "conductivity":
+        return FOIL_CONDUCTIVITY.get(region) or _of_cell(cell, wanted, name)[0]
+    volume = domain.space.function_space.mesh.comm.allreduce(domain.space.weights.sum())
+    whole = np.prod(_of_cell(cell, wanted, "density", "specific_heat", "volume"))
+    return float(whole / (domain.extent * volume))
+
+
+def _of_cell(cell: Cell, instead: str, *names: str) -> list[float]:
+    if missing := [name for name in names if getattr(cell.thermal, name) is None]:
+        raise InputError(
+            f"the temperature field needs the cell's thermal {' and '.join(missing)}. Add that "
+            f"under [cell.thermal] in a case file; or under [heat], give {instead}."
+        )
+    return [getattr(cell.thermal, name) for name in names]
+
+
+def _as_tensors(label: str, values: Array, axes: int) -> Array:
+    if values.ndim == 1:
+        return values[:, None, None] * np.eye(axes)
+    if values.shape[-1] < axes:
+        raise InputError(f"{label} is a 2×2 tensor, and a 3D mesh needs a 3×3 one.")
+    tensors = values[:, :axes, :axes]
+    symmetric = np.allclose(tensors, tensors.mT, rtol=1e-6, atol=1e-9)
+    if not symmetric or (np.linalg.eigvalsh(tensors) <= 0).any():
+        raise InputError(f"{label} must be a symmetric tensor with positive eigenvalues.")
+    return tensors

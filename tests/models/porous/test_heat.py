@@ -1,0 +1,176 @@
+"""The temperature field, against the lumped model, exact solutions and PyBaMM's 2+1D model."""
+
+from dataclasses import replace
+
+from fem_battery.support.parallel import MPI
+
+import heated_pouch
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+import fem_battery as fb
+from fem_battery.numerics.forms import compile_form
+
+pytestmark = pytest.mark.filterwarnings("ignore::fem_battery.ModelWarning")
+
+COARSE = fb.Resolution(elements=(2, 1, 2), degree=1, radial_elements=3, radial_degree=3)
+THERMAL = fb.Thermal(
+    density=2000,
+    specific_heat=900,
+    volume=1.5e-6,
+    surface_area=1e-3,
+    heat_transfer_coefficient=10,
+    conductivity=1.3,
+)
+KOKAM = replace(fb.load_cell("kokam"), thermal=THERMAL, resistance=1e-4)
+FOILS = {
+    "negative_collector": fb.Collector(thickness=2e-6),
+    "positive_collector": fb.Collector(thickness=3e-6),
+}
+SECTION, T = fb.Pouch(elements=3, **FOILS), "Temperature [K]"
+
+
+def run(model, steps, cell=KOKAM, **options):
+    options = {"resolution": COARSE, "thermal": "field", "period": 1} | options
+    return fb.simulate(cell, steps, model=model, **options)
+
+
+def test_a_good_conductor_follows_the_lumped_model():
+    steps = ["Discharge at 5C for 200 s", "Rest for 60 s at 10 oC"]
+    model = fb.P3D(SECTION, heat=fb.Heat(conductivity=1e5))
+    field, lumped = (
+        run(model, steps, thermal=each, heat_of_mixing=True) for each in ("field", "lumped")
+    )
+    assert np.ptp(lumped[T]) > 8
+    for name in (T, "Minimum temperature [K]", "Maximum temperature [K]"):
+        assert field[name] == pytest.approx(lumped[T], abs=0.01)  # the promise
+    assert field.voltage == pytest.approx(lumped.voltage, abs=1e-4)  # the time steps differ
+
+
+def test_energy_and_lithium_balance_with_every_kind_of_cooling():
+    cooling = [fb.Cooling(coefficient=2), fb.Cooling(on="tabs", temperature=285)]
+    heat = fb.Heat(cooling=cooling, source=lambda T, v, t: -1e-8 * (T**4 - 250**4) * v * ufl.ds)
+    options = {"resolution": replace(COARSE, tolerance=1e-5), "period": 0.25}
+    found = run(fb.P3D(SECTION, heat=heat), "Discharge at 6C for 60 s", **options)
+    assert heated_pouch.imbalance(found) < 1e-4  # the promise
+    assert min(found["Heat removed [J]"][-1], abs(found["Heat stored [J]"][-1])) > 1
+    assert found.lithium_drift < 1e-12
+
+
+def test_each_place_reacts_at_its_own_temperature():
+    """With no foils and a held voltage, each line through the layers is a P2D cell."""
+
+    def pinned(T, v, t):
+        y = ufl.SpatialCoordinate(T.function_space.mesh)[1]
+        return 1e14 * (270 + 600 * y - T) * v * ufl.dx
+
+    step, options = "Hold at 3.9 V for 20 s", {"cell": replace(KOKAM, resistance=0), "period": 5}
+    options["resolution"] = replace(COARSE, tolerance=1e-5)
+    heat = fb.Heat(source=pinned, cooling=[])
+    found = run(fb.P3D(fb.Pouch(height=0.1, elements=1), heat=heat), step, **options)
+    cold, warm = (
+        run("p2d", step, thermal="isothermal", temperature=300 + 30 * gauss, **options).current
+        for gauss in (-(3**-0.5), 3**-0.5)
+    )
+    assert warm[-1] > 1.5 * cold[-1]
+    # The junction's term differs by the error of the mesh in x.
+    assert found.current[1:] == pytest.approx((cold + warm)[1:] / 2, rel=1e-3)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_manufactured_temperature_converges_at_its_order(degree):
+    tilted, capacity, height, end = [[1.7, 0.6], [0.6, 2.9]], 2.3e6, 2e-4, 0.01
+    thickness = sum(each.thickness for each in KOKAM.regions.values())
+
+    def shape(mesh):
+        x, y = ufl.SpatialCoordinate(mesh)
+        return 3000 * ufl.sin(np.pi * x / thickness) * ufl.sin(np.pi * y / height)
+
+    def source(T, v, t):
+        rate = shape(T.function_space.mesh)
+        conducted = ufl.div(ufl.as_matrix(tilted) * ufl.grad(rate))
+        return (capacity * rate - t * conducted) * v * ufl.dx(degree=6)
+
+    held = fb.Cooling(temperature=KOKAM.temperature)
+    heat = fb.Heat(
+        conductivity=tilted, heat_capacity=capacity, cooling=held, source=source, degree=degree
+    )
+    errors = []
+    for n in (2, 4):
+        model = fb.P3D(fb.Pouch(height=height, elements=4 * n), heat=heat)
+        fine = replace(COARSE, elements=(2 * n, n, 2 * n), radial_elements=1, tolerance=1e-5)
+        fields = run(model, f"Rest for {end} s", resolution=fine).fields
+        miss = fields.function(T) - KOKAM.temperature - end * shape(fields.mesh)
+        square = compile_form(miss**2 * ufl.dx(degree=6), MPI.COMM_WORLD)
+        errors.append(fem.assemble_scalar(square) ** 0.5)
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(degree + 1, abs=0.15)
+
+
+def test_a_tabbed_pouch_agrees_with_pybamms(data):
+    cell = fb.load_cell(data / "bpx/nmc_pouch_v0.json")
+    assert cell.thermal.conductivity == 2.04
+    options = {"resolution": None, "profile_period": 100, "period": 2}
+    found = run(heated_pouch.pouch(4), heated_pouch.STEP, cell, **options)
+    volts, mean, probes = heated_pouch.differences(found)
+    assert volts < 1e-3 and mean < 0.2 and probes < 0.2  # the promise
+
+
+def test_a_case_file_describes_the_field_and_the_run_goes_on_from_its_end(tmp_path):
+    (tmp_path / "case.toml").write_text(
+        """
+        cell = "kokam"
+        model = "p3d"
+        thermal = "field"
+        pouch.elements = 2
+        [heat]
+        heat_capacity = 2e4
+        conductivity = { negative = [[1, 0], [0, 30]], separator = 0.3, positive = 2 }
+        cooling = [{ on = "top", temperature = 310 }, { on = "bottom", coefficient = 50 }]
+        """
+    )
+    model, step = fb.read_case(tmp_path / "case.toml").options["model"], "Discharge at 2C for 1 s"
+    whole = run(model, [step, step], "kokam")
+    resumed = run(model, step, "kokam", starting_solution=run(model, step, "kokam"))
+    for name in (T, "Heat stored [J]", "Heat removed [J]"):
+        assert resumed[name][-1] == pytest.approx(whole[name][-1], rel=1e-5)
+    top = whole.fields.points[:, 1] == whole.fields.points[:, 1].max()
+    assert whole.fields.at(T, -1)[top] == pytest.approx(310, abs=0.05)  # it is held weakly
+
+
+def test_the_conductivity_goes_to_bpx_and_back(tmp_path):
+    fb.write_bpx(KOKAM, tmp_path / "cell.json")
+    assert fb.load_cell(tmp_path / "cell.json").thermal == THERMAL
+
+
+def elsewhere(T, v, t):
+    return T * ufl.dx
+
+
+@pytest.mark.parametrize(
+    ("heat", "words"),
+    [
+        ({"conductivity": {"seperator": 1}}, "Did you mean 'separator'"),
+        ({"conductivity": [[1, 2], [2, 1]]}, "positive eigenvalues"),
+        ({"conductivity": lambda points: -points[:, 0]}, "conductivity of the negative"),
+        ({"heat_capacity": [[1e6, 0], [0, 1e6]]}, "is a tensor"),
+        ({"cooling": fb.Cooling(on="left", coefficient=1)}, "no part of the outer surface"),
+        ({"cooling": fb.Cooling(on=3, coefficient=1)}, "needs a TaggedMesh"),
+        ({"cooling": fb.Cooling(on=lambda x: x[:, 0], coefficient=1)}, "n truth values"),
+        ({"source": "1e4"}, "a Python function"),
+        ({"source": elsewhere}, "linear in v"),
+    ],
+)
+def test_a_bad_description_is_refused(heat, words):
+    with pytest.raises(fb.InputError, match=words):
+        run(fb.P3D(SECTION, heat=fb.Heat(**heat)), "Rest for 1 s")
+
+
+def test_what_is_missing_or_unused_is_named():
+    with pytest.raises(fb.InputError, match="for p3d and p4d"):
+        run("p2d", "Rest for 1 s")
+    with pytest.raises(fb.InputError, match="thermal conductivity"):
+        run("p3d", "Rest for 1 s", "kokam")
+    with pytest.warns(fb.ModelWarning, match="heat is not used"):
+        run(fb.P3D(heat=fb.Heat()), "Rest for 1 s", thermal="lumped")
