@@ -49,7 +49,7 @@ def iterations(side, spacing):
 @pytest.mark.parametrize("spacing", [1e-6, [1e-6, 4e-6, 1e-6]], ids=["cubes", "long voxels"])
 def test_iterations_hardly_grow_with_the_image(spacing):
     small, large = iterations(16, spacing), iterations(48, spacing)
-    assert large <= small + 3 and large < 20  # with sweeps alone, the large one takes hundreds
+    assert large <= small + 3 and large < 20
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3, 8, 50])

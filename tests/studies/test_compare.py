@@ -27,7 +27,7 @@ from fem_battery.studies.compare.comparison import compare, with_bruggeman
 from fem_battery.studies.compare.cost import plan
 from fem_battery.studies.compare.measures import causes, difference
 from fem_battery.studies.compare.verdict import Remedy, verdict
-from fem_battery.studies.compare.windows import narrowness
+from fem_battery.studies.compare.windows import choose_window, narrowness
 
 ROOT = Path(__file__).parents[2]
 SCALING = runpy.run_path(Path(__file__).parents[2] / "benchmarks/smaller_particles.py")
@@ -215,6 +215,16 @@ def test_a_budget_picks_a_window_that_is_like_the_whole_and_says_so(capsys):
     assert said.index("should take about") < said.index("Running")
     with pytest.raises(fb.InputError, match="a window 8 voxels wide would take"):
         compare(KOKAM, step, budget=whole / 100, model=model, positive=patchy())
+
+
+def test_a_budget_whose_windows_are_all_blocked_is_named():
+    """The one pore winds across more than a window's width."""
+    x, y = np.indices((16, 64))
+    winding = (abs(y - 4 * x) > 4).astype(np.uint8)
+    model = Resolved(image={"voxel_size": 3e-6})
+    (shape,) = model.shapes(KOKAM, {"positive": winding}, MPI.COMM_SELF).values()
+    with pytest.raises(fb.InputError, match="the budget allows a window 48 µm wide, and none"):
+        choose_window("positive", shape, 1 / 4, MPI.COMM_SELF)
 
 
 def test_a_crop_narrower_than_a_particle_is_named():

@@ -14,10 +14,11 @@ from fem_battery.geometry.images.thickness import squared_distances
 from fem_battery.homogenisation.voxels.problem import conduct
 from fem_battery.models.resolved.specimens import Voxels
 from fem_battery.support.arrays import Array
+from fem_battery.support.errors import InputError
 
 PARTICLES_ACROSS = 3  # the width that is advised for a window
 _BANDS = 4  # through the thickness, in each of which a window should be like the whole
-_CANDIDATES = 4  # whose B is solved
+_CANDIDATES, _TRIES = 4, 24  # windows with a path through them, and those tried to find them
 _LARGEST_SOLVED = 400**3  # voxels
 
 
@@ -32,7 +33,7 @@ def choose_window(name: str, shape: Voxels, share: float, comm: MPI.Intracomm) -
     """One with about this ``share`` of the cross-section, as square as can be. Collective.
 
     A few that are nearest the whole in porosity and surface, band by band, are solved for B, and
-    the nearest in all three is taken. One that has no path through it is thus passed over.
+    the nearest in all three is taken. One that has no path through it is passed over.
     """
     image, phases = shape.image, shape.phases
 
@@ -50,25 +51,29 @@ def choose_window(name: str, shape: Voxels, share: float, comm: MPI.Intracomm) -
     scale = np.maximum(whole.mean(axis=1), 1e-300)[:, None, None, None]
     misfit = (((means - whole[..., None, None]) / scale) ** 2).mean(axis=1).sum(axis=0)
     found: list[tuple] = []
-    while len(found) < _CANDIDATES and np.isfinite(misfit).any():
+    for _ in range(_TRIES):
+        if len(found) == _CANDIDATES or not np.isfinite(misfit).any():
+            break
         corner = i, k = divmod(int(misfit.argmin()), misfit.shape[1])
         part = image.cropped(
             [slice(None), *(slice(c, c + n) for c, n in zip(corner, sides, strict=False))]
         )
-        found.append((part, misfit[corner], transport(part), means[:, :, i, k].mean(axis=1)))
+        if (own := transport(part)) > 0:
+            found.append((part, misfit[corner], own, means[:, :, i, k].mean(axis=1)))
         # The next overlaps this one by half at most.
-        misfit[
-            *(
-                slice(max(c - n // 2, 0), c + n // 2 + 1)
-                for c, n in zip(corner, sides, strict=False)
-            )
-        ] = np.inf
+        near = zip(corner, sides, strict=False)
+        misfit[*(slice(max(c - n // 2, 0), c + n // 2 + 1) for c, n in near)] = np.inf
+    widths = " × ".join(f"{1e6 * n * h:.3g}" for n, h in zip(sides, shape.spacing[1:], strict=True))
+    if not found:
+        raise InputError(
+            f"{name}: the budget allows a window {widths} µm wide, and none that was tried has "
+            "pores from end to end. Allow more time, or use a shorter load."
+        )
     solved = math.prod(image.shape) <= _LARGEST_SOLVED
     aim = transport(image) if solved else float(np.median([each[2] for each in found]))
     part, _, own, (porosity, surface) = min(
         found, key=lambda each: each[1] + (each[2] / (aim or 1) - 1) ** 2
     )
-    widths = " × ".join(f"{1e6 * n * h:.3g}" for n, h in zip(sides, shape.spacing[1:], strict=True))
     excess = {"porosity": porosity / scale.item(0) - 1, "surface": surface / scale.item(1) - 1}
     excess |= {"B": own / aim - 1} if solved and aim else {}
     differences = ", ".join(f"{value:+.1%} in {key}" for key, value in excess.items())
