@@ -214,6 +214,8 @@ class Sheet:
                 finest = min(finest, 10.0 ** (int(match[3] or 0) - len(match[2])))
                 figures = max(figures, len((match[1] + match[2]).lstrip("0")))
         leading = np.floor(np.log10(np.fmax(np.abs(values), 1e-300)))
+        # The cells that were sampled may all be "0", which says nothing of the others' digits.
+        finest = min(finest, 10.0 ** leading[np.abs(values) > 0].min(initial=0))
         return np.maximum(finest, 10.0 ** (leading + 1 - figures))
 
     def _same(self, columns: list[int], quantity: Quantity) -> bool:

@@ -131,6 +131,19 @@ def test_charge_that_the_rows_miss_gets_a_warning(read):
         read(table("t [s],I [A],Q [Ah]", range(0, 110, 10), ["1.000"] * 11, counted))
 
 
+PAIR = "Current [A],Charge capacity [Ah],Discharge capacity [Ah]"
+
+
+@pytest.mark.parametrize("last", [0, 1e-7])
+def test_a_counter_of_zeros_does_not_blur_the_other_of_its_pair(last, read):
+    time = np.arange(2002)
+    amperes = ["-0.100"] * 2001 + ["0.100"]
+    columns = amperes, [0] * 2001 + [last], [f"{t / 36000:.7f}" for t in time]
+    assert read(table(f"Time,{PAIR}", time / 60, *columns)).time[-1] == pytest.approx(2001)
+    with pytest.warns(fb.ModelWarning, match="differs by 20.0%"):
+        read(table(f"Time [s],{PAIR}", 0.8 * time, *columns))
+
+
 def test_a_current_with_too_few_digits_is_scaled_to_its_counter(read):
     hours = np.arange(11)
     samples = read(table("t [h],I [A],Q [mAh]", hours, ["0.0002"] * 11, np.round(0.176 * hours, 3)))

@@ -84,6 +84,7 @@ def counted_columns(log: CyclerLog) -> Iterator[Counted]:
         if not np.isfinite(numbers).any() or np.isinf(numbers).any():
             continue
         values, digit = scale * numbers, scale * sheet.last_digit(index, numbers)
+        digit *= numbers.any()  # one that stays at zero does not blur the other of its pair
         falls = np.abs(values[1:]) < np.abs(values[:-1])
         if label == "dq":  # EC-Lab's charge since the row before
             values, falls = np.cumsum(np.nan_to_num(values)), np.zeros_like(falls)
