@@ -144,6 +144,11 @@ def test_a_counter_of_zeros_does_not_blur_the_other_of_its_pair(last, read):
         read(table(f"Time [s],{PAIR}", 0.8 * time, *columns))
 
 
+def test_a_log_that_only_charges_shows_its_sign_by_its_pair_of_counters(read):
+    text = table(f"Time [s],{PAIR}", [0, 36, 72], [0.1] * 3, [0, 0.001, 0.002], [0] * 3)
+    assert charge(read(text)) == pytest.approx(-0.002)
+
+
 def test_a_current_with_too_few_digits_is_scaled_to_its_counter(read):
     hours = np.arange(11)
     samples = read(table("t [h],I [A],Q [mAh]", hours, ["0.0002"] * 11, np.round(0.176 * hours, 3)))

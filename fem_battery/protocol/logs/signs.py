@@ -70,7 +70,10 @@ def _meaning(word: str) -> int:
 
 
 def _by_counters(log: CyclerLog, flow: Array, counters: list[Counted]) -> tuple[int, str]:
-    """The sign of the load while a counter of the discharge rises."""
+    """The sign of the load while a counter of the discharge rises, or else the other of its pair.
+
+    Alone, a "charge capacity" may count either way.
+    """
     signs, steady = {}, flow[1:] * (flow[1:] == flow[:-1])
     for column in counters:
         if column.way and np.nanmin(column.values) >= 0:
@@ -82,6 +85,8 @@ def _by_counters(log: CyclerLog, flow: Array, counters: list[Counted]) -> tuple[
             f"the load has one sign both while {title} rises and while {its_title} does, so its "
             "direction is lost. Give the load its sign, or add 'without charge'."
         )
+    if title and not sign:
+        return -other, f"as {its_title} shows"
     return sign, f"as {title} shows"
 
 
