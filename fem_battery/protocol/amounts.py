@@ -4,7 +4,7 @@ import math
 import re
 
 from fem_battery.protocol.steps import ANODE, Limit, LimitUnit, LoadUnit
-from fem_battery.support.errors import InputError, suggest
+from fem_battery.support.errors import InputError, suggest, warn
 from fem_battery.text.quantities import C_RATE, CURRENT, POWER, TIME, VOLTAGE
 from fem_battery.text.reading import check_number
 
@@ -28,6 +28,7 @@ _NAMED = re.compile(
 )
 _NAMES: dict[LimitUnit, str] = {"V": "voltage", "A": "current", "C": "current", "Ah": "charge"}
 _NAMES |= {"K": "temperature", "SOC": "soc"}
+_WARM = 20  # a limit of so many C is more likely in degrees than a C-rate
 
 
 def read_duration(words: str) -> float:
@@ -56,8 +57,8 @@ def read_temperature(words: str) -> float | None:
     return check_number(f"{words}, in kelvin,", kelvin, least=150, most=600)
 
 
-def read_load(words: str) -> tuple[float, LoadUnit]:
-    """The value of "200 mA", "2C", "C/50", "4.2 V", "5 W" or "20 Ohm"."""
+def read_load(words: str, units: str = "A, mA, C, V, mV, W, mW and Ohm") -> tuple[float, LoadUnit]:
+    """The value of "200 mA", "2C", "C/50", "4.2 V", "5 W" or "20 Ohm". An error lists ``units``."""
     if fraction := re.fullmatch(rf"({NUMBER})? ?C ?/ ?({NUMBER})", words, re.IGNORECASE):
         rate = float(fraction[1] or 1) / float(fraction[2]) if float(fraction[2]) else math.inf
         words = f"{rate!r} C" if math.isfinite(rate) else words
@@ -67,7 +68,7 @@ def read_load(words: str) -> tuple[float, LoadUnit]:
             # A capital M would be mega, so it is not taken for milli.
             if name.lower() == known.lower() and name[0] != "M" and math.isfinite(value * scale):
                 return value * scale, unit
-    raise InputError(f"cannot read {words!r}; the units are A, mA, C, V, mV, W, mW and Ohm.")
+    raise InputError(f"cannot read {words!r}; the units are {units}.")
 
 
 def read_limit(words: str) -> Limit:
@@ -88,6 +89,8 @@ def read_limit(words: str) -> Limit:
     if unit in ("A", "C", "Ah") and value <= 0:
         size = f"the {_NAMES[unit]}'s size"
         raise InputError(f"'until {words}': the limit is on {size}, so it is positive.")
+    if unit == "C" and value >= _WARM and not name:
+        warn(f"The limit {words!r} is read as a C-rate. For a temperature, write '{value:g} oC'.")
     if unit == "Ah" and direction < 0:
         raise InputError(f"'until {words}': the charge that has passed starts at zero, and grows.")
     return Limit(value, unit, 1 if unit == "Ah" else direction)
@@ -114,7 +117,7 @@ def _amount(words: str) -> tuple[float, LimitUnit]:
         return check_number("the charge", float(charge[1])) * (1e-3 if charge[2] else 1), "Ah"
     if kelvin := read_temperature(words):
         return kelvin, "K"
-    return read_load(words)
+    return read_load(words, "V, mV, A, mA, C, % SOC, Ah, mAh, oC and K")
 
 
 def _number_and_unit(words: str, example: str) -> tuple[float, str]:

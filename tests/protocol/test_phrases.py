@@ -67,6 +67,7 @@ def test_phrases_mean_what_they_say(text, unit, load, duration, limits):
         ("Discharge at 1C until 80%", "say of what"),
         ("Discharge at 1C until 80 SOC", "from 0 to 1"),
         ("Discharge at 1C until 5 W", "a limit is"),
+        ("Discharge at 1C until 5 Wh", "the units are .*SOC, Ah"),
         ("Discharge at 1C until -1 Ah", "it is positive"),
         ("Discharge at 1C until anode potential < 1 A", "not a value of the anode potential"),
         ("Discharge at 1C at 35 K", "in kelvin"),
@@ -104,6 +105,13 @@ def test_a_bad_phrase_is_refused_with_its_cause(text, message):
 def test_a_steps_temperature_and_period_may_stand_anywhere(text):
     step = parse_step(text)
     assert (step.load, step.duration, step.ambient, step.period) == (1, 3600, 308.15, 30)
+
+
+def test_degrees_that_are_written_as_a_c_rate_get_a_warning():
+    with pytest.warns(ModelWarning, match="read as a C-rate.*'45 oC'"):
+        parse_step("Discharge at 5 W until 45 C")
+    with warnings.catch_warnings(action="error"):
+        parse_step("Discharge at 5 W until current > 45 C or 2C")
 
 
 def test_follow_reads_the_load_and_the_measured_voltage():
