@@ -394,8 +394,6 @@ class Driver:
                 note += " To go past it, move the cut-off."
             self.notes.append(note)
             return "skipped"
-        if clock.t == LONGEST_STEP:
-            self.notes.append(f"{name} never reached its end.")
         return ended_by
 
     def _terminate(self, termination: Termination) -> None:

@@ -6,6 +6,7 @@ from fem_battery.parameters.cell import Cell
 from fem_battery.protocol.experiment import Experiment, Life
 from fem_battery.protocol.steps import Samples, Step
 from fem_battery.results.solution import Results, StepResult
+from fem_battery.stepping.events import LONGEST_STEP
 from fem_battery.support.errors import warn
 
 _SIDES = ("lower", "min_voltage", -1), ("upper", "max_voltage", 1)
@@ -59,6 +60,8 @@ def warn_of_ends(
     for number, step in enumerate(steps, before + 1):
         if step.holds:
             cautions += _drawn_back(step, solution, number, cell)
+        if step.duration is None and solution.steps[number - 1].duration == LONGEST_STEP:
+            cautions.append(f"Step {number} ({step.text!r}) never reached its end.")
     if not lumped:
         limited = [(step.text, limit) for step in experiment.distinct for limit in step.limits]
         limited += [(each.text, each.limit) for each in experiment.terminations if each.limit]

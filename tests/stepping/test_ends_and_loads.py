@@ -96,6 +96,12 @@ def test_a_limit_on_an_isothermal_cells_temperature_gets_a_warning():
         fb.simulate("kokam", "Discharge at 1C for 1 s or until 40 oC")
 
 
+def test_a_step_that_never_meets_its_end_gets_a_warning():
+    with pytest.warns(fb.ModelWarning, match="Step 2 .* never reached its end"):
+        run = fb.simulate("kokam", ["Rest for 1 s", "Hold at 3.7 V until 90% SOC"], soc=0.5)
+    assert run.steps[1].duration == 1e8 and "never reached" in run.notes[0]
+
+
 def test_holding_at_the_cut_off_is_a_constant_current_and_then_a_constant_voltage():
     options = {"soc": 0.3, "resolution": fb.Resolution(tolerance=1e-6)}
     one = fb.simulate("kokam", "Charge at 2C holding at cut-offs until C/20", **options)
