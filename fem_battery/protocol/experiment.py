@@ -139,6 +139,8 @@ class Experiment:
 def parse_steps(steps: Any, parse: Callable[[str], Step] = parse_step) -> Parsed:
     """One step or several, each as a phrase or already parsed, or as a list that is a cycle."""
     check_kind("steps", steps, Step | Iterable, "a phrase, or a list of phrases")
+    if isinstance(steps, set | frozenset) and len(steps) > 1:
+        raise InputError("steps is a set, which has no order; write the steps in [ ].")
     once = cache(parse)
 
     def step(given: Any) -> Step:

@@ -139,7 +139,7 @@ def check_number(
     except (TypeError, ValueError, OverflowError):
         number = math.nan
     if not math.isfinite(number):
-        quotes = ", without quotes" if isinstance(value, str) else ""
+        quotes = ", without quotes or a unit" if isinstance(value, str) else ""
         raise InputError(f"{name} is {_brief(value)}; expected a finite number{quotes}.")
     limits = {"above": above, "at least": least, "below": below, "at most": most}
     if (

@@ -82,6 +82,8 @@ def test_a_run_ends_after_the_first_cycle_that_has_lost_its_capacity():
         ([CYCLE, []], {}, "a cycle in steps is empty"),
         ([[CYCLE]], {}, "a list inside a cycle"),
         ([CYCLE, [3]], {}, "a step"),
+        (set(CYCLE), {}, "has no order"),
+        (CYCLE, {"period": "10 seconds"}, "a finite number, without quotes or a unit"),
         (CYCLE, {"termination": 2.5}, "text such as '2.5 V'"),
         (CYCLE, {"termination": "120% capacity"}, "the percentage"),
         (CYCLE, {"termination": "soon"}, "termination 'soon'"),
