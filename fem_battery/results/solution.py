@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +13,7 @@ from fem_battery.results.columns import ENERGY
 from fem_battery.results.cycles import tabulate_cycles
 from fem_battery.results.estimate import ErrorEstimate
 from fem_battery.support.arrays import Array
-from fem_battery.support.errors import suggest
+from fem_battery.support.errors import ArgumentError, suggest
 
 _FIELDS = "electrolyte_concentration", "electrolyte_potential", "solid_potential", "reaction"
 _BY_TIME = "time", "step", *_FIELDS
@@ -37,6 +37,12 @@ class StepResult:
     charge: float
     cycle: int = 1
     check_up: bool = False
+
+    def __getitem__(self, name: str) -> NoReturn:
+        raise ArgumentError(
+            f"a step holds no results. For those of step n, from 1, write "
+            f"solution[{name!r}][solution['Step'] == n]."
+        )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -32,6 +32,17 @@ def test_nested_lists_are_cycles_and_each_has_its_part_of_the_results(tmp_path):
     assert [len(each.steps) for each in fb.load_solution(tmp_path).cycles] == [1, 2, 2]
 
 
+def test_a_cycle_describes_its_own_steps_and_energy():
+    cycle = fb.simulate("kokam", CYCLE, repeat=2).cycles[1]
+    lines = str(cycle).splitlines()
+    assert [line.split()[0] for line in lines[1:3]] == ["3", "4"] and "nan" not in str(cycle)
+    (energy,) = (float(line.split()[-3]) for line in lines if "energy" in line)
+    by_rows = np.trapezoid(cycle["Power [W]"], cycle.time) / 3600
+    assert energy == pytest.approx(by_rows, rel=1e-4)  # the trapezium rule's error
+    with pytest.raises(fb.InputError, match=r"\['Step'\] == n"):
+        cycle.steps[0]["Voltage [V]"]
+
+
 def test_a_flat_list_is_one_cycle_for_each_repeat(tmp_path):
     assert [len(each.steps) for each in fb.simulate("kokam", CYCLE, repeat=3).cycles] == [2, 2, 2]
     fb.simulate("kokam", CYCLE).save(tmp_path, report=False)

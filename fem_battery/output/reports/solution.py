@@ -102,6 +102,7 @@ def _budget(solution: Results) -> Iterator[page.Html]:
 
 
 def _step_rows(solution: Results) -> list[tuple[str, ...]]:
+    first = int(solution["Step"][0]) if solution.time.size else 1  # a cycle's may be later
     rows: list[tuple[str, ...]] = [
         (
             str(n),
@@ -110,7 +111,7 @@ def _step_rows(solution: Results) -> list[tuple[str, ...]]:
             f"{round(step.charge, 12) + 0:.6g}",
             step.ended_by,
         )
-        for n, step in enumerate(solution.steps, 1)
+        for n, step in enumerate(solution.steps, first)
     ]
     if len(rows) > _STEPS_SHOWN:
         rows[_STEPS_SHOWN // 2 : -_STEPS_SHOWN // 2] = [("...", "", "", "", "")]
@@ -122,16 +123,16 @@ def _headlines(solution: Results) -> list[tuple[str, str]]:
         return []
     error, lines = solution.voltage_error, []
     if ENERGY in solution.series:
-        lines.append(("Net energy discharged", f"{solution[ENERGY][-1]:.6g} W h"))
+        first, last = solution[ENERGY][[0, -1]]  # a cycle's column runs on from the one before
+        net = last if math.isnan(first) else last - first
+        lines.append(("Net energy discharged", f"{net:.6g} W h"))
     if not math.isnan(anode := solution.min_anode_potential):
         lines.append(("Lowest anode potential", f"{1e3 * anode:.1f} mV"))
+    if not math.isnan(salt := solution.min_electrolyte_concentration):
+        lines.append(("Lowest electrolyte concentration", f"{salt:.4g} mol/m3"))
     return [
         ("Final voltage", f"{solution.voltage[-1]:.4f} V at {solution.time[-1]:.6g} s"),
         *lines,
-        (
-            "Lowest electrolyte concentration",
-            f"{solution.min_electrolyte_concentration:.4g} mol/m3",
-        ),
         ("Lithium drift", f"{solution.lithium_drift:.1e} of the total"),
         ("Estimated error", "not known" if math.isnan(error) else f"{1e3 * error:.2g} mV RMS"),
     ]
