@@ -11,9 +11,9 @@ from fem_battery.protocol.logs.columns import LOADS, CyclerLog, LogColumn, LogOp
 from fem_battery.protocol.logs.counters import Counted, counted_columns, find_counter
 from fem_battery.protocol.logs.gaps import choose_shares, filled
 from fem_battery.protocol.logs.scales import settle_units, unrounded
-from fem_battery.protocol.logs.signs import read_signs
+from fem_battery.protocol.logs.signs import check_one_way, read_signs
 from fem_battery.protocol.logs.stages import find_stages
-from fem_battery.protocol.logs.times import read_time
+from fem_battery.protocol.logs.times import check_assumed_seconds, read_time
 from fem_battery.protocol.samples import Samples, Unit
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError, warn
@@ -48,12 +48,15 @@ def read_load(sheet: Sheet, options: LogOptions) -> tuple[Unit, Samples]:
         voltage, counters = _voltage(log), list(counted_columns(log))
         signs, convention = read_signs(log, load.values, counters)
         load = replace(load, values=signs * load.values + 0.0)
+        if voltage and "discharge" in convention and "shows" not in convention:
+            check_one_way(log, load.values, voltage.values)
         time, load, samples = _profile(log, unit, time, load, voltage, counters)
         _check_sign(log, samples, convention)
         read = f"the time from {time}; the {role} from {load}, with {convention}; and "
         read += f"the voltage from {voltage}" if voltage else "no voltage"
         out, into = _amounts(samples)
         amounts = f", discharges {out:.6g} {_AMOUNTS[unit]} and charges {into:.6g} {_AMOUNTS[unit]}"
+    check_assumed_seconds(log, time)
     log.finish()
     name, rows = sheet.path.removeprefix(f"{Path(sheet.path).parent}/"), len(sheet.rows)
     summary = f"{name} ({rows:,} rows) gives {read}. It lasts {samples.time[-1]:.8g} s{amounts}."

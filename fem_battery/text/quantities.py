@@ -88,7 +88,10 @@ CHARGE = Quantity(
     (),
     {
         prefix + name: 3600 * scale
-        for name in ("Ah", "A.h", "A h", "A·h", "A*h", "A-h", "Ahr", "Amphr", "Amp-hr", "А·ч", "Ач")
+        for name in (
+            *("Ah", "A.h", "A h", "A·h", "A*h", "A-h", "Ahr", "Amphr", "Amp-hr", "А·ч", "Ач"),
+            *("Amphours", "Amp-hours", "Amp hours"),
+        )
         for prefix, scale in (("", 1), ("m", 1e-3), ("µ", 1e-6), ("u", 1e-6), ("м", 1e-3))
     },
 )

@@ -118,7 +118,10 @@ class Sheet:
 
     def place(self, row: int) -> str:
         """For the start of a message."""
-        return f"{self.path}, {'line' if self.delimiter else 'row'} {self._columns.lines[row]}"
+        return f"{self.path}, {self.line(row)}"
+
+    def line(self, row: int) -> str:
+        return f"{'line' if self.delimiter else 'row'} {self._columns.lines[row]}"
 
     def find(self, quantity: Quantity, remedy: str = "rename or remove one") -> int | None:
         """The column whose label, or else whose unit or dates, say that it holds ``quantity``."""

@@ -134,7 +134,7 @@ def test_charge_that_the_rows_miss_gets_a_warning(read):
 PAIR = "Current [A],Charge capacity [Ah],Discharge capacity [Ah]"
 
 
-@pytest.mark.parametrize("last", [0, 1e-7])
+@pytest.mark.parametrize("last", [0, 1e-7, ""])
 def test_a_counter_of_zeros_does_not_blur_the_other_of_its_pair(last, read):
     time = np.arange(2002)
     amperes = ["-0.100"] * 2001 + ["0.100"]
@@ -147,6 +147,64 @@ def test_a_counter_of_zeros_does_not_blur_the_other_of_its_pair(last, read):
 def test_a_log_that_only_charges_shows_its_sign_by_its_pair_of_counters(read):
     text = table(f"Time [s],{PAIR}", [0, 36, 72], [0.1] * 3, [0, 0.001, 0.002], [0] * 3)
     assert charge(read(text)) == pytest.approx(-0.002)
+
+
+# A rest, a charge, a rest and a discharge, in which only the current's size was recorded.
+SIZES = [0, 10, 10, 46, 46, 56, 56, 128], [0, 0, 1, 1, 0, 0, 1, 1]
+SWINGING = [3.7, 3.7, 3.75, 3.8, 3.76, 3.75, 3.7, 3.6]
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "État Repos Charge Décharge",
+        "Status Pause Laden Entladen",
+        "Estado Reposo Carga Descarga",
+        "Режим Пауза Заряд Разряд",
+        "工步状态 搁置 恒流充电 恒流放电",
+        "상태 휴지 충전 방전",
+        "Mode REST CHRG DSCHRG",
+    ],
+)
+def test_directions_are_read_in_other_languages(words, read):
+    label, rest, into, out = words.split()
+    states = np.repeat([rest, into, rest, out], 2)
+    samples = read(table(f"t [s],I [A],U [V],{label}", *SIZES, SWINGING, states))
+    assert charge(samples) == pytest.approx((72 - 36) / 3600)
+
+
+def test_a_load_that_has_lost_its_sign_is_shown_by_the_voltage(read):
+    with pytest.warns(fb.ModelWarning, match="charges the cell at line 5 and discharges.*line 9"):
+        read(table("t [s],I [A],U [V]", *SIZES, SWINGING))
+    # A cell that recovers from a hard discharge stays higher in a gentle one than it was.
+    read(table("t [s],I [A],U [V]", *SIZES, [2.8, 3.0, 2.98, 3.1, 3.15, 3.2, 3.1, 3.0]))
+
+
+@pytest.mark.parametrize(
+    ("first", "unit", "seconds"),
+    [(45355.5, "d", 86400), (739315.5, "d", 86400), (1.7e12, "ms", 1e-3)],
+)
+def test_a_date_that_is_a_number_is_not_taken_for_seconds(first, unit, seconds, read):
+    text = table("Time,Current [A]", first + np.array([0, 60, 120]) / seconds, [1] * 3)
+    with pytest.raises(fb.InputError, match=f"may be a date.*'with time in {unit}'"):
+        read(text)
+    assert read(text, f"with time in {unit}").time[-1] == pytest.approx(120)
+    assert read(table("Time,Current [A]", [45355, 45356], [1, 1])).time[-1] == 1
+
+
+@pytest.mark.parametrize("times", [("23:59:00", "00:01:00"), ("11:59:00 PM", "12:01:00 AM")])
+def test_a_date_and_its_time_of_day_may_have_a_column_each(times, read):
+    header, days = "Date,Time,Current [A]", ["04.03.2024", "05.03.2024"]
+    assert read(table(header, days, times, [1, 1])).time[-1] == 120
+    # This is the test's own time, and the next is a step's.
+    assert read(table(header, days, ["00:01:00", "00:04:00"], [1, 1])).time[-1] == 180
+    with pytest.raises(fb.InputError, match="goes back"):
+        read(table(header, days[:1] * 2, ["00:04:00", "00:01:00"], [1, 1]))
+
+
+def test_a_counter_may_be_in_amp_hours(read):
+    samples = read(table("Time [s],Current [A],Amp-Hours", [0, 3600], [1, 1], ["0.000", "1.000"]))
+    assert "agrees with 'Amp-Hours'" in samples.notes[0]
 
 
 def test_a_current_with_too_few_digits_is_scaled_to_its_counter(read):

@@ -16,8 +16,12 @@ from fem_battery.protocol.logs.stages import Flags, Stages
 from fem_battery.support.arrays import Array
 from fem_battery.text.quantities import CHARGE, label_and_unit
 
-DISCHARGING = re.compile(r"dis[-_ ]?ch|d_?chg|(?<![a-z])d_?ch|放[电電]", re.IGNORECASE)
-CHARGING = re.compile(r"charg|chg|充[电電]", re.IGNORECASE)
+# In most languages the word for discharge holds that for charge, so it is looked for first.
+DISCHARGING = re.compile(
+    r"d(is|[eé]s?)[-_ ]?(ch|carg)|d_?chg|(?<![a-z])ds?_?ch|entlad|rozład|разряд|放[电電]|방전",
+    re.IGNORECASE,
+)
+CHARGING = re.compile(r"ch?arg|chr?g|lad(en|ung)|ładow|заряд|充[电電]|충전", re.IGNORECASE)
 _BARE_LABEL = re.compile(r"((dis)?charg(e|ing))?cap(acity|\.)?")  # of a counter with no unit
 _ONE_WAY = re.compile(r"(q|step|cycle)?(dis|d)?(charg(e|ing)|chg\.?)(cap(acity|\.)?)?|[充放].*")
 _MOST_COLUMNS = 8
@@ -84,7 +88,8 @@ def counted_columns(log: CyclerLog) -> Iterator[Counted]:
         if not np.isfinite(numbers).any() or np.isinf(numbers).any():
             continue
         values, digit = scale * numbers, scale * sheet.last_digit(index, numbers)
-        digit *= numbers.any()  # one that stays at zero does not blur the other of its pair
+        # One that stays at zero does not blur the other of its pair.
+        digit *= np.nan_to_num(numbers).any()
         falls = np.abs(values[1:]) < np.abs(values[:-1])
         if label == "dq":  # EC-Lab's charge since the row before
             values, falls = np.cumsum(np.nan_to_num(values)), np.zeros_like(falls)

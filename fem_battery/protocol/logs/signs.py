@@ -13,6 +13,7 @@ from fem_battery.support.errors import InputError
 _BDF_TIME = re.compile(r"test_time_(milli)?second|Test Time / m?s")
 _BDF_CURRENT = ("current_ampere", "Current / A")
 _CLEAR = 0.8  # the majority that evidence must have, as a share of all of it
+_PLAIN_VOLTS = 0.02  # a change that is neither noise nor drift
 
 
 def read_signs(log: CyclerLog, load: Array, counters: list[Counted]) -> tuple[Array | int, str]:
@@ -36,6 +37,31 @@ def read_signs(log: CyclerLog, load: Array, counters: list[Counted]) -> tuple[Ar
     if given or not shown:
         return given or 1, f"discharge {_name(given or 1)}"
     return shown, f"discharge {_name(shown)} ({source})"
+
+
+def check_one_way(log: CyclerLog, load: Array, voltage: Array) -> None:
+    """Warn if a load of one sign seems to flow both ways, as when only its size was recorded.
+
+    A charge ends above the voltages of the rests on both its sides, and a discharge below them.
+    """
+    rows = np.flatnonzero(np.isfinite(voltage))
+    flow, volts = direction(load)[rows], voltage[rows]
+    if flow.min() < 0 < flow.max():
+        return
+    edges = np.flatnonzero(np.diff(flow != 0, prepend=False, append=False))
+    first, last = edges[::2], edges[1::2] - 1
+    # The rests' last rows; NaN where the log begins or ends under load.
+    rests = np.append(volts, np.nan)[np.append(first, volts.size) - 1]
+    rests[-1] = np.nan if flow[-1] else rests[-1]
+    before, after = volts[last] - rests[:-1], volts[last] - rests[1:]
+    ways = np.where(before * after < 0, 0, np.where(np.isnan(before), after, before))
+    if (ways > _PLAIN_VOLTS).any() and (ways < -_PLAIN_VOLTS).any():
+        up, down = (rows[last[np.nanargmax(sign * ways)]] for sign in (1, -1))
+        log.warn(
+            f"the load has one sign throughout, but by the voltage it charges the cell at "
+            f"{log.sheet.line(up)} and discharges it at {log.sheet.line(down)}. Give the load its "
+            "sign, or add a column 'State' that says charge or discharge."
+        )
 
 
 def _name(sign: int) -> str:

@@ -11,7 +11,11 @@ from fem_battery.support.arrays import Array, Indices
 from fem_battery.text.quantities import TIME, label_and_unit
 
 RESTING = 1e-3  # of the greatest load; below it, the direction does not matter
-DIRECTION_LABELS = ("state", "md", "status", "mode", "steptype", "stepname", "command")
+DIRECTION_LABELS = (
+    *("state", "md", "status", "mode", "steptype", "stepname", "command"),
+    *("zustand", "modus", "état", "etat", "estado", "tryb", "режим", "상태"),
+    *("状态", "狀態", "状態", "工步状态", "工步类型"),
+)
 _STEP_LABELS = ("stepcount", "step", "stepindex", "stepnumber", "stepno", "stepid", "ns")
 _STEP_TIME_LABELS = ("steptime", "tstep", "step", "relativetime", "time")
 

@@ -1,5 +1,6 @@
 """A log's time, checked against its clock: the column of dates that most cyclers also write."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ _UNITS = ("s", "min", "h", "d", "ms")
 _DRIFT = 0.02  # between a cycler's timer and its computer's clock
 _SAMPLED_ROWS = 20
 _DAY = 86400.0
+_NEVER = 1e11  # seconds that no test has lasted, nor any clock counted
+_SERIAL_DAYS = (36526, 73051), (730486, 767011)  # from 2000 to 2100, in a spreadsheet and in MATLAB
 
 
 class _Clock(NamedTuple):
@@ -31,7 +34,10 @@ def read_time(log: CyclerLog) -> LogColumn:
     index, sheet = log.find("time", TIME), log.sheet
     if index is None:
         raise log.missing("time")
-    time = (_dates if date_seconds([sheet.first(index)]) else _numbers)(log, index)
+    if date_seconds([sheet.first(index)]):
+        time = _dates(log, index, sheet.texts(index))
+    else:
+        time = _times_of_day(log, index) or _numbers(log, index)
     clock = _find_clock(log, index)
     if clock or time.unit.startswith("dates"):
         log.unused.discard("an order of dates")
@@ -46,6 +52,39 @@ def read_time(log: CyclerLog) -> LogColumn:
     return _checked(log, time, clock) if clock else time
 
 
+def check_assumed_seconds(log: CyclerLog, time: LogColumn) -> None:
+    """Refuse a time in no known unit that looks like a date, counted in something else."""
+    if time.source:
+        return
+    first = log.sheet.numbers(time.index)[0]
+    if first > _NEVER:
+        unit, what = "ms", "milliseconds, or less, since 1970"
+    elif any(a < first < b for a, b in _SERIAL_DAYS) and np.median(np.diff(time.values)) < 0.05:
+        unit, what = "d", "days, as a spreadsheet or MATLAB counts them"
+    else:
+        return
+    raise log.error(
+        f"{time.title} has no unit and starts at {first:.13g}, so it may be a date in {what}. "
+        f"Give its unit, as in 'with time in {unit}' or 'with time in s'."
+    )
+
+
+def _times_of_day(log: CyclerLog, index: int) -> LogColumn | None:
+    """With the dates of another column, if it says AM or PM or goes back as they change."""
+    sheet = log.sheet
+    if ":" not in sheet.first(index):
+        return None
+    for other in range(sheet.width):
+        if DATE.fullmatch(f"{sheet.first(other)} {sheet.first(index)}"):
+            days, steps = np.array(sheet.texts(other)), np.diff(sheet.seconds(index, 1.0))
+            back = steps < 0
+            if np.isnan(steps).all() or (back.any() and (days[1:] != days[:-1])[back].all()):
+                dates = list(map(" ".join, zip(days.tolist(), sheet.texts(index), strict=True)))
+                time = _dates(log, index, dates)
+                return replace(time, title=f"{sheet.title(other)} and {time.title}")
+    return None
+
+
 def _numbers(log: CyclerLog, index: int) -> LogColumn:
     unit, scale, source = log.unit("time", index, TIME)
     if ":" in log.sheet.first(index):
@@ -55,9 +94,9 @@ def _numbers(log: CyclerLog, index: int) -> LogColumn:
     return LogColumn(index, log.sheet.title(index), values, unit, scale, source)
 
 
-def _dates(log: CyclerLog, index: int) -> LogColumn:
+def _dates(log: CyclerLog, index: int, texts: list[str]) -> LogColumn:
     """03/04 then 04/04 is a day later, or a month. A log's rows are less than a day apart."""
-    readings, title = date_seconds(log.sheet.texts(index)), log.sheet.title(index)
+    readings, title = date_seconds(texts), log.sheet.title(index)
     order = log.options.date_order
     if order and order not in readings:
         raise log.error(f"the dates of {title} are not {order}.")
@@ -70,7 +109,7 @@ def _dates(log: CyclerLog, index: int) -> LogColumn:
     likely = [name for name in readings if np.abs(np.diff(readings[name])).max() < _DAY]
     if not likely or not all(np.array_equal(readings[likely[0]], readings[a]) for a in likely):
         raise log.error(
-            f"the dates of {title}, such as {log.sheet.first(index)!r}, may be "
+            f"the dates of {title}, such as {texts[0]!r}, may be "
             f"{' or '.join(readings)}. Say which, as in 'with dates day first'."
         )
     return LogColumn(index, title, readings[likely[0]], f"dates, {likely[0]}", 1.0, "header")
