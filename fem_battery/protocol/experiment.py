@@ -141,6 +141,9 @@ def parse_steps(steps: Any, parse: Callable[[str], Step] = parse_step) -> Parsed
     check_kind("steps", steps, Step | Iterable, "a phrase, or a list of phrases")
     if isinstance(steps, set | frozenset) and len(steps) > 1:
         raise InputError("steps is a set, which has no order; write the steps in [ ].")
+    numeric = getattr(getattr(steps, "dtype", None), "kind", "") in ("f", "i")
+    if numeric or isinstance(steps, Mapping) or hasattr(steps, "columns"):
+        raise InputError("steps is a table. Give a list of phrases, or follow(table) for a load.")
     once = cache(parse)
 
     def step(given: Any) -> Step:
@@ -167,6 +170,8 @@ def parse_termination(text: str) -> Termination:
         if share := re.fullmatch(rf"({amounts.NUMBER}) ?% capacity", words, re.IGNORECASE):
             percent = check_number("the percentage", float(share[1]), above=0, below=100)
             return Termination(text, capacity=percent / 100)
+        if words.lower().endswith("capacity"):
+            raise InputError("give the capacity as a share of the first cycle's: '80% capacity'.")
         if amounts.is_duration(words):
             return Termination(text, duration=amounts.read_duration(words))
         return Termination(text, limit=amounts.read_limit(words))

@@ -6,22 +6,47 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fem_battery.results.columns import (
+    ANODE_POTENTIAL,
+    HEATS,
+    LOSSES,
+    OPEN_CIRCUIT_VOLTAGE,
+    TOTAL_HEAT,
+)
 from fem_battery.results.solution import Profiles, Results
 from fem_battery.results.variables import Column, Profile
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import UnknownName, suggest
 
 _TEMPERATURES = "Temperature", "X-averaged cell temperature", "Volume-averaged cell temperature"
+# PyBaMM's names for columns that mean the same.
+_SYNONYMS = {
+    "Terminal voltage [V]": "Voltage [V]",
+    "Battery voltage [V]": "Voltage [V]",
+    "Bulk open-circuit voltage [V]": OPEN_CIRCUIT_VOLTAGE,
+    "Battery open-circuit voltage [V]": OPEN_CIRCUIT_VOLTAGE,
+    "Negative electrode surface potential difference at separator interface [V]": ANODE_POTENTIAL,
+    "Negative electrode stoichiometry": "Negative electrode SOC",
+    "Positive electrode stoichiometry": "Positive electrode SOC",
+    "Ohmic heating [W]": "Ohmic heat [W]",
+    "Irreversible electrochemical heating [W]": "Reaction heat [W]",
+    "Reversible heating [W]": "Entropic heat [W]",
+}
+# For others of its names, the nearest of ours in spelling would be another quantity.
+_HINTS = {
+    "overpotential|ohmic losses": f"The losses, positive on discharge, are: {', '.join(LOSSES)}.",
+    "particle.* concentration": (
+        "Particles' results are stoichiometries; multiply one by max_concentration."
+    ),
+    r"heat.*(m-3|/m3)": f"The heats are of the whole cell: {', '.join(HEATS)}, {TOTAL_HEAT}.",
+    "throughput capacity": "Add up the two capacities in solution.cycle_table.",
+}
 # The columns that follow from the stored ones.
 _DERIVED: dict[str, Callable[[Results], Array]] = {
     "Time [min]": lambda r: r.time / 60,
     "Time [h]": lambda r: r.time / 3600,
-    "Terminal voltage [V]": lambda r: r.voltage,
-    "Battery voltage [V]": lambda r: r.voltage,
     "Power [W]": lambda r: r.current * r.voltage,
     "C-rate": lambda r: r.current / r.inputs["capacity"],
-    "Negative electrode stoichiometry": lambda r: r.series["Negative electrode SOC"],
-    "Positive electrode stoichiometry": lambda r: r.series["Positive electrode SOC"],
     **{f"{name} [K]": lambda r: r.series["Temperature [K]"] for name in _TEMPERATURES},
     **{f"{name} [C]": lambda r: r.series["Temperature [K]"] - 273.15 for name in _TEMPERATURES},
 }
@@ -64,17 +89,19 @@ def find(results: Results, name: str) -> Column | Profile:
     if isinstance(name, str) and name in results.series:
         return Column.of(name, results.series["Time [s]"], results.series[name], spaced=spaced)
     profiles = profiles_by_name(results)
-    known = {_plain(each): each for each in (*_DERIVED, *profiles, *results.series)}
+    known = {_plain(each): each for each in (*_SYNONYMS, *_DERIVED, *profiles, *results.series)}
     meant = known.pop(_plain(str(name)), "")
     if meant in results.series:
         return find(results, meant)
     if meant in profiles:
         return profiles[meant]
     with contextlib.suppress(KeyError):  # or the run lacks what it would follow from
-        return Column.of(meant, results.time, _DERIVED[meant](results), spaced=spaced)
-    if re.search("particle.* concentration", str(name)):
-        hint = "Particles' results are stoichiometries; multiply one by max_concentration."
-    elif not (hint := suggest(name, known.values())).startswith("Did"):
+        values = (
+            results.series[_SYNONYMS[meant]] if meant in _SYNONYMS else _DERIVED[meant](results)
+        )
+        return Column.of(meant, results.time, values, spaced=spaced)
+    hint = next((_HINTS[words] for words in _HINTS if re.search(words, str(name).lower())), "")
+    if not hint and not (hint := suggest(name, known.values())).startswith("Did"):
         hint = suggest(name, [*results.series, *profiles])
     raise UnknownName(f"there is no result {name!r}. {hint}")
 

@@ -87,6 +87,33 @@ def test_results_are_found_under_pybamms_names(solution):
         fb.ParameterValues("Chen2020")
 
 
+def test_pybamms_names_for_potentials_and_heats_give_its_values():
+    """PyBaMM 26.12.1's DFN, on its default mesh, whose error in the ohmic heat is about 1%."""
+    run = fb.simulate(
+        "Chen2020", "Discharge at 1.5C for 10 minutes", thermal="lumped", heat_of_mixing=True
+    )
+    anode = "Negative electrode surface potential difference at separator interface [V]"
+    for name, volts in ((anode, 0.2068), ("Bulk open-circuit voltage [V]", 3.9915)):
+        assert run[name][-1] == pytest.approx(volts, abs=5e-4)
+    for name, watts in (("Ohmic", 0.7208), ("Irreversible electrochemical", 0.5594)):
+        assert run[f"{name} heating [W]"][-1] == pytest.approx(watts, rel=0.02)
+    assert not run["Reversible heating [W]"].any()
+
+
+@pytest.mark.parametrize(
+    ("name", "hint"),
+    [
+        ("X-averaged negative electrode reaction overpotential [V]", "Negative reaction loss"),
+        ("Positive particle concentration overpotential [V]", "Positive particle diffusion loss"),
+        ("Volume-averaged total heating [W.m-3]", "of the whole cell"),
+        ("Throughput capacity [A.h]", "cycle_table"),
+    ],
+)
+def test_a_name_that_is_not_ours_is_not_led_to_another_quantity(name, hint, solution):
+    with pytest.raises(fb.InputError, match=hint):
+        solution[name]
+
+
 def test_a_profile_is_read_at_any_time_and_place(solution):
     inside = solution["Negative particle stoichiometry"]
     t, x, r = inside.time[:, None, None], inside.x[:, None], inside.r
