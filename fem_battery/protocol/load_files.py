@@ -46,7 +46,7 @@ def read_load(sheet: Sheet, options: LogOptions) -> tuple[Unit, Samples]:
         read, amounts = f"the time from {time}, and the voltage to hold from {load}", ""
     else:
         voltage, counters = _voltage(log), list(counted_columns(log))
-        signs, convention = read_signs(log, load.values, counters)
+        signs, convention = read_signs(log, load, counters)
         load = replace(load, values=signs * load.values + 0.0)
         if voltage and "discharge" in convention and "shows" not in convention:
             check_one_way(log, load.values, voltage.values)

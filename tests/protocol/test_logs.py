@@ -202,6 +202,20 @@ def test_a_date_and_its_time_of_day_may_have_a_column_each(times, read):
         read(table(header, days[:1] * 2, ["00:04:00", "00:01:00"], [1, 1]))
 
 
+@pytest.mark.parametrize(
+    ("title", "written", "expected"),
+    [
+        ("Charge current [A]", [1, 2], [-1, -2]),
+        ("Charging power [W]", [-1, -2], [-1, -2]),
+        ("Charge current [A]", [1, -2], [-1, 2]),
+        ("Discharge current [A]", [-1, -2], [1, 2]),
+        ("Charge/discharge current [A]", [1, 2], [1, 2]),
+    ],
+)
+def test_a_loads_title_may_give_its_direction(title, written, expected, read):
+    assert read(table(f"Time [s],{title}", [0, 10], written)).values.tolist() == expected
+
+
 def test_a_counter_may_be_in_amp_hours(read):
     samples = read(table("Time [s],Current [A],Amp-Hours", [0, 3600], [1, 1], ["0.000", "1.000"]))
     assert "agrees with 'Amp-Hours'" in samples.notes[0]

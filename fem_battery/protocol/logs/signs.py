@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from fem_battery.protocol.logs.columns import CyclerLog
+from fem_battery.protocol.logs.columns import CyclerLog, LogColumn
 from fem_battery.protocol.logs.counters import CHARGING, DISCHARGING, Counted
 from fem_battery.protocol.logs.stages import DIRECTION_LABELS, Flags, direction
 from fem_battery.support.arrays import Array
@@ -12,12 +12,16 @@ from fem_battery.support.errors import InputError
 
 _BDF_TIME = re.compile(r"test_time_(milli)?second|Test Time / m?s")
 _BDF_CURRENT = ("current_ampere", "Current / A")
+_ONE_WAY = re.compile(r"(?P<out>dis|d)?(charg(e|ing)|chg)(current|power)")
 _CLEAR = 0.8  # the majority that evidence must have, as a share of all of it
 _PLAIN_VOLTS = 0.02  # a change that is neither noise nor drift
 
 
-def read_signs(log: CyclerLog, load: Array, counters: list[Counted]) -> tuple[Array | int, str]:
+def read_signs(
+    log: CyclerLog, column: LogColumn, counters: list[Counted]
+) -> tuple[Array | int, str]:
     """What makes each row's discharge positive, and the reason in words."""
+    load = column.values
     flow, given = direction(load), log.options.sign
     stated, title = _words(log, unsigned=bool(load.min() >= 0))
     said = stated != 0
@@ -28,6 +32,10 @@ def read_signs(log: CyclerLog, load: Array, counters: list[Counted]) -> tuple[Ar
     shown, source = _majority((stated * load)[said]), f"as {title} shows"
     if not shown:
         shown, source = _by_counters(log, flow, counters)
+    if not shown and log.labels and (named := _ONE_WAY.fullmatch(log.labels[column.index])):
+        # Such a column may be written with either sign; if it has both, it names the positive.
+        shown = (1 if named["out"] else -1) * (1 if flow.max() > 0 else -1)
+        source = "as its title says"
     if not shown and _is_bdf(log):
         shown, source = -1, "as in the Battery Data Format"
     if given and shown == -given:
