@@ -4,22 +4,45 @@ Newton's method with a Jacobian that is kept across steps is Richardson's iterat
 G(d) = J^-1 F, and SNES is given it in that form. Each iteration then costs one call into Python.
 """
 
+import math
 from typing import Any
 
 from fem_battery.support.parallel import MPI, PETSc
 
 from fem_battery.support.arrays import Array
+from fem_battery.support.errors import InputError
 
 PREFIX = "fem_battery_"
 ITERATING, CONVERGED, DIVERGED = range(3)
 
-_REASONS = PETSc.SNES.ConvergedReason
-_REASONS = _REASONS.ITERATING, _REASONS.CONVERGED_SNORM_RELATIVE, _REASONS.DIVERGED_MAX_IT
+# Any of these replaces the stepper's test of convergence by PETSc's.
+TOLERANCES = "snes_rtol", "snes_atol", "snes_stol"
+LIMITS = "snes_max_it", "snes_max_funcs", "snes_divergence_tolerance"
+REPORTS = "snes_monitor", "snes_monitor_short", "snes_converged_reason", "snes_view"
+# The only values that these may have.
+_FIXED = {"snes_type": ("nrichardson",), "snes_linesearch_type": ("none", "basic")}
+
+_REASON = PETSc.SNES.ConvergedReason
+_REASONS = _REASON.ITERATING, _REASON.CONVERGED_SNORM_RELATIVE, _REASON.DIVERGED_MAX_IT
 
 
 def has_options() -> bool:
-    """Whether the user has given PETSc any for it."""
-    return any(name.startswith("snes_") for name in PETSc.Options(PREFIX).getAll())
+    """Whether the user has given PETSc any for it. Those that it cannot honour are refused."""
+    given = PETSc.Options(PREFIX).getAll()
+    ours = [name for name in given if name.startswith(("snes_", "npc_", "ksp_", "pc_"))]
+    for name in ours:
+        if name in _FIXED and given[name] not in _FIXED[name]:
+            raise InputError(
+                f"-{PREFIX}{name} is {given[name]!r}, and can only be {_FIXED[name][0]!r}. That is "
+                "Newton's method here: the time stepper keeps the Jacobian and damps the steps."
+            )
+        if name not in (*TOLERANCES, *LIMITS, *REPORTS, *_FIXED):
+            raise InputError(
+                f"-{PREFIX}{name} cannot be honoured. SNES takes "
+                f"{', '.join((*TOLERANCES, *LIMITS, *REPORTS))}; each linear solver has a prefix "
+                f"of its own, such as {PREFIX}fields_."
+            )
+    return bool(ours)
 
 
 class Snes:
@@ -33,11 +56,19 @@ class Snes:
         self._snes.setOptionsPrefix(PREFIX)
         self._snes.setType("nrichardson")
         self._snes.getLineSearch().setType("none")
-        self._snes.setTolerances(max_it=1000)
+        self._snes.setTolerances(max_it=100)
         self._snes.setFunction(self._function, self._g)
-        self._snes.setConvergenceTest(lambda *_: _REASONS[self._verdict])
-        if PETSc.Options(PREFIX).getAll():  # it costs as much as ten Newton steps
-            self._snes.setFromOptions()
+        self._snes.setConvergenceTest(lambda *_: self._reason)
+        self._given: dict[str, str] = {}
+        if has_options():  # reading them costs as much as ten Newton steps
+            given = PETSc.Options(PREFIX).getAll().items()
+            self._given = {name: value for name, value in given if name.startswith("snes_")}
+            try:
+                self._snes.setFromOptions()
+            except PETSc.Error as error:
+                self.close()
+                cause = str(error).splitlines()[-1].partition("] ")[2]
+                raise InputError(f"PETSc refuses the options {self._given}: {cause}") from None
 
     def iterate(self, newton: Any, t: float, shift: float) -> int:
         self._problem: tuple = newton, t, shift
@@ -46,7 +77,7 @@ class Snes:
         self._snes.solve(None, self._x)
         if self._raised:
             raise self._raised.pop()
-        return self._verdict
+        return CONVERGED if self._reason > 0 else DIVERGED
 
     def close(self) -> None:
         """SNES holds our methods, a cycle that Python's collector is slow to find."""
@@ -57,9 +88,41 @@ class Snes:
     def _function(self, _: PETSc.SNES, x: PETSc.Vec, g: PETSc.Vec) -> None:
         newton, t, shift = self._problem
         try:
-            self._verdict = newton.take_step(t, shift, x.array_r)
+            self._reason = _REASONS[newton.take_step(t, shift, x.array_r)]
+            if self._given and newton.state.size < math.inf:
+                self._reason = self._judge(newton)
         except BaseException as error:  # PETSc would replace it by an error code
-            self._raised, self._verdict = [error], DIVERGED
-        if self._verdict == DIVERGED:
+            self._raised, self._reason = [error], _REASONS[DIVERGED]
+        if self._reason < 0:
             self._step.fill(0)  # SNES has its own response to a NaN
         g.stateIncrease()
+
+    def _judge(self, newton: Any) -> int:
+        """PETSc's default test, of the parts that the user has asked for.
+
+        G is both the function and the next step, and the solution is the whole state.
+        """
+        snes, count, reason = self._snes, newton.state.count, self._reason
+        state = newton.trial if count > 1 else newton.predicted
+        size, whole = (math.sqrt(newton.ranks.total(v @ v)) for v in (self._step, state))
+        if count == 1:
+            self._first = size
+        if self._given.keys() & TOLERANCES:
+            reason = _REASON.ITERATING
+            relative, absolute, of_state, _ = snes.getTolerances()
+            if newton.norm(self._step) < newton.state.size:
+                pass  # a damped step cannot be the last
+            elif size < absolute:
+                reason = _REASON.CONVERGED_FNORM_ABS
+            elif count > 1 and size <= relative * self._first:
+                reason = _REASON.CONVERGED_FNORM_RELATIVE
+            elif size < of_state * whole:
+                reason = _REASON.CONVERGED_SNORM_RELATIVE
+        if reason == _REASON.ITERATING:
+            if 0 <= snes.getMaxFunctionEvaluations() <= count:
+                return _REASON.DIVERGED_FUNCTION_COUNT
+            growth = snes.getDivergenceTolerance()
+            asked = self._given.keys() & {*TOLERANCES, "snes_divergence_tolerance"}
+            if asked and count > 1 and 0 < growth * self._first < size:
+                return _REASON.DIVERGED_DTOL
+        return reason
