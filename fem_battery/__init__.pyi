@@ -6,6 +6,7 @@ from .geometry.layers.pouch import Channels as Channels
 from .geometry.layers.pouch import Collector as Collector
 from .geometry.layers.pouch import Pouch as Pouch
 from .geometry.layers.pouch import Tab as Tab
+from .geometry.layers.wound import Wound as Wound
 from .geometry.unit_cell.cell import UnitCell as UnitCell
 from .geometry.unit_cell.lattices import Lattice as Lattice
 from .geometry.unit_cell.packing import Packing as Packing

@@ -42,6 +42,8 @@ def calls():
         "Table": {"x": [0, 1], "y": [1, 2]},
         "TrueShape": {"geometry": DATA / "geometry_v1.toml"},
         "UnitCell": {"size": [1e-5] * 3, "particles": [fb.Particle.sphere(**ball)]},
+        "Wound": {"inner_radius": 2e-3, "height": 0.06}
+        | dict.fromkeys(("negative_collector", "positive_collector"), fb.Collector(thickness=1e-5)),
         "Zone": {"region": "negative", "porosity": 0.3},
         "dilute_electrolyte": {
             "concentration": 1000,

@@ -6,13 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from fem_battery.geometry.layers.pouch import Channels, Collector, Pouch, Tab
+from fem_battery.geometry.layers.wound import Wound
 from fem_battery.models.choice import choose_model
 from fem_battery.models.request import Model
 from fem_battery.options.runs import RESOLVED, SPATIAL
 from fem_battery.support.errors import InputError, warn
 from fem_battery.text.reading import Fields, naming
 
-_SPATIAL_TABLES = "pouch", "mesh", "zone", "solver", "heat"
+_SPATIAL_TABLES = "pouch", "wound", "mesh", "zone", "solver", "heat"
 MAX_ZONES = 1000
 
 
@@ -39,9 +40,12 @@ def _spatial(fields: Fields, folder: Path, kind: Callable[..., Model]) -> Model:
     from fem_battery.geometry.layers.mesh_file import MeshFile
     from fem_battery.models.porous.zones import Zone
 
-    if "pouch" in fields and "mesh" in fields:
-        raise InputError(f"{fields.where} has both pouch and mesh; keep one.")
+    if len(given := list(fields.given(("pouch", "wound", "mesh")))) > 1:
+        raise InputError(f"{fields.where} has both {given[0]} and {given[1]}; keep one.")
     geometry: Any = _pouch(fields.table("pouch")) if "pouch" in fields else None
+    if "wound" in fields:
+        roll = fields.table("wound")
+        geometry = roll.build(Wound, **_collectors(roll))
     if "mesh" in fields:
         mesh = fields.table("mesh")
         geometry = mesh.build(
@@ -74,7 +78,7 @@ def overridden(options: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str
             if flags["model"] in family:
                 merged["model"] = type(choose_model(flags["model"]))(**vars(described))
             elif family is SPATIAL:
-                lost = "pouch, mesh, zones and solver"
+                lost = "pouch, roll, mesh, zones and solver"
                 warn(f"--model {flags['model']} leaves out the case's {lost}.")
     return merged
 
@@ -97,12 +101,17 @@ def _pouch(fields: Fields) -> Pouch:
         "channels": [each.build(Channels) for each in _tables(fields, "channels")],
         "patch": fields.flag("patch", False),
     }
+    return fields.build(Pouch, **parts, **_collectors(fields))
+
+
+def _collectors(fields: Fields) -> dict[str, Collector]:
+    parts = {}
     for name in ("negative_collector", "positive_collector"):
         if name in fields:
             foil = fields.table(name)
             tabs = [each.build(Tab) for each in _tables(foil, "tabs")]
             parts[name] = foil.build(Collector, tabs=tabs if "tabs" in foil else [Tab()])
-    return fields.build(Pouch, **parts)
+    return parts
 
 
 def _tables(fields: Fields, key: str) -> list[Fields]:

@@ -24,6 +24,9 @@ class MixedSpace:
 
     In a cell, flux unknown ``dofs[cell, a]`` multiplies the Piola transform of the reference
     function a: v = sign J v_a / |det J|.
+
+    Where there are ``frames``, the mesh is wound, and all else is in the axes of its layers: points
+    are those of the layers laid flat, and ``frames`` turn vectors into the mesh's axes.
     """
 
     function_space: dolfinx.fem.FunctionSpace  # of one flux
@@ -35,6 +38,8 @@ class MixedSpace:
     signs: Array  # [cell, flux]
     flux_size: int  # ghosts included
     flux_points: Array  # [flux unknown, axis]: where each one sits
+    corners: Array  # [cell, vertex, axis]
+    frames: Array | None = None  # [cell, node, axis of the mesh, axis]
     upright: bool = True  # whether x is known to be the direction through the thickness
 
     @cached_property
@@ -73,6 +78,10 @@ class MixedSpace:
         along = (local @ values.reshape(-1, values.shape[-1]).T).reshape(self.points.shape)
         return np.einsum("cnir,cnr->cni", self.piola, along)
 
+    def turned(self, vectors: Array) -> Array:
+        """Vectors at the nodes, in the mesh's own axes."""
+        return vectors if self.frames is None else np.matvec(self.frames, vectors)
+
     def divergence_at_nodes(self, flux: Array) -> Array:
         """For any leading axes of ``flux``, ``[..., cell, node]``."""
         return (flux[..., self.dofs] * self.signs) @ self.reference.divergence.T / self.weights
@@ -99,9 +108,7 @@ def tabulate_space(mesh: dolfinx.mesh.Mesh, degree: int) -> MixedSpace:
     dimension = mesh.topology.dim
     count = mesh.topology.index_map(dimension).size_local
 
-    cmap = mesh.geometry.cmaps[0]
-    variant = basix.LagrangeVariant(cmap.variant)
-    shapes = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), cmap.degree, variant)
+    shapes = _shapes(mesh)
     table = shapes.tabulate(1, reference.nodes)[..., 0]
     vertices = mesh.geometry.x[mesh.geometry.dofmaps[0][:count], :dimension]
     jacobians = np.einsum("rnv,cvi->cnir", table[1:], vertices - vertices[:, :1])
@@ -133,7 +140,43 @@ def tabulate_space(mesh: dolfinx.mesh.Mesh, degree: int) -> MixedSpace:
         signs=orientation * np.sign(np.take_along_axis(order, seats, axis=1)),
         flux_size=flux_size,
         flux_points=flux_points,
+        corners=vertices[:, : len(basix.geometry(mesh.basix_cell()))],
     )
+
+
+def laid_flat(
+    space: MixedSpace, origins: Array, sides: Array, lengths: Array, frames: Array
+) -> MixedSpace:
+    """The space on curved boxes with right angles, whose sides at the nodes are ``lengths``."""
+    reference, corners = space.reference, basix.geometry(space.function_space.mesh.basix_cell())
+
+    def placed(points: Array) -> Array:
+        return origins[:, None] + sides[:, None] * points
+
+    flux_points = space.flux_points.copy()
+    flux_points[space.dofs] = placed(reference.flux_points)
+    return replace(
+        space,
+        points=placed(reference.nodes),
+        weights=reference.weights * np.abs(lengths.prod(axis=-1)),
+        jacobians=lengths[..., None] * np.eye(sides.shape[1]),
+        flux_points=flux_points,
+        corners=placed(corners),
+        frames=frames,
+    )
+
+
+def in_mesh(mesh: dolfinx.mesh.Mesh, points: Array) -> Array:
+    """Where these points of the reference cell lie in each of this rank's cells."""
+    count = mesh.topology.index_map(mesh.topology.dim).size_local
+    vertices = mesh.geometry.x[mesh.geometry.dofmaps[0][:count], : mesh.topology.dim]
+    return _shapes(mesh).tabulate(0, points)[0, ..., 0] @ vertices
+
+
+def _shapes(mesh: dolfinx.mesh.Mesh) -> basix.finite_element.FiniteElement:
+    cmap = mesh.geometry.cmaps[0]
+    variant = basix.LagrangeVariant(cmap.variant)
+    return basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), cmap.degree, variant)
 
 
 def wrapped_around(space: MixedSpace) -> MixedSpace:

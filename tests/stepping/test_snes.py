@@ -61,7 +61,7 @@ def test_atol_and_stol_each_stop_a_solve(norms):
     assert all(each[-1] < 1e-7 <= each[:-1].min(initial=1) for each in solves)
     # The state's norm is a little more than the temperature, 298 K.
     solves, _ = norms(snes_stol=1e-8, snes_rtol=0)
-    assert all(each[-1] < 4e-6 and 2.9e-6 < each[:-1].min(initial=1) for each in solves)
+    assert all(each[-1] < 4e-6 and each[:-1].min(initial=1) > 2.9e-6 for each in solves)
 
 
 @pytest.mark.parametrize(

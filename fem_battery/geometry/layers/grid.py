@@ -53,7 +53,7 @@ class PouchGrid:
             self.layers["positive_collector"] = x[-1], x[-1] + foil.thickness
         ends = [end for each in self.layers.values() for end in each]
         floors = [self._floor(each.electrode, each.depth) for each in pouch.channels]
-        self.lines = [_distinct([*x, *ends, *floors, *cuts[0]], min(ends), max(ends))]
+        self.lines = [distinct([*x, *ends, *floors, *cuts[0]], min(ends), max(ends))]
         self.lines += [self._across(axis, cuts[axis]) for axis in range(1, self.axes)]
         self.counts = [each.size - 1 for each in self.lines]
         if math.prod(self.counts) > MAX_ELEMENTS:
@@ -93,15 +93,15 @@ class PouchGrid:
     def _regions(self, index: Indices) -> Indices:
         at = self._centres(index)
         meshed = np.isfinite(at).all(axis=0)
-        covered = np.all([_within(at[a], 0, self.size[a]) for a in range(1, self.axes)], axis=0)
+        covered = np.all([within(at[a], 0, self.size[a]) for a in range(1, self.axes)], axis=0)
         regions = np.full(len(index), NONE)
         for name, ends in self.layers.items():
             present = covered if name.startswith("positive") else meshed
-            regions[present & _within(at[0], *ends)] = REGIONS.index(name)
+            regions[present & within(at[0], *ends)] = REGIONS.index(name)
         for each in self.pouch.channels:
             cut = regions == REGIONS.index(each.electrode)
             faces = self._floor(each.electrode, 0), self._floor(each.electrode, each.depth)
-            cut &= covered & _within(at[0], *sorted(faces))
+            cut &= covered & within(at[0], *sorted(faces))
             for axis in each.axes:
                 cut &= np.abs(at[axis] % each.pitch - each.pitch / 2) < each.width / 2
             regions[cut] = REGIONS.index("electrolyte")
@@ -120,7 +120,7 @@ class PouchGrid:
             rim = outer & (regions == REGIONS.index(f"{side}_collector"))
             for tab in self.pouch.collectors[side].tabs:
                 if EDGES[tab.edge] == facing:
-                    on_tab = _within(at[3 - facing[0]], *tab.span) if self.axes == 3 else True
+                    on_tab = within(at[3 - facing[0]], *tab.span) if self.axes == 3 else True
                     found[rim & on_tab] = terminal
         return found
 
@@ -144,14 +144,14 @@ class PouchGrid:
         for side, tab in self._tabs() if self.axes == 3 else ():
             (normal, far), rim = EDGES[tab.edge], pouch.overhang * (side == "negative")
             ends = [
-                s for s in tab.span if _within(s, 1e-9 - rim, self.size[3 - normal] + rim - 1e-9)
+                s for s in tab.span if within(s, 1e-9 - rim, self.size[3 - normal] + rim - 1e-9)
             ]
             if ends:
                 corners += ends if normal != axis else [length + rim if far else -rim]
         stops = [0, length, *(wall for wall in walls if wall < length), *corners, *cuts]
-        stops_array = _distinct(stops, -pouch.overhang, length + pouch.overhang)
+        stops_array = distinct(stops, -pouch.overhang, length + pouch.overhang)
         count = pouch.elements[axis - 1]  # type: ignore[index]
-        return _graded(stops_array, count, corners, FINEST * self.size[0], 2 if walls else 1)
+        return graded(stops_array, count, corners, FINEST * self.size[0], 2 if walls else 1)
 
     def _check(self) -> None:
         for each in self.pouch.channels:
@@ -181,17 +181,17 @@ class PouchGrid:
                     )
 
 
-def _within(values: Array | float, first: float, last: float) -> NDArray[np.bool_]:
+def within(values: Array | float, first: float, last: float) -> NDArray[np.bool_]:
     return np.logical_and(first < values, values < last)
 
 
-def _distinct(values: Sequence[float], first: float, last: float) -> Array:
+def distinct(values: Sequence[float], first: float, last: float) -> Array:
     """The ends and the values between them, sorted, without those that differ only by rounding."""
     found = np.sort(np.clip([first, last, *values], first, last))
     return found[np.diff(found, prepend=-np.inf) > 1e-8 * (last - first)]
 
 
-def _graded(stops: Array, count: int, corners: Sequence[float], finest: float, least: int) -> Array:
+def graded(stops: Array, count: int, corners: Sequence[float], finest: float, least: int) -> Array:
     """About ``count`` elements, with a vertex at each stop and ``least`` between two of them.
 
     Their size goes as the distance from the nearest corner to the power 2/3, down to ``finest``.

@@ -1,6 +1,8 @@
 """A whole cell's mesh with named regions and terminals, and how it is shared among the ranks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from fem_battery.support.parallel import MPI
 
@@ -11,6 +13,15 @@ import ufl
 from numpy.typing import NDArray
 
 from fem_battery.support.arrays import Array, Indices
+
+
+class Unrolled(NamedTuple):
+    """Curved boxes in the axes of their layers: x from negative to positive, and y along them."""
+
+    origins: Array  # [cell, axis], with the layers laid flat
+    sides: Array  # [cell, axis], likewise; negative where a box runs against the axis
+    lengths: Array  # [cell, node, axis]: the sides as they are in the roll, at each node
+    frames: Array  # [cell, node, axis of the mesh, axis of the layers]
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +35,9 @@ class Part:
     terminals: Indices  # [cell, facet]: in TERMINALS, or NONE
     ranks: Indices  # where each cell is to go
     upright: bool = False  # whether the layers are known to be stacked along x
+    degree: int = 1  # of the cells' shape
+    # For wound layers: from cells' numbers, and points of the reference cell.
+    unrolled: Callable[[Indices, Array], Unrolled] | None = None
 
     def emptied(self) -> "Part":
         cells = self.cells[:0], self.regions[:0], self.terminals[:0], self.ranks[:0]
@@ -32,7 +46,9 @@ class Part:
 
 def distribute(part: Part, comm: MPI.Comm) -> tuple[dolfinx.mesh.Mesh, Indices, Indices]:
     """The mesh, and the regions and terminals of this rank's cells in it."""
-    geometry = ufl.Mesh(basix.ufl.element("P", part.shape, 1, shape=(part.points.shape[1],)))
+    geometry = ufl.Mesh(
+        basix.ufl.element("P", part.shape, part.degree, shape=part.points.shape[1:])
+    )
     ranks = dolfinx.graph.adjacencylist(part.ranks.astype(np.int32))._cpp_object
     mesh = dolfinx.mesh.create_mesh(
         comm, part.cells, geometry, part.points, (lambda *_: ranks) if comm.size > 1 else None

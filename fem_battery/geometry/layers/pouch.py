@@ -6,7 +6,7 @@ right. A 2D model is the section in x and y.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from fem_battery.support.errors import InputError, warn
@@ -23,6 +23,7 @@ from fem_battery.text.reading import (
 EDGES = {"bottom": (1, False), "top": (1, True), "left": (2, False), "right": (2, True)}
 MAX_ACROSS, MAX_TABS, MAX_ELEMENTS = 4000, 100, 20_000_000
 _LONGEST = 1e4  # m
+_ENDS = "inner", "outer"  # of a wound foil
 
 # The names in a cell's mesh.
 REGIONS = (
@@ -38,7 +39,8 @@ class Tab:
     """The stretch of a collector's ``edge`` that is a terminal: top, bottom, left or right.
 
     It is ``width`` metres long, or by default the whole edge. ``centre`` is its z on the top or
-    bottom edge, and its y on the left or right one.
+    bottom edge, and its y on the left or right one. A wound cell's edges are top and bottom, along
+    which ``centre`` is the length from the foil's inner end, and inner and outer, where it is z.
     """
 
     edge: str = "top"
@@ -46,7 +48,7 @@ class Tab:
     width: float | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "edge", check_choice("edge", self.edge, list(EDGES)))
+        object.__setattr__(self, "edge", check_choice("edge", self.edge, [*EDGES, *_ENDS]))
         if (self.centre is None) != (self.width is None):
             raise InputError("a tab needs both centre and width, or neither for the whole edge.")
         if self.width is not None:
@@ -64,8 +66,9 @@ class Tab:
 class Collector:
     """A current collector: a metal foil with one or more ``tabs``.
 
-    ``thickness`` is in metres; a foil that is coated on both sides gives half to each pair.
-    ``conductivity`` is in S/m. By default the negative foil is copper and the positive aluminium.
+    ``thickness`` is in metres; in a pouch, a foil that is coated on both sides gives half to each
+    pair. ``conductivity`` is in S/m. By default the negative foil is copper and the positive
+    aluminium.
     """
 
     thickness: float
@@ -138,10 +141,8 @@ class Pouch:
             check_in_plane("overhang", self.overhang, usual=0.05)
         for name in ("negative_collector", "positive_collector"):
             check_kind(name, getattr(self, name), Collector | None, "a Collector")
-        given = self.elements if isinstance(self.elements, list | tuple) else [self.elements] * 2
-        if len(given) != 2:
-            raise InputError(f"elements is {self.elements!r:.60}; expected one number or two.")
-        counts = tuple(check_whole("elements", n, least=1, most=MAX_ACROSS) for n in given)
+        check_edges(self.collectors, EDGES, "a pouch")
+        counts = element_counts(self.elements)
         channels = several("channels", self.channels, Channels)
         if len({each.electrode for each in channels}) < len(channels):
             raise InputError("channels: an electrode can have only one set.")
@@ -168,6 +169,22 @@ class Pouch:
             return self.height or self.width or 0.0, self.width or self.height or 0.0
         height = self.height or (area / self.width if self.width else math.sqrt(area))
         return height, self.width or area / height
+
+
+def element_counts(elements: int | Sequence[int]) -> tuple[int, ...]:
+    given = elements if isinstance(elements, list | tuple) else [elements] * 2
+    if len(given) != 2:
+        raise InputError(f"elements is {elements!r:.60}; expected one number or two.")
+    return tuple(check_whole("elements", n, least=1, most=MAX_ACROSS) for n in given)
+
+
+def check_edges(collectors: Mapping[str, Collector], edges: Collection[str], kind: str) -> None:
+    for side, foil in collectors.items():
+        for tab in foil.tabs:
+            if tab.edge not in edges:
+                raise InputError(
+                    f"{side}_collector: {kind} has no {tab.edge} edge. Use {', '.join(edges)}."
+                )
 
 
 def check_in_plane(name: str, value: float, usual: float = 2.0) -> None:

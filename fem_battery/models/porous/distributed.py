@@ -71,7 +71,7 @@ class DistributedModel(MacroModel):
         soc = lithium / np.where(self._full > 0, self._full, np.nan)
         rows = [salt, ionic, solid, reaction, soc, np.where(self._anode, solid - ionic, np.nan)]
         for field, potential in ((IONIC, ionic), (SOLID, solid)):
-            current = space.flux_at_nodes(u[layout.fluxes[field]])
+            current = space.turned(space.flux_at_nodes(u[layout.fluxes[field]]))
             rows += list(current.reshape(-1, current.shape[-1]).T + 0 * potential)
         rows += [*self.observer.wear(u).values(), *self.temperature_rows(u)]
         frame = np.array(rows, dtype=np.float32).reshape(len(rows), *space.weights.shape)

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from fem_battery.geometry.layers.pouch import REGIONS
 from fem_battery.models.porous.domain import Domain
 from fem_battery.numerics.functions import as_function, broken_space
+from fem_battery.numerics.spaces import in_mesh
 from fem_battery.output import paraview
 from fem_battery.output.folder import staged
 from fem_battery.output.vtk import Grid, time_series
@@ -116,6 +117,13 @@ class SpatialFields:
 
     @cached_property
     def points(self) -> Array:
+        if self._domain.space.frames is None:
+            return self.unrolled
+        return in_mesh(self._mesh, self._element.points).reshape(-1, self._axes)
+
+    @cached_property
+    def unrolled(self) -> Array:
+        """The ``points`` with a wound cell's layers laid flat, as its zones take them."""
         return (self._interpolation @ self._domain.space.points).reshape(-1, self._axes)
 
     def save(self, folder: str | Path) -> None:
@@ -130,12 +138,15 @@ class SpatialFields:
     @cached_property
     def _interpolation(self) -> Array:
         """From the Gauss points to equally spaced ones, which is exact."""
-        reference, shape = self._domain.space.reference, self._mesh.basix_cell()
-        degree = reference.element.embedded_superdegree - 1
-        element = basix.create_element(
-            basix.ElementFamily.P, shape, degree, basix.LagrangeVariant.equispaced
+        nodes = self._domain.space.reference.nodes
+        return np.linalg.inv(self._element.tabulate(0, nodes)[0, ..., 0])
+
+    @cached_property
+    def _element(self) -> basix.finite_element.FiniteElement:
+        degree = self._domain.space.reference.element.embedded_superdegree - 1
+        return basix.create_element(
+            basix.ElementFamily.P, self._mesh.basix_cell(), degree, basix.LagrangeVariant.equispaced
         )
-        return np.linalg.inv(element.tabulate(0, reference.nodes)[0, ..., 0])
 
     def _grid(self) -> Grid:
         points = self.points.reshape(self._domain.space.points.shape)

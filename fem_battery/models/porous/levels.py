@@ -18,9 +18,8 @@ class Levels:
     """
 
     def __init__(self, space: MixedSpace, points: Array, axis: int) -> None:
-        mesh, s = space.function_space.mesh, points[..., axis].ravel()
-        comm = mesh.comm
-        corners = mesh.geometry.x[mesh.geometry.dofmaps[0][: len(points)], axis]
+        comm, s = space.function_space.mesh.comm, points[..., axis].ravel()
+        corners = space.corners[..., axis]
         first = comm.allreduce(corners.min(initial=np.inf), MPI.MIN)
         length = comm.allreduce(corners.max(initial=-np.inf), MPI.MAX) - first
         rounding = 1e-9 * length

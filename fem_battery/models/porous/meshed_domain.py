@@ -11,7 +11,7 @@ from fem_battery.geometry.layers.parts import Part, distribute
 from fem_battery.geometry.layers.pouch import REGIONS
 from fem_battery.models.porous.domain import COLLECTORS, Domain
 from fem_battery.models.porous.zones import Zone
-from fem_battery.numerics.spaces import MixedSpace, tabulate_space, wrapped_around
+from fem_battery.numerics.spaces import MixedSpace, laid_flat, tabulate_space, wrapped_around
 from fem_battery.parameters.cell import Cell
 from fem_battery.support.errors import InputError, warn
 
@@ -31,6 +31,9 @@ def meshed_domain(
     """Its ``extent`` is 1. If ``endless``, the mesh is one column, repeated in the plane."""
     mesh, labels, terminals = distribute(part, comm)
     space = replace(tabulate_space(mesh, degree), upright=part.upright)
+    if part.unrolled:
+        numbers = np.asarray(mesh.topology.original_cell_index, np.int64)
+        space = laid_flat(space, *part.unrolled(numbers, space.reference.nodes))
     if endless:
         space = wrapped_around(space)
     regions = {name: labels == number for number, name in enumerate(REGIONS)}
@@ -73,8 +76,7 @@ def check_zone_volumes(domain: Domain, cell: Cell, comm: MPI.Comm) -> None:
 
 def region_spans(space: MixedSpace, regions: Mapping) -> dict[str, tuple[float, float]]:
     """The first and last x of each region that the mesh has."""
-    mesh = space.function_space.mesh
-    x = mesh.geometry.x[mesh.geometry.dofmaps[0][: len(space.dofs)], 0]
+    mesh, x = space.function_space.mesh, space.corners[..., 0]
     ends = np.array(
         [[x[each].min(initial=np.inf), (-x[each]).min(initial=np.inf)] for each in regions.values()]
     )

@@ -3,8 +3,9 @@
 import math
 import re
 import typing
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass, replace
+from functools import partial
 
 from fem_battery.support.parallel import MPI
 
@@ -12,6 +13,7 @@ from fem_battery.geometry.layers.grid import PouchGrid
 from fem_battery.geometry.layers.mesh_file import MeshFile
 from fem_battery.geometry.layers.parts import Part
 from fem_battery.geometry.layers.pouch import Pouch, several
+from fem_battery.geometry.layers.wound import Wound
 from fem_battery.microstructure.regions import with_microstructure
 from fem_battery.models.porous.distributed import DistributedModel
 from fem_battery.models.porous.domain import Domain, region_bounds, vertices
@@ -22,6 +24,8 @@ from fem_battery.models.porous.meshed_domain import FOILS, check_zone_volumes, m
 from fem_battery.models.porous.p2d import COARSEST
 from fem_battery.models.porous.petsc_solver import PRESETS, PetscSolver
 from fem_battery.models.porous.thermal_medium import energy_equation
+from fem_battery.models.porous.wound_domain import pair_area, spiral_grid, wound_domain
+from fem_battery.models.porous.wound_maps import wound_figures
 from fem_battery.models.porous.zones import Zone
 from fem_battery.models.request import Built, Request
 from fem_battery.models.size import check_unknowns
@@ -39,21 +43,23 @@ _BYTES = 400  # at least, for each unknown
 class P3D:
     """The cell's section in x and y, with a particle at each node.
 
-    With no ``geometry`` it is a uniform patch of an endless layer, and so the same as P2D (DFN).
-    Later ``zones`` override earlier ones. ``solver`` is "auto", "direct" or "columns", and
-    ``petsc_options`` change that preset. ``heat`` describes the temperature field, if there is one.
+    ``geometry`` is a ``Pouch``, a ``Wound`` or a ``MeshFile``. With none it is a uniform patch of
+    an endless layer, and so the same as P2D (DFN). Later ``zones`` override earlier ones.
+    ``solver`` is "auto", "direct" or "columns", and ``petsc_options`` change that preset.
+    ``heat`` describes the temperature field, if there is one.
     """
 
     name = "p3d"
     axes = 2
-    geometry: Pouch | MeshFile | None = None
+    geometry: Pouch | Wound | MeshFile | None = None
     zones: Sequence[Zone] = ()
     solver: str = "auto"
     petsc_options: Mapping[str, str | float | bool] = field(default_factory=dict)
     heat: Heat | None = None
 
     def __post_init__(self) -> None:
-        check_kind("geometry", self.geometry, Pouch | MeshFile | None, "a Pouch or a MeshFile")
+        kinds = Pouch | Wound | MeshFile | None
+        check_kind("geometry", self.geometry, kinds, "a Pouch, a Wound or a MeshFile")
         check_kind("heat", self.heat, Heat | None, "a Heat")
         options = self.petsc_options
         if not isinstance(options, Mapping) or not all(
@@ -91,13 +97,15 @@ class P3D:
     def through_thickness(self, cell: Cell) -> Cell | None:
         """The same layers over the same area; or None, if the mesh in x is the user's own."""
         self._check_full(cell)
+        if isinstance(self.geometry, Wound):
+            return _resized(cell, pair_area(self.geometry, cell))
         if not isinstance(pouch := self.geometry, Pouch):
             return None if pouch else cell
         return cell if pouch.patch else _resized(cell, math.prod(pouch.size(cell.area)))
 
     def finer_in_plane(self) -> "P3D":
-        if not isinstance(self.geometry, Pouch):
-            raise InputError("in_plane_error needs a pouch, whose elements it doubles.")
+        if not isinstance(self.geometry, Pouch | Wound):
+            raise InputError("in_plane_error needs a pouch or a roll, whose elements it doubles.")
         counts = [2 * n for n in typing.cast(Sequence[int], self.geometry.elements)]
         return replace(self, geometry=replace(self.geometry, elements=counts))
 
@@ -109,7 +117,14 @@ class P3D:
         comm, resolution = request.comm, request.resolution
         self._check_full(request.cell)
         cell = with_microstructure(request.cell, **request.geometries, comm=comm)
-        if isinstance(self.geometry, MeshFile):
+        draw: Callable = map_figures
+        if isinstance(self.geometry, Wound):
+            grid = spiral_grid(self.geometry, cell, resolution, self.axes)
+            self._check_size(grid.count, cell, resolution, comm)
+            domain, foils, notes = wound_domain(grid, resolution.degree, self.zones, comm)
+            area, draw = pair_area(self.geometry, cell), partial(wound_figures, grid)
+            cell = replace(cell, resistance=cell.resistance + foils)
+        elif isinstance(self.geometry, MeshFile):
             domain, area, notes = self._from_file(self.geometry, cell, resolution, comm)
         else:
             domain, area, notes = self._from_pouch(cell, resolution, comm)
@@ -147,7 +162,7 @@ class P3D:
                 notes=(*notes, *solution.notes),
                 inputs={**solution.inputs, self.name: described},
                 statistics={**solution.statistics, **counts},
-                figures=map_figures(domain, dae.fields),
+                figures=draw(domain, dae.fields),
                 fields=dae.fields,
             )
 
