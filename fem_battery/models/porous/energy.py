@@ -34,8 +34,17 @@ def storage(capacity: ufl.Coefficient, rate: ufl.Argument, v: ufl.Argument) -> u
     return capacity * rate * v * ufl.dx
 
 
-def conduction(k: ufl.Coefficient, T: ufl.Argument, v: ufl.Argument) -> ufl.Form:
-    return ufl.dot(k * ufl.grad(T), ufl.grad(v)) * ufl.dx
+def conduction(k: ufl.Coefficient, T: ufl.Argument, v: ufl.Argument, dx: ufl.Measure) -> ufl.Form:
+    return ufl.dot(k * ufl.grad(T), ufl.grad(v)) * dx
+
+
+def with_the_winding(k: ufl.Coefficient, mesh: dolfinx.mesh.Mesh) -> ufl.core.expr.Expr:
+    """From the axes outwards, along the layers and up, to the mesh's. It turns within each box."""
+    x, y = (ufl.Jacobian(mesh)[i, 1] for i in range(2))
+    x, y = (each / ufl.sqrt(x**2 + y**2) for each in (x, y))
+    rows, axes = [[y, x, 0], [-x, y, 0], [0, 0, 1]], mesh.topology.dim
+    turn = ufl.as_matrix([row[:axes] for row in rows[:axes]])
+    return turn * k * turn.T
 
 
 def transfer(excess: ufl.Argument, v: ufl.Argument, ds: ufl.Measure) -> ufl.Form:
@@ -64,6 +73,7 @@ class EnergyEquation:
     """``conductivity`` and ``capacity`` are those of each of this rank's cells.
 
     ``source`` is as in ``Heat``. ``mass``, ``stiffness`` and the ``slopes`` share one pattern.
+    If ``wound``, the conductivity is in the axes of a roll's layers.
     """
 
     def __init__(
@@ -73,11 +83,14 @@ class EnergyEquation:
         conductivity: Array,
         capacity: Array,
         source: Callable | None,
+        wound: bool = False,
     ) -> None:
         self.space = dolfinx.fem.functionspace(mesh, ("Lagrange", degree))
         self._comm = mesh.comm
         self._trial, self._test = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
         self._k = as_function(broken_space(mesh, 0, conductivity.shape[1:]), conductivity)
+        if wound:
+            self._k = with_the_winding(self._k, mesh)
         capacity = as_function(broken_space(mesh, 0), capacity)
         mass = compile_form(storage(capacity, self._trial, self._test), mesh.comm)
         self._assembled = dolfinx.fem.create_matrix(mass)
@@ -88,7 +101,8 @@ class EnergyEquation:
         starts = np.append(0, np.cumsum(self._ours))[starts]
         self._pattern = self._assembled.indices[self._ours], starts.astype(np.int32)
         self.mass = self._matrix(mass)
-        self.stiffness = self._bilinear(conduction(self._k, self._trial, self._test))
+        dx = ufl.dx(degree=2 * degree + 2) if wound else ufl.dx
+        self.stiffness = self._bilinear(conduction(self._k, self._trial, self._test, dx))
         self._sinks: list[Sink] = []
         self._sink_slopes = np.zeros_like(self.mass.data)
         self._source = None if source is None else _UsersSource(self.space, source)

@@ -12,7 +12,10 @@ from fem_battery.parameters.grading import as_graded
 from fem_battery.support.errors import InputError
 from fem_battery.text.reading import check_choice, check_number, check_whole
 
-SURFACES = "all", "faces", "front", "back", "edges", *EDGES, "tabs", "negative_tab", "positive_tab"
+SURFACES = (
+    *("all", "faces", "front", "back", "inner", "outer", "edges", *EDGES),
+    *("tabs", "negative_tab", "positive_tab"),
+)
 LIMITS: dict[str, dict[str, Any]] = {
     "conductivity": {"least": 1e-4, "most": 1e6},
     "heat_capacity": {"least": 1e2, "most": 1e12},
@@ -27,9 +30,9 @@ class Cooling:
 
     That is by default the ambient temperature. ``coefficient`` is in W/(m² K); without one, the
     surface is held at the temperature. ``on`` is "all", "faces", "front", "back", "edges", "top",
-    "bottom", "left", "right", "tabs", "negative_tab" or "positive_tab"; or a value of a
-    ``TaggedMesh``'s facet tags; or a function that takes the facets' centres, ``[n, axis]``, and
-    says which are meant.
+    "bottom", "left", "right", "tabs", "negative_tab" or "positive_tab"; a roll's "inner" or
+    "outer"; a value of a ``TaggedMesh``'s facet tags; or a function that takes the facets'
+    centres, ``[n, axis]``, and says which are meant.
     """
 
     on: str | int | Callable = "all"

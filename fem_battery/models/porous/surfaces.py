@@ -44,7 +44,8 @@ class OuterSurface:
             name = "the function's choice" if callable(on) else repr(on)
             raise InputError(
                 f"cooling: no part of the outer surface is {name}. A uniform patch has only faces, "
-                "and a section has no left or right."
+                "and a section has no left or right. Only a roll has inner and outer, and in 3D a "
+                "top and bottom too."
             )
         return chosen
 
@@ -61,6 +62,10 @@ class OuterSurface:
             if domain.facet_tags is None:
                 raise InputError(f"cooling is on the tag {on}, which needs a TaggedMesh.")
             return domain.facet_tags[*self.facets.T] == on
+        if domain.space.frames is not None and "tab" not in on:
+            return self._of_roll(on)
+        if on in ("inner", "outer"):
+            return self._axis < 0
         if on in _SIDES:
             return (self._axis == _SIDES[on][0]) & (self._far == _SIDES[on][1])
         negative = np.isin(self._fluxes[:, 0], domain.negative_terminal)
@@ -73,3 +78,11 @@ class OuterSurface:
             "negative_tab": negative,
             "positive_tab": positive,
         }[on]
+
+    def _of_roll(self, on: str) -> NDArray[np.bool_]:
+        """Its core faces only itself, so it is no part of "all" or of the "faces"."""
+        ends = self._axis == 2
+        core = ~ends & (self._centres[:, 1] < 1e-9)  # before the coatings begin
+        parts = {"all": ~core, "inner": core, "outer": ~ends & ~core, "faces": ~ends & ~core}
+        parts |= {"edges": ends, "top": ends & self._far, "bottom": ends & ~self._far}
+        return parts.get(on, self._axis < 0)

@@ -28,7 +28,12 @@ def energy_equation(heat: Heat, cell: Cell, domain: Domain, *, patch: bool) -> E
     conductivity, capacity = (_by_cell(name, heat, cell, domain, regions) for name in LIMITS)
     if patch:  # its sealed sides would turn a tilted tensor's flux back
         conductivity = conductivity * np.eye(mesh.topology.dim)
-    equation = EnergyEquation(mesh, heat.degree, conductivity, capacity, heat.source)
+    alike = conductivity == conductivity[:, :1, :1] * np.eye(mesh.topology.dim)
+    wound = domain.space.frames is not None and not mesh.comm.allreduce(alike.all(), MPI.LAND)
+    if wound:  # on one side of each foil, x runs inwards
+        signs = np.sign(np.diagonal(domain.space.jacobians[:, 0], axis1=1, axis2=2))
+        conductivity = conductivity * signs[:, None] * signs[..., None]
+    equation = EnergyEquation(mesh, heat.degree, conductivity, capacity, heat.source, wound)
 
     surface, cooling = OuterSurface(domain), heat.cooling
     free = surface.part("faces" if patch else "all")
@@ -37,6 +42,7 @@ def energy_equation(heat: Heat, cell: Cell, domain: Domain, *, patch: bool) -> E
         conductance = np.prod(_of_cell(cell, "cooling, which may be an empty list", *names))
         area = domain.extent * equation.area(surface.facets[free])
         equation.cool(surface.facets[free], Cooling(coefficient=float(conductance / area)))
+    free |= not patch  # a roll's core may be cooled by name
     for number, each in reversed(list(enumerate(cooling or (), 1))):
         chosen = surface.part(each.on) & free
         if not mesh.comm.allreduce(bool(chosen.any()), MPI.LOR):
@@ -62,7 +68,7 @@ def _check_laws(cell: Cell) -> None:
 
 
 def _by_cell(name: str, heat: Heat, cell: Cell, domain: Domain, regions: Sequence[str]) -> Array:
-    """A property's mean in each element. The conductivity is a tensor in the mesh's axes."""
+    """A property's mean in each element. The conductivity is a tensor in the space's axes."""
     space, comm = domain.space, domain.space.function_space.mesh.comm
     axes, tensor = space.points.shape[-1], name == "conductivity"
     found = np.zeros((*space.weights.shape, axes, axes) if tensor else space.weights.shape)

@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import ufl
 
 import fem_battery as fb
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_battery.ModelWarning")
 
 COARSE = fb.Resolution(elements=(2, 1, 2), degree=1, radial_elements=3, radial_degree=3)
+ROUGH = fb.Resolution(elements=(1, 1, 1), degree=1, radial_elements=1, tolerance=1e-3)
 KOKAM = fb.load_cell("kokam")
 COPPER, ALUMINIUM, PAIR = 10e-6, 16e-6, 148e-6
 PITCH = 2 * PAIR + COPPER + ALUMINIUM
@@ -119,6 +121,23 @@ def test_tensors_turn_with_the_winding():
     local = current / (place / abs(place))  # outwards, and anticlockwise
     assert (local.real > 0).mean() == pytest.approx(0.5)
     assert (local.imag / abs(local.real)).mean() == pytest.approx(0.1 / 0.162, rel=0.02)
+
+
+def test_heat_crosses_the_turns_by_the_conductivity_through_the_layers():
+    """An evenly heated tube, cold outside, that conducts 100 times as well along its layers."""
+    heat = fb.Heat(
+        conductivity=np.diag([0.5, 50]),
+        heat_capacity=1e3,
+        cooling=fb.Cooling(coefficient=1e7),
+        source=lambda T, v, t: 1e5 * v * ufl.dx,
+    )
+    model = fb.P3D(roll(turns=8, inner_radius=4e-3, elements=(8, 1)), heat=heat)
+    found = fb.simulate("kokam", "Rest for 1 s", model=model, resolution=ROUGH, thermal="field")
+    a, b = 4e-3 + PITCH / 2, 4e-3 + 8.5 * PITCH + COPPER
+    rise = 1e5 / 0.5 * ((b**2 - a**2) / 4 - a**2 / 2 * np.log(b / a))
+    # The faces are spirals, which stray from these circles by a sixteenth of the wall.
+    hottest = found.fields.at("Temperature [K]", -1).max()
+    assert hottest - KOKAM.temperature == pytest.approx(rise, rel=0.02)
 
 
 def test_a_case_file_gives_one_answer_by_either_solver_and_on_two_ranks(cli, tmp_path):
