@@ -22,7 +22,8 @@ from fem_battery.output.folder import COMPARISON_FORMAT, read_summary
 from fem_battery.output.solution import Solution
 from fem_battery.results.differences import Difference
 from fem_battery.results.solution import StepResult
-from fem_battery.studies.checkpoints import Checkpoints
+from fem_battery.studies.checkpoints import AlreadyFinished, Checkpoints, mark_finished
+from fem_battery.studies.compare import comparison
 from fem_battery.studies.compare.comparison import compare, with_bruggeman
 from fem_battery.studies.compare.cost import plan
 from fem_battery.studies.compare.measures import causes, difference
@@ -217,6 +218,34 @@ def test_a_budget_picks_a_window_that_is_like_the_whole_and_says_so(capsys):
         compare(KOKAM, step, budget=whole / 100, model=model, positive=patchy())
 
 
+def test_a_small_image_is_left_whole_while_a_large_one_is_cut():
+    model = Resolved(image={"voxel_size": 3e-6})
+    images = {"separator": patchy()[:8, 160:169], "positive": patchy()}
+    shapes = model.shapes(KOKAM, images, MPI.COMM_SELF)
+    budget = plan(model, KOKAM, shapes, 1, None, MPI.COMM_SELF).seconds / 5
+    found = plan(model, KOKAM, shapes, 1, budget, MPI.COMM_SELF)
+    assert found.model.image.keys() == {"voxel_size", "positive"}
+    assert 0.95 * budget < found.seconds <= budget
+
+
+def test_a_resumed_comparison_keeps_its_window_and_ends_early_if_it_can(tmp_path, capsys):
+    model, step = Resolved(image={"voxel_size": 3e-6}), "Discharge at 1C for 1 s"
+    shapes = model.shapes(KOKAM, {"positive": patchy()}, MPI.COMM_SELF)
+    count = fb.simulate(KOKAM, step, resolution=fb.Resolution()).statistics["time_steps"]
+    budget = plan(model, KOKAM, shapes, count, None, MPI.COMM_SELF).seconds / 20
+    options = {"model": model, "positive": patchy(), "checkpoint": tmp_path, "resume": True}
+    with pytest.MonkeyPatch.context() as patch, pytest.warns(fb.ModelWarning, match="no checkp"):
+        # The first run had two ranks, and so a wider window than this one would choose.
+        patch.setattr(comparison, "_first_ranks", lambda *_: 2)
+        compare(KOKAM, step, budget=budget, **options)
+    mark_finished(tmp_path)
+    with pytest.raises(AlreadyFinished):
+        compare(KOKAM, step, budget=budget, progress=True, **options)
+    with pytest.raises(fb.InputError, match="the windows follow from the budget"):
+        compare(KOKAM, step, progress=True, **options)
+    assert "Running" not in capsys.readouterr().err
+
+
 def test_a_budget_whose_windows_are_all_blocked_is_named():
     """The one pore winds across more than a window's width."""
     x, y = np.indices((16, 64))
@@ -224,7 +253,7 @@ def test_a_budget_whose_windows_are_all_blocked_is_named():
     model = Resolved(image={"voxel_size": 3e-6})
     (shape,) = model.shapes(KOKAM, {"positive": winding}, MPI.COMM_SELF).values()
     with pytest.raises(fb.InputError, match="the budget allows a window 48 µm wide, and none"):
-        choose_window("positive", shape, 1 / 4, MPI.COMM_SELF)
+        choose_window("positive", shape, [16], MPI.COMM_SELF)
 
 
 def test_a_crop_narrower_than_a_particle_is_named():

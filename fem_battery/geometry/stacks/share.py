@@ -38,7 +38,7 @@ class Surface:
 class ActiveBody:
     """One active material. ``shells`` puts each own node at one of its profiles' radii.
 
-    ``open_area`` is all the ranks' surface that does not face a closed pore.
+    ``open_area`` is all the ranks' surface in the pores that ``holding``'s area is for.
     """
 
     solid: NetworkPart

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_battery.geometry.images.boxes import Boxes, tile_sums
-from fem_battery.geometry.images.clusters import AT_FACES, through_axes
+from fem_battery.geometry.images.clusters import AT_FACES, PATHS, through_axes
 from fem_battery.geometry.images.image import Image
 from fem_battery.geometry.images.slab import HALO, Slab, read_slab
 from fem_battery.geometry.images.thickness import squared_distances
@@ -24,7 +24,8 @@ from fem_battery.numerics.aggregates import doublings
 from fem_battery.support.arrays import Array, Indices
 from fem_battery.support.errors import InputError
 
-# The bits of a voxel's flags: it has a path to its network's tied faces; it is no closed pore.
+# The bits of a voxel's flags: it has a path to its network's tied faces; it is a pore whose
+# surface is in the area that homogenise gives to a cell.
 REACHED, OPEN = {PORES: 1, CONDUCTOR: 2}, 4
 _COARSENING = 6.5  # how many times fewer rows each level of multigrid has
 
@@ -152,7 +153,10 @@ def _survey(
         flags += reached * np.uint8(REACHED[name])
         work += reached * np.uint8(2 if name == PORES else 1)
         if name == PORES:
-            flags += ((bits & sum(AT_FACES)) > 0) * np.uint8(OPEN)
+            # With no path along any axis, that is the area of all the pores.
+            crossed = comm.allreduce(bool((bits & PATHS).any()), MPI.LOR)
+            counted = reached if crossed else slab.select(labels)
+            flags += counted * np.uint8(OPEN)
     arrays: list[NDArray] = [
         work,
         slab.own + 1,
@@ -164,10 +168,10 @@ def _survey(
         with collectively(comm):
             given = np.atleast_3d(replace(image, kept=None).read(range(slab.start, slab.stop)))
         every = np.unique(np.concatenate(comm.allgather(np.unique(given[solid]))))
-        if (most := every.size) < 2:
+        if (most := every.size) <= len(contents.materials):
             raise InputError(
-                "contacts are between particles with different labels, but the active material has "
-                "only one. Give each particle its own label, as a watershed does."
+                "contacts are between particles of one material with different labels, but no "
+                "material has more than one. Give each particle its own, as a watershed does."
             )
         arrays.append(((every.searchsorted(given) + 1) * solid).astype(np.int32))
     return _Survey(

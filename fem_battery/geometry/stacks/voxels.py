@@ -123,7 +123,7 @@ class VoxelSource:
 class _Wall(NamedTuple):
     """For each corner of each reacting face: the keys of its voxels and its corner, and its own.
 
-    ``totals`` are the area of all the faces, live or not, and of those not in a closed pore.
+    ``totals`` are the area of all the faces, live or not, and of those in OPEN pores.
     """
 
     wet: Indices

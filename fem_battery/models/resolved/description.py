@@ -14,7 +14,6 @@ from fem_battery.geometry.stacks.elements import Meshing, check_anisotropy
 from fem_battery.microstructure.regions import (
     check_takes_geometry,
     region_options,
-    with_classes,
     with_microstructure,
 )
 from fem_battery.models.particles.shaped import TrueShape
@@ -32,6 +31,7 @@ from fem_battery.models.resolved.specimens import (
     Voxels,
     check_size,
     check_stack,
+    check_together,
     is_voxels,
     read_shape,
     specimen,
@@ -204,13 +204,11 @@ class Resolved:
         return cell
 
     def build(self, request: Request) -> Built:
-        # It has the solid itself, and so no use for a reduced one.
         specimens = self.specimens(request.cell, request.geometries, request.comm, classes=True)
-        specimens = {
-            n: replace(s, properties=with_classes(s.properties)) for n, s in specimens.items()
-        }
+        specimens = {n: s.to_resolve(electrode=n != "separator") for n, s in specimens.items()}
         cell = self.homogenised(request.cell, specimens)
         layers = [self._layer(cell, name, specimens.get(name), request) for name in cell.regions]
+        check_together([each.share for each in layers if each.share], request.comm)
         flat = all(each.shape.size.size == 2 for each in specimens.values())
         preset = self.solver if self.solver != "auto" else "direct" if flat else "multigrid"
         dae = ResolvedModel(cell, layers, request, preset)

@@ -13,10 +13,12 @@ from numpy.typing import NDArray
 
 from fem_battery.geometry.files import read_geometry
 from fem_battery.geometry.images.image import Image, is_image, open_image
+from fem_battery.geometry.images.labels import MAX_LABELS
+from fem_battery.geometry.images.slab import with_slab
 from fem_battery.geometry.meshing.cell_mesh import CellMesh
 from fem_battery.geometry.stacks.elements import Meshing, meshed_block
 from fem_battery.geometry.stacks.pieces import stack_share
-from fem_battery.geometry.stacks.share import PORES, Share
+from fem_battery.geometry.stacks.share import LOW, PORES, Share
 from fem_battery.geometry.stacks.stack import open_share, stack
 from fem_battery.geometry.stacks.voxel_box import Contents, read_box
 from fem_battery.geometry.stacks.voxels import voxel_share
@@ -25,6 +27,7 @@ from fem_battery.homogenisation.properties import EffectiveProperties
 from fem_battery.homogenisation.saved import is_saved
 from fem_battery.homogenisation.voxels.phases import Phases, describe_phases
 from fem_battery.microstructure.homogenise import homogenise
+from fem_battery.microstructure.regions import with_classes
 from fem_battery.models.size import check_memory
 from fem_battery.numerics.parts import MAX_ENTRIES
 from fem_battery.options.images import ImageOptions
@@ -34,6 +37,11 @@ from fem_battery.support.errors import InputError
 # for each unknown, and the most edges that a node has.
 _IMAGE, _MESH = (560, 7), (2000, 150)
 CROP = 'Take a part of it, as with crop = ":,0:64,0:64" in [image], or use more machines.'
+_LEAST_TRANSPORT = 1e-8  # a cell cannot have none
+_BLIND = (
+    f"No pore crosses the image along x, so its B is 0, which is given as {_LEAST_TRANSPORT:g}. "
+    "The pores that open on the separator react, and P2D cannot describe that."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,11 +100,32 @@ class Specimen:
         bodies = [
             body.holding(
                 share.thickness * each.active_fraction,
-                share.thickness * (each.surface_area or 0) / layout.scale,
+                share.thickness * _open_area(each, layout.open_faces) / layout.scale,
             )
             for body, each in zip(share.bodies, wanted, strict=True)
         ]
         return replace(share, bodies=tuple(bodies))
+
+    def to_resolve(self, *, electrode: bool) -> "Specimen":
+        """Without a reduced solid, and with a B even if an electrode's pores all end blind.
+
+        The resolved model has the solid and the pores themselves, and so uses neither.
+        """
+
+        def plain(found: EffectiveProperties) -> EffectiveProperties:
+            found = with_classes(found)
+            if not (electrode and is_voxels(self)) or found.transport_tensor[0, 0] > 0:
+                return found
+            return replace(
+                found,
+                transport_tensor=_LEAST_TRANSPORT * np.eye(self.shape.size.size),
+                connected_porosity=found.connected_porosity or found.porosity,
+                notes=(*(each for each in found.notes if not each.startswith("No pore")), _BLIND),
+                provenance={k: v for k, v in found.provenance.items() if k != "boundary"},
+            )
+
+        materials = {name: (labels, plain(own)) for name, (labels, own) in self.materials.items()}
+        return Specimen(self.shape, plain(self.properties), materials)
 
     def coarsened(self) -> "Specimen":
         """An image with every second voxel, in the same box and with the same properties."""
@@ -184,6 +213,12 @@ def specimen(
         )
     options: dict[str, Any] = {**image, "axis": 0}
     if materials:
+        named = shape.phases.named
+        if with_slab(shape.image, comm, lambda slab: slab.particles, periodic=False, named=named):
+            raise InputError(
+                f"materials needs an image with at most {MAX_LABELS} labels, but this has one for "
+                "each particle. Give each material one label."
+            )
         options["active"] = every = [label for each in materials.values() for label in each]
         if set(active := shape.phases.active or every) != set(every):
             raise InputError(f"materials has the labels {every}, but active has {list(active)}.")
@@ -196,6 +231,10 @@ def specimen(
     for name, labels in materials.items():
         options["active"] = labels
         own[name] = labels, homogenise(geometry, comm=comm, **options)
+        if not own[name][1].surface_area:
+            raise InputError(
+                f"{name} meets no open pore, and materials exchange no lithium where they touch."
+            )
     return Specimen(shape, properties, own)
 
 
@@ -218,6 +257,26 @@ def check_size(shape: Shape | None, what: str, own: float, remedy: str, comm: MP
             f"{what} would have about {most:.2g} unknowns on one rank; the limit is {limit:,}. "
             "Use more ranks."
         )
+
+
+def check_together(shares: Sequence[Share], comm: MPI.Comm) -> None:
+    """Collective. Each has been checked alone, but the solver's memory is yet to be spent."""
+    if len(shares) < 2:
+        return
+    own = needed = 0.0
+    for share in shares:
+        parts = share.pores, share.pores, share.conductor, *(each.solid for each in share.bodies)
+        own += (count := sum(each.graph.owned for each in parts if each))
+        needed += count * (_IMAGE if share.pores.lattice else _MESH)[0]
+    bytes_each = comm.allreduce(needed) / comm.allreduce(own)
+    remedy = "Take smaller crops or coarser meshes, or use more machines."
+    check_memory("the regions together", own, bytes_each, remedy, comm)
+
+
+def _open_area(properties: EffectiveProperties, open_faces: Sequence[int]) -> float:
+    """As in the P2D model: an image's is that of the pores that open on the separator."""
+    share = properties.open_to.get("first" if LOW in open_faces else "last")
+    return (properties.surface_area or 0) * (share.area or 0 if share else 1)
 
 
 def _read_voxels(source: Any, options: ImageOptions) -> Voxels:

@@ -1,6 +1,7 @@
 """Run one microstructure resolved and homogenised, and measure how far the two differ."""
 
 import contextlib
+import os
 import sys
 import warnings
 from collections.abc import Iterator, Mapping
@@ -8,7 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from fem_battery.support.parallel import MPI
+from fem_battery.support.parallel import MPI, on_root
 
 import numpy as np
 
@@ -28,6 +29,8 @@ from fem_battery.parameters.grading import sample, through
 from fem_battery.parameters.load import load_cell
 from fem_battery.protocol.experiment import Steps
 from fem_battery.results.differences import Spread, greatest_rate
+from fem_battery.stepping.checkpoint import read_manifest
+from fem_battery.studies import sameness
 from fem_battery.studies.compare.cost import plan, spoken
 from fem_battery.studies.compare.measures import causes, difference
 from fem_battery.studies.compare.verdict import Remedy, verdict
@@ -79,13 +82,20 @@ def compare(
         if options.get("progress") and comm.rank == 0:
             print(words, file=sys.stderr, flush=True)
 
+    folder = keeping.get("checkpoint") if keeping.get("resume") else None
+    check_kind("checkpoint", folder, str | os.PathLike | None, "the path of a folder")
+    stored = (folder and on_root(comm, lambda: read_manifest(Path(folder)))) or {"case": {}}
+    first_ranks = _first_ranks(stored["case"], comm)
     windows: list[str] = []
     if budget or options.get("progress"):
         shapes = model.shapes(cell, given, comm)
         count = _time_steps(cell, steps, comm, options)
-        model, windows, seconds = plan(model, cell, shapes, count, budget, comm)
+        model, windows, seconds = plan(model, cell, shapes, count, budget, comm, first_ranks)
         ranks = "1 rank" if comm.size == 1 else f"{comm.size} ranks"
         say("\n".join([*windows, f"This should take about {spoken(seconds)} on {ranks}."]))
+    kept = _Kept(model, first_ranks if windows else None)
+    if folder and stored["case"]:
+        kept.check_same(Path(folder), stored["case"])
     specimens = model.specimens(cell, given, comm)
     computed = model.homogenised(cell, specimens)
     images = {
@@ -115,6 +125,8 @@ def compare(
         say(f"Running: {LABELS[name]}")
         solutions[name] = solve(cell, **more)
 
+    if stored.get("finished"):  # this says so, or that the case has changed
+        solve(cell, model=kept, **specimens, **keeping)
     # The cheap runs come first, so that little is repeated if the resolved one is resumed.
     run("computed", computed)
     run("bruggeman", with_bruggeman(computed, specimens))
@@ -141,7 +153,7 @@ def compare(
     with optional("coarse"):
         coarser, thinned = _coarser(model, specimens)
         run("coarse", cell, model=coarser, **thinned)
-    run("resolved", cell, model=(kept := _Kept(model)), **specimens, **keeping)
+    run("resolved", cell, model=kept, **specimens, **keeping)
     found = kept.spreads(solutions["resolved"])
     if comm.size > 1 and (whole := solutions["resolved"]).statistics["unknowns"] <= _GATHERED:
         solutions["resolved"] = replace(whole, fields=whole.fields.on_one_rank())
@@ -166,6 +178,11 @@ def compare(
         resolved, errors, remedies, shares, _refinement(specimens), narrow, rescaled, split
     )
     return Comparison(solutions, errors, found, transport, (*resolved.notes, *notes), words, split)
+
+
+def _first_ranks(case: Mapping[str, Any], comm: MPI.Intracomm) -> int:
+    """Those that the run began on, if a checkpoint's ``case`` has windows cut for them."""
+    return int(check_number("model.ranks", case.get("model.ranks", comm.size), least=1))
 
 
 def _time_steps(cell: Cell, steps: Steps, comm: MPI.Intracomm, options: Mapping[str, Any]) -> int:
@@ -265,10 +282,22 @@ def _coarser(model: Resolved, specimens: Mapping[str, Specimen]) -> tuple[Resolv
 
 @dataclass
 class _Kept:
-    """The resolved model, keeping hold of its DAE, which measures the spreads as it goes."""
+    """The resolved model, keeping hold of its DAE, which measures the spreads as it goes.
+
+    Its windows were cut for so many ``ranks``, which a checkpoint thus remembers.
+    """
 
     model: Resolved
+    ranks: int | None = None
     name = Resolved.name
+
+    def check_same(self, folder: Path, case: Mapping[str, Any]) -> None:
+        """Refuse other settings or windows than a checkpoint's, before any time is spent."""
+        stored = {name: value for name, value in case.items() if name.startswith("model.")}
+        change = sameness.difference(stored, dict(sameness.flattened(self, "model")))
+        if change and ".crop " in change and (self.ranks or stored.get("model.ranks")):
+            change += ", since the windows follow from the budget"
+        sameness.refuse_change(folder, change)
 
     def build(self, request: Request) -> Built:
         built = self.model.build(request)

@@ -1,7 +1,8 @@
 """How long a comparison will take, and the windows that make it fit a budget."""
 
+import bisect
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,10 +10,12 @@ from fem_battery.support.parallel import MPI, on_root
 
 import numpy as np
 
+from fem_battery.geometry.images.labels import label_list
+from fem_battery.models.resolved.blends import materials_of
 from fem_battery.models.resolved.description import Resolved
 from fem_battery.models.resolved.specimens import Shape, Voxels
 from fem_battery.parameters.cell import Cell
-from fem_battery.studies.compare.windows import choose_window, window_sides
+from fem_battery.studies.compare.windows import choose_window
 from fem_battery.support.errors import InputError
 
 # A core's seconds for each unknown of the resolved run, and each time step that P2D takes on a
@@ -37,38 +40,50 @@ def plan(
     time_steps: int,
     budget: float | None,
     comm: MPI.Intracomm,
+    ranks: int | None = None,
 ) -> Forecast:
-    """All the images keep the same share of their cross-section. Collective."""
+    """All the windows are equally wide, as far as their images allow. Collective.
+
+    They are those that fit the budget on so many ``ranks``, or by default on those of ``comm``.
+    """
     images = {name: each for name, each in shapes.items() if isinstance(each, Voxels)}
-    rounds = time_steps / comm.size / _PARALLEL ** math.log2(comm.size)
-    costs = {name: rounds * _work(model, cell, name, each, comm) for name, each in shapes.items()}
-    if budget is None or sum(costs.values()) <= budget:
-        return Forecast(model, [], sum(costs.values()))
+    work = {name: _work(model, cell, name, each, comm) for name, each in shapes.items()}
+
+    def seconds(width: float, ranks: int = ranks or comm.size) -> float:
+        shares = {
+            name: math.prod(_sides(each, width)) / math.prod(each.image.shape[1:])
+            for name, each in images.items()
+        }
+        total = sum(each * shares.get(name, 1) for name, each in work.items())
+        return time_steps * total / ranks / _PARALLEL ** math.log2(ranks)
+
+    if budget is None or seconds(math.inf) <= budget:
+        return Forecast(model, [], seconds(math.inf, comm.size))
     if not images:
         raise InputError(
-            f"this would take about {spoken(sum(costs.values()))}, and only an image has a window "
+            f"this would take about {spoken(seconds(math.inf))}, and only an image has a window "
             "to fit the budget. Lower cells or mesh_resolution, or use a shorter load."
         )
-    fixed = sum(cost for name, cost in costs.items() if name not in images)
-    whole = sum(costs[name] for name in images)
-    share = max(budget - fixed, 0) / whole
-    least = max(
-        np.prod(np.minimum(_NARROWEST / np.array(e.image.shape[1:]), 1)) for e in images.values()
-    )
-    if share < least:
+    if seconds(0) > budget:
         raise InputError(
-            f"a window {_NARROWEST} voxels wide would take about {spoken(fixed + least * whole)}, "
+            f"a window {_NARROWEST} voxels wide would take about {spoken(seconds(0))}, "
             f"and the budget is {spoken(budget)}. Allow more time, or use a shorter load."
         )
+    widths = sorted(
+        count * step
+        for each in images.values()
+        for side, step in zip(each.image.shape[1:], each.spacing[1:].tolist(), strict=True)
+        for count in range(side + 1)
+    )
+    width = widths[bisect.bisect_right(widths, budget, key=seconds) - 1]
     options: dict[str, Any] = dict(model.image)
     notes = []
     for name, shape in images.items():
-        window = choose_window(name, shape, share, comm)
-        options[name] = {**options.get(name, {}), "crop": window.image.crop}
-        sides = window_sides(shape.image.shape[1:], shape.spacing[1:], share)
-        costs[name] *= math.prod(sides) / math.prod(shape.image.shape[1:])
-        notes.append(window.note)
-    return Forecast(replace(model, image=options), notes, sum(costs.values()))
+        if (sides := _sides(shape, width)) != shape.image.shape[1:]:
+            window = choose_window(name, shape, sides, comm, _materials(model, cell, name))
+            options[name] = {**options.get(name, {}), "crop": window.image.crop}
+            notes.append(window.note)
+    return Forecast(replace(model, image=options), notes, seconds(width, comm.size))
 
 
 def spoken(seconds: float) -> str:
@@ -79,6 +94,19 @@ def spoken(seconds: float) -> str:
         if seconds >= 2 * each[0] or each[0] == 1
     )
     return f"{float(f'{seconds / size:.2g}'):g} {unit}"
+
+
+def _sides(shape: Voxels, width: float) -> tuple[int, ...]:
+    """Of a window of this width in m, in voxels."""
+    counts = np.maximum(width / shape.spacing[1:] + 1e-9, _NARROWEST)
+    return tuple(np.minimum(counts, shape.image.shape[1:]).astype(int).tolist())
+
+
+def _materials(model: Resolved, cell: Cell, region: str) -> dict[str, Sequence[int]]:
+    """Their labels, if the region is a blend."""
+    names = materials_of(cell.electrodes[region]) if region in cell.electrodes else {}
+    given = model.materials or {}
+    return {name: label_list(name, given[name]) for name in names} if len(names) > 1 else {}
 
 
 def _work(model: Resolved, cell: Cell, name: str, shape: Shape, comm: MPI.Intracomm) -> float:

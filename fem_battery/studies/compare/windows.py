@@ -1,7 +1,7 @@
 """Choose a window through an image's whole thickness, and say if one is too narrow."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from fem_battery.support.parallel import MPI
@@ -29,11 +29,17 @@ class Window(NamedTuple):
     note: str
 
 
-def choose_window(name: str, shape: Voxels, share: float, comm: MPI.Intracomm) -> Window:
-    """One with about this ``share`` of the cross-section, as square as can be. Collective.
+def choose_window(
+    name: str,
+    shape: Voxels,
+    sides: Sequence[int],
+    comm: MPI.Intracomm,
+    materials: Mapping[str, Sequence[int]] = {},
+) -> Window:
+    """One with these ``sides`` across x, in voxels. ``materials`` are a blend's labels. Collective.
 
-    A few that are nearest the whole in porosity and surface, band by band, are solved for B, and
-    the nearest in all three is taken. One that has no path through it is passed over.
+    A few that are nearest the whole in porosity, surface and active volumes, band by band, are
+    solved for B, and the nearest in all is taken. One that has no path through it is passed over.
     """
     image, phases = shape.image, shape.phases
 
@@ -43,10 +49,11 @@ def choose_window(name: str, shape: Voxels, share: float, comm: MPI.Intracomm) -
 
         return with_slab(part, comm, solve, periodic=False, named=phases.named)
 
+    # With no inert solid, the porosity tells the active volume.
+    volumes = materials or ({"active volume": phases.active} if phases.active else {})
     maps = with_slab(
-        image, comm, lambda slab: _maps(slab, shape), periodic=False, named=phases.named
+        image, comm, lambda slab: _maps(slab, shape, volumes), periodic=False, named=phases.named
     )
-    sides = window_sides(image.shape[1:], shape.spacing[1:], share)
     means, whole = _window_means(maps, (*sides, 1)[:2]), maps.mean(axis=(2, 3))
     scale = np.maximum(whole.mean(axis=1), 1e-300)[:, None, None, None]
     misfit = (((means - whole[..., None, None]) / scale) ** 2).mean(axis=1).sum(axis=0)
@@ -71,10 +78,9 @@ def choose_window(name: str, shape: Voxels, share: float, comm: MPI.Intracomm) -
         )
     solved = math.prod(image.shape) <= _LARGEST_SOLVED
     aim = transport(image) if solved else float(np.median([each[2] for each in found]))
-    part, _, own, (porosity, surface) = min(
-        found, key=lambda each: each[1] + (each[2] / (aim or 1) - 1) ** 2
-    )
-    excess = {"porosity": porosity / scale.item(0) - 1, "surface": surface / scale.item(1) - 1}
+    part, _, own, amounts = min(found, key=lambda each: each[1] + (each[2] / (aim or 1) - 1) ** 2)
+    measures = zip(("porosity", "surface", *volumes), amounts, scale.flat, strict=True)
+    excess = {key: amount / usual - 1 for key, amount, usual in measures if usual > 1e-300}
     excess |= {"B": own / aim - 1} if solved and aim else {}
     differences = ", ".join(f"{value:+.1%} in {key}" for key, value in excess.items())
     note = (
@@ -82,15 +88,6 @@ def choose_window(name: str, shape: Voxels, share: float, comm: MPI.Intracomm) -
         f"differs from the whole image by {differences}."
     )
     return Window(part, note)
-
-
-def window_sides(sides: Sequence[int], spacing: Array, share: float) -> list[int]:
-    """In voxels. If one side is too short for a square, the other makes up for it."""
-    area, found = share * np.prod(sides * spacing), {}
-    for left, axis in zip(range(len(sides), 0, -1), np.argsort(sides * spacing), strict=True):
-        found[axis] = int(np.clip(area ** (1 / left) / spacing[axis] + 1e-9, 1, sides[axis]))
-        area /= found[axis] * spacing[axis]
-    return [found[axis] for axis in range(len(sides))]
 
 
 def narrowness(name: str, shape: Voxels, comm: MPI.Intracomm) -> str | None:
@@ -120,16 +117,20 @@ def narrowness(name: str, shape: Voxels, comm: MPI.Intracomm) -> str | None:
     )
 
 
-def _maps(slab: Slab, shape: Voxels) -> Array:
-    """[porosity or surface, band, y, z]: sums along x. The surface counts reacting faces."""
-    phases, maps = shape.phases, np.zeros((2, min(_BANDS, slab.shape[0]), *slab.shape[1:]))
+def _maps(slab: Slab, shape: Voxels, volumes: Mapping[str, Sequence[int]]) -> Array:
+    """[measure, band, y, z]: sums along x of the porosity, the reacting faces and ``volumes``."""
+    phases = shape.phases
+    maps = np.zeros((2 + len(volumes), min(_BANDS, slab.shape[0]), *slab.shape[1:]))
+    kinds = np.array([np.isin(slab.labels, each) for each in volumes.values()], bool)
+    kinds = kinds.reshape(len(volumes), len(slab.labels))
     porosity = np.array([phases.porosity.get(label, 0.0) for label in slab.labels])
-    active = np.isin(slab.labels, phases.active_among(slab.labels))
+    active = kinds.any(axis=0) if volumes else ~np.isin(slab.labels, phases.named)
     for i, layer in enumerate(slab.own):
         band, around = (slab.start + i) * maps.shape[1] // slab.shape[0], np.pad(layer, 1, "edge")
         beside = around[2:, 1:-1], around[:-2, 1:-1], around[1:-1, 2:], around[1:-1, :-2]
         neighbours = *slab.padded[[HALO + i - 1, HALO + i + 1]], *beside
         maps[0, band] += porosity[layer]
+        maps[2:, band] += kinds[:, layer]
         maps[1, band] += active[layer] * sum(
             (porosity > 0)[each].astype(float) for each in neighbours
         )

@@ -6,15 +6,18 @@ from fem_battery.support.parallel import MPI
 
 import numpy as np
 import pytest
-from resolved_cases import HALF, KOKAM
+from resolved_cases import HALF, KOKAM, build
 
 import fem_battery as fb
 from fem_battery.geometry.images.image import open_image
 from fem_battery.geometry.stacks.share import LOW
 from fem_battery.geometry.stacks.voxel_box import Contents, read_box
 from fem_battery.geometry.stacks.voxels import voxel_share
+from fem_battery.models.resolved import specimens
 from fem_battery.options.images import ImageOptions
+from fem_battery.studies.compare.cost import plan
 from fem_battery.studies.compare.measures import difference
+from fem_battery.support.memory import available_memory
 
 THIN = {"voxel_size": [4.5e-6, 0.25e-6]}
 
@@ -85,6 +88,71 @@ def test_two_materials_in_one_image_are_the_blend_of_their_slabs():
     assert ours.lithium_drift < 1e-10 and len(ours.profiles.particles) == 2
     with pytest.raises(fb.InputError, match='"Fast" = 1, "Slow" = 2'):
         resolved(Fast=1)
+
+
+def test_two_images_that_fit_in_memory_only_alone_are_refused(monkeypatch):
+    labels, model = slots(4, 8), fb.Resolved(image=THIN)  # with about 200 unknowns
+    monkeypatch.setattr(specimens, "_IMAGE", (0.7 * available_memory(1) / 200, 7))
+    build(KOKAM, model, positive=labels)
+    with pytest.raises(fb.InputError, match="the regions together"):
+        build(KOKAM, model, negative=labels, positive=labels)
+
+
+def blend():
+    (usual,) = HALF.positive.particles
+    kinds = [usual, replace(usual, material=replace(usual.material, diffusivity=2e-14))]
+    kinds = [replace(each, name=n, surface_area=1e5) for each, n in zip(kinds, "AB", strict=True)]
+    return replace(HALF, positive=replace(HALF.positive, particles=kinds))
+
+
+def test_a_blend_is_compared_in_a_window_that_has_its_share_of_each_material():
+    labels = np.tile(slots(2, 6, length=4), 18)
+    labels[:, 88:] *= 2
+    labels[:, 40:56] *= 2  # of equal windows in porosity and surface, the first has no B
+    model = fb.Resolved(image=THIN | {"particles": "solid"}, materials={"A": 1, "B": 2})
+    shapes = model.shapes(blend(), {"positive": labels}, MPI.COMM_SELF)
+    whole = plan(model, blend(), shapes, 1, None, MPI.COMM_SELF).seconds
+    model, (note,), _ = plan(model, blend(), shapes, 1, whole * 16.5 / 144, MPI.COMM_SELF)
+    assert "+0.0% in A, +0.0% in B" in note.replace("-0.0", "+0.0")
+    found = fb.compare(blend(), "Discharge at 1C for 1 s", model=model, positive=labels)
+    assert "coarse" in found.errors and "can be trusted" in found.verdict
+
+
+@pytest.mark.parametrize(
+    ("labels", "contacts", "message"),
+    [
+        (slots(2, 2, 2), None, "B meets no open pore"),
+        (np.hstack([slots(0, 2), slots(2, 0, 2)]), "block", "no material has more than one"),
+        (np.kron(slots(*[1] * 40, length=1), slots(2, 4, length=4)), None, "one for each particle"),
+    ],
+)
+def test_a_blend_that_cannot_be_as_given_is_refused(labels, contacts, message):
+    model = fb.Resolved(image=THIN, materials={"A": 1, "B": 2}, contacts=contacts)
+    with pytest.raises(fb.InputError, match=message):
+        build(blend(), model, positive=labels)
+
+
+@pytest.mark.parametrize("region", ["negative", "positive"])
+def test_pores_that_no_ion_reaches_leave_the_reacting_area_as_in_p2d(region):
+    """One crosses from side to side, one is closed, and one opens on the first slice alone."""
+    labels = np.repeat(slots(2, 10)[..., None], 3, axis=2)
+    labels[5:7, 4:6], labels[9, 8, 1], labels[:3, 8:11] = 0, 0, 0
+    dae = build(KOKAM, fb.Resolved(image={"voxel_size": 4e-6}), **{region: labels})
+    (kind,) = (each for each in dae.equations.kinds if each.placed.layer.name == region)
+    electrode = dae.cell.electrodes[region]
+    area = sum(electrode.surface_area_at(each, [0.5]).item() for each in electrode.particles)
+    assert kind.surface.areas.sum() == pytest.approx(area * electrode.thickness)
+
+
+def test_an_electrode_whose_pores_all_end_blind_is_solved():
+    """An inert cap on the collector changes nothing but the electrons' path."""
+    labels, step = slots(4, 8), "Discharge at 2C for 1 s"
+    capped = np.vstack([labels, np.full((1, 12), 2)])
+    model = fb.Resolved(image=THIN | {"active": 1})
+    ours, theirs = (fb.simulate(HALF, step, model=model, positive=e) for e in (capped, labels))
+    # The cap moves the estimate of the area by under 1%, which is worth 0.25 mV.
+    assert difference(ours, theirs).voltage_max_error < 2.5e-4 and ours.lithium_drift < 1e-10
+    assert any("No pore crosses the image along x" in note for note in ours.notes)
 
 
 def test_contacts_pass_lithium_resist_it_or_block_it():
