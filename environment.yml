@@ -6,11 +6,12 @@ dependencies:
   - python>=3.12
   - fenics-dolfinx=0.11
   - petsc=*=real*
-  - petsc4py
+  - petsc4py>=3.23.5
   - mpich
   - mpi4py>=4.1
   - c-compiler
   - python-gmsh>=4.13.1
+  - chardet>=7.7
   - h5py>=3.12.1
   - imagecodecs>=2026.3.6
   - lazy-loader>=0.4
@@ -18,6 +19,8 @@ dependencies:
   - mrcfile>=1.5.3
   - numba>=0.61.2
   - numpy>=2.2
+  - openpyxl>=3.1.5
+  - pandas>=2.2.3
   - pillow>=10.4
   - pynrrd>=1.1.1
   - scipy>=1.15

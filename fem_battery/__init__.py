@@ -11,7 +11,9 @@ import lazy_loader
 
 from fem_battery.support.arguments import guarded as _guarded
 from fem_battery.support.version import VERSION as __version__  # noqa: F401
+from fem_battery.support.wheel import prepare_imports as _prepare_imports
 
+_prepare_imports()
 _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 # What to write in place of PyBaMM's names.

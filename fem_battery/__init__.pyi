@@ -6,6 +6,7 @@ from .geometry.layers.pouch import Channels as Channels
 from .geometry.layers.pouch import Collector as Collector
 from .geometry.layers.pouch import Pouch as Pouch
 from .geometry.layers.pouch import Tab as Tab
+from .geometry.layers.tagged import TaggedMesh as TaggedMesh
 from .geometry.layers.wound import Wound as Wound
 from .geometry.unit_cell.cell import UnitCell as UnitCell
 from .geometry.unit_cell.lattices import Lattice as Lattice
@@ -31,6 +32,7 @@ from .models.symmetric.cell import SymmetricCell as SymmetricCell
 from .numerics.resolution import Resolution as Resolution
 from .output.bdf import write_bdf as write_bdf
 from .output.reports.ocp import plot_ocp_fit as plot_ocp_fit
+from .output.saved_fields import load_fields as load_fields
 from .output.solution import Solution as Solution
 from .output.solution import load_solution as load_solution
 from .parameters.ageing import SEI as SEI

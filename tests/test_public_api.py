@@ -15,7 +15,8 @@ import pytest
 import fem_battery as fb
 from fem_battery.cli.main import COMMANDS
 from fem_battery.homogenisation import properties
-from fem_battery.output import comparison, state, sweep
+from fem_battery.models.porous import fields
+from fem_battery.output import comparison, saved_fields, state, sweep
 from fem_battery.parameters.ocp import fit as ocp_fit
 from fem_battery.results import differences, solution, variables
 from fem_battery.studies import case, live
@@ -23,7 +24,11 @@ from fem_battery.studies import case, live
 PINNED = Path(__file__).parent / "data" / "api.json"
 NAMES, ATTRIBUTES = (PINNED.parents[2] / "docs/api.md").read_text("utf-8").split("## Attributes")
 HOMES = (fb, solution, sweep, case, properties, comparison, differences, ocp_fit, live, state)
-HOMES += (variables,)
+HOMES += (
+    fields,
+    saved_fields,
+    variables,
+)
 
 
 def arguments(function):

@@ -17,6 +17,7 @@ from importlib.util import find_spec
 from fem_battery.cli import compare, demo, electrolyte, fit_ocp, homogenise, mesh, simulate
 from fem_battery.support.errors import (
     InputError,
+    InstallError,
     Interrupted,
     ModelWarning,
     SolverError,
@@ -63,7 +64,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             file=sys.stderr,
         )
         return SOLVER_FAILURE
-    return _run(arguments)
+    try:
+        return _run(arguments)
+    except InstallError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return SOLVER_FAILURE
 
 
 def _parse(words: list[str]) -> argparse.Namespace:

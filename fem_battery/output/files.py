@@ -14,6 +14,7 @@ import numpy as np
 from fem_battery.output import paraview
 from fem_battery.output.folder import REPORT, SOLUTION_FORMAT, read_summary, staged, write_summary
 from fem_battery.output.reports.solution import write_report
+from fem_battery.output.saved_fields import FIELDS, SavedFields
 from fem_battery.output.state import MANIFEST, read_state
 from fem_battery.results.estimate import ErrorEstimate
 from fem_battery.results.solution import (
@@ -53,6 +54,8 @@ def save_solution(
             _write_columns(stage / CYCLES, solution.cycle_table)
         if solution.state and not solution.state.comm and (fields or not solution.fields):
             solution.state.write(stage)
+        if fields and isinstance(solution.fields, SavedFields):
+            solution.fields.copy_to(stage)
         if solution.measurements:
             _write_measurements(stage / MEASUREMENTS, solution.measurements)
         if solution.profiles:
@@ -112,6 +115,7 @@ def read_results(folder: Path) -> Results:
             statistics=dict(summary.get("statistics")),
             estimate=ErrorEstimate((_number(summary.get("voltage_error", None)), None)),
             min_anode_potential=_number(summary.get("min_anode_potential", None)),
+            fields=SavedFields(folder / FIELDS) if FIELDS in summary.get("files") else None,
             state=read_state(folder) if MANIFEST in summary.get("files") else None,
         )
     except (OSError, EOFError, LookupError, TypeError, ValueError, zipfile.BadZipFile) as error:

@@ -11,6 +11,7 @@ from fem_battery.output.life_plots import plot_life
 from fem_battery.output.named_plots import Names, plot_named
 from fem_battery.output.plots import plot_series
 from fem_battery.output.reports.solution import describe, in_brief, title_of
+from fem_battery.output.saved_fields import SavedFields
 from fem_battery.results.names import find, profiles_by_name
 from fem_battery.results.solution import Results
 from fem_battery.support.arrays import Array
@@ -82,7 +83,7 @@ class Solution(Results):
         ``state.save`` on them all.
         """
         save_solution(self, Path(folder), report=report)
-        if self.fields and self.fields.comm.size == 1:
+        if self.fields and not isinstance(self.fields, SavedFields) and self.fields.comm.size == 1:
             self.fields.save(folder)
 
     def plot(

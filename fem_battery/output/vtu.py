@@ -3,6 +3,8 @@
 Elements share no nodes, so that a field may jump between them.
 """
 
+import contextlib
+import errno
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -42,11 +44,23 @@ def write_pieces(path: Path, piece: str, comm: MPI.Intracomm) -> None:
     """One .vtu file of every rank's piece, which may be empty."""
     head, tail = HEAD if comm.rank == 0 else "", TAIL if comm.rank == comm.size - 1 else ""
     text = (head + piece + tail).encode()
-    on_root(comm, lambda: path.write_bytes(b""))
+    on_root(comm, lambda: path.write_bytes(text if comm.size == 1 else b""))
+    if comm.size == 1:
+        return
     start = comm.exscan(len(text)) or 0
-    with collectively(comm), open(path, "r+b") as file:
-        file.seek(start)
-        file.write(text)
+    with collectively(comm):
+        path.stat()  # a rank that cannot see it would leave the others waiting
+    # MPI-IO, since only it makes several machines' writes to one file agree on every file system.
+    # It would take what comes before a colon in the path for the file system's name.
+    with collectively(comm), contextlib.chdir(path.parent):
+        try:
+            file = MPI.File.Open(comm, path.name, MPI.MODE_WRONLY)
+            try:
+                file.Write_at_all(start, text)
+            finally:
+                file.Close()
+        except MPI.Exception as error:
+            raise OSError(errno.EIO, str(error), str(path)) from None
 
 
 def write_stacked_mesh(path: Path, start: float, stack: Stack, name: str, fields: dict) -> None:

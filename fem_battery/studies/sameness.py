@@ -31,6 +31,8 @@ def flattened(value: Any, name: str) -> Iterator[tuple[str, Any]]:
     """Every number and word in a description, by its dotted name."""
     if dataclasses.is_dataclass(value):
         deciding = [each.name for each in dataclasses.fields(value) if each.init and each.compare]
+        # A DOLFINx mesh is known by a few figures, which are the same on any number of ranks.
+        deciding += ["fingerprint"] if "fingerprint" in getattr(value, "__dict__", ()) else []
         value = {each: getattr(value, each) for each in deciding}
     elif callable(value):
         value = _probed(value, in_space=".zones." in name or ".heat." in name)

@@ -53,6 +53,10 @@ class Interrupted(SolverError):
     """A signal stopped a run that keeps checkpoints, or a sweep that keeps a folder."""
 
 
+class InstallError(ImportError):
+    """A library is not one that the package can use. The message has the remedy."""
+
+
 class ModelWarning(UserWarning):
     """The run goes on, but the user should know what was assumed or left out."""
 

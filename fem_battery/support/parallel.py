@@ -1,7 +1,7 @@
 """Start MPI and PETSc, and keep the ranks in step when one of them fails.
 
-Importing the DOLFINx wheel's bootstrap must come before ``petsc4py`` or ``dolfinx``. Every module
-takes ``MPI`` and ``PETSc`` from here, and the formatter sorts this import above those two.
+Every module takes ``MPI`` and ``PETSc`` from here, so that the libraries are checked before they
+are used. The formatter sorts this import above ``petsc4py`` and ``dolfinx``.
 """
 
 import contextlib
@@ -11,16 +11,25 @@ import threading
 from collections.abc import Callable, Iterator
 from importlib.util import find_spec
 
+from fem_battery.support.libraries import check_scalars, check_version
+
 # The ranks are the parallelism; threads inside each would fight them for the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 if find_spec("dolfinx_solver"):
-    # The wheel's MPICH aborts on hosts whose RDMA device is present but unusable.
-    os.environ.setdefault("UCX_TLS", "self,sm,tcp")
-    import dolfinx_solver  # noqa: F401
+    from dolfinx_solver import DOLFINX_VERSION  # DOLFINx itself is slow to load
+else:
+    import dolfinx
 
+    DOLFINX_VERSION = dolfinx.__version__
+
+import petsc4py
 from mpi4py import MPI
 from petsc4py import PETSc
+
+check_version("DOLFINx", DOLFINX_VERSION)
+check_version("petsc4py", petsc4py.__version__)
+check_scalars(PETSc.ScalarType.__name__)
 
 # PETSc takes these two for crashes, and aborts the process with a banner. Python's record of the
 # handlers that were there before is still right.

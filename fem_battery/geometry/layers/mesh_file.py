@@ -42,6 +42,9 @@ class MeshFile:
             if self.patch:
                 raise InputError("a patch stands for the cell's whole area, so it takes no width.")
 
+    def __str__(self) -> str:
+        return str(self.file)
+
     def part(self, axes: int, comm: MPI.Comm) -> Part:
         """The first rank reads it all, and the others start with nothing."""
         with collectively(comm):
@@ -58,10 +61,17 @@ class MeshFile:
             if (found := basix.geometry(basix.CellType[shape]).shape[1]) != axes:
                 raise InputError(f"the mesh is {found}D, so it needs the p{found + 1}d model.")
             points = self.unit * in_own_axes(points, axes)
-            terminals = _Connections(shape, points, cells, regions, faces).checked_terminals()
+            terminals = check_connections(shape, points, cells, regions, faces)
         positive = points[cells[regions == REGIONS.index("positive")]].reshape(-1, axes)
         check_length(f"{self.file}: the positive electrode's depth", np.ptp(positive, axis=0).min())
         return Part(shape, points, cells, regions, terminals, _ranks(points[cells], ranks))
+
+
+def check_connections(
+    shape: str, points: Array, cells: Indices, regions: Indices, faces: list[Indices]
+) -> Indices:
+    """``faces`` are the vertices of each terminal's facets. It gives a ``Part``'s terminals."""
+    return _Connections(shape, points, cells, regions, faces).checked_terminals()
 
 
 class _Connections:

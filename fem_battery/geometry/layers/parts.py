@@ -1,7 +1,7 @@
 """A whole cell's mesh with named regions and terminals, and how it is shared among the ranks."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from fem_battery.support.parallel import MPI
@@ -34,6 +34,7 @@ class Part:
     regions: Indices  # of each cell, in REGIONS
     terminals: Indices  # [cell, facet]: in TERMINALS, or NONE
     ranks: Indices  # where each cell is to go
+    mesh: dolfinx.mesh.Mesh | None = field(default=None, kw_only=True)  # if they are there already
     upright: bool = False  # whether the layers are known to be stacked along x
     degree: int = 1  # of the cells' shape
     # For wound layers: from cells' numbers, and points of the reference cell.
@@ -46,6 +47,8 @@ class Part:
 
 def distribute(part: Part, comm: MPI.Comm) -> tuple[dolfinx.mesh.Mesh, Indices, Indices]:
     """The mesh, and the regions and terminals of this rank's cells in it."""
+    if part.mesh is not None:
+        return part.mesh, part.regions, part.terminals
     geometry = ufl.Mesh(
         basix.ufl.element("P", part.shape, part.degree, shape=part.points.shape[1:])
     )

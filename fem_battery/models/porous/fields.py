@@ -62,7 +62,7 @@ class SpatialFields:
         return np.array([self.at(name, i) for i in range(self.time.size)])
 
     def at(self, name: str, index: int) -> NDArray:
-        """One time's values."""
+        """The values of the field ``name`` at the time of that ``index``."""
         rows = self._rows(name, index)
         if name == TEMPERATURE:
             element = self._heated.element.basix_element  # type: ignore[union-attr]
@@ -127,7 +127,7 @@ class SpatialFields:
         return (self._interpolation @ self._domain.space.points).reshape(-1, self._axes)
 
     def save(self, folder: str | Path) -> None:
-        """Write ``fields.pvd``. Call it on every rank: each writes its own piece of each file."""
+        """Write ``fields.pvd`` in ``folder``. Call it on every rank: each writes its own pieces."""
         grid = self._grid() if self.points.size else None
         with staged(Path(folder), self.comm, adding=True) as stage:
             series = stage / "fields.pvd", self.time, "fields/fields_{:04d}.vtu"

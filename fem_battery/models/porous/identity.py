@@ -25,6 +25,9 @@ def identify(layout: Layout, kinds: list[Kind]) -> tuple[Indices, Array]:
         total = np.bincount(space.dofs.ravel(), values.ravel(), space.flux_size)
         other[row] = space.summed(total) - mine[row]
     label, sign = np.where((other[0] > 0) & (other[0] < mine[0]), other, mine)
+    # A mesh with ghost cells has unknowns here that only other ranks' elements touch.
+    holders = space.summed((mine[0] > 0).astype(float)).clip(1)
+    label, sign = (space.summed(each) / holders for each in (label, sign))
 
     blocks = [nodes] * 3 + [label.astype(np.int64)] * 3 + [np.arange(layout.size - layout.current)]
     for kind in kinds:

@@ -13,6 +13,7 @@ from fem_battery.geometry.layers.grid import PouchGrid
 from fem_battery.geometry.layers.mesh_file import MeshFile
 from fem_battery.geometry.layers.parts import Part
 from fem_battery.geometry.layers.pouch import Pouch, several
+from fem_battery.geometry.layers.tagged import TaggedMesh
 from fem_battery.geometry.layers.wound import Wound
 from fem_battery.microstructure.regions import with_microstructure
 from fem_battery.models.porous.distributed import DistributedModel
@@ -43,23 +44,23 @@ _BYTES = 400  # at least, for each unknown
 class P3D:
     """The cell's section in x and y, with a particle at each node.
 
-    ``geometry`` is a ``Pouch``, a ``Wound`` or a ``MeshFile``. With none it is a uniform patch of
-    an endless layer, and so the same as P2D (DFN). Later ``zones`` override earlier ones.
-    ``solver`` is "auto", "direct" or "columns", and ``petsc_options`` change that preset.
-    ``heat`` describes the temperature field, if there is one.
+    ``geometry`` is a ``Pouch``, a ``Wound``, a ``MeshFile`` or a ``TaggedMesh``. With none it is
+    a uniform patch of an endless layer, and so the same as P2D (DFN). Later ``zones`` override
+    earlier ones. ``solver`` is "auto", "direct" or "columns", and ``petsc_options`` change that
+    preset. ``heat`` describes the temperature field, if there is one.
     """
 
     name = "p3d"
     axes = 2
-    geometry: Pouch | Wound | MeshFile | None = None
+    geometry: Pouch | Wound | MeshFile | TaggedMesh | None = None
     zones: Sequence[Zone] = ()
     solver: str = "auto"
     petsc_options: Mapping[str, str | float | bool] = field(default_factory=dict)
     heat: Heat | None = None
 
     def __post_init__(self) -> None:
-        kinds = Pouch | Wound | MeshFile | None
-        check_kind("geometry", self.geometry, kinds, "a Pouch, a Wound or a MeshFile")
+        kinds = Pouch | Wound | MeshFile | TaggedMesh | None
+        check_kind("geometry", self.geometry, kinds, "a Pouch, a Wound, a MeshFile or a TaggedMesh")
         check_kind("heat", self.heat, Heat | None, "a Heat")
         options = self.petsc_options
         if not isinstance(options, Mapping) or not all(
@@ -124,7 +125,7 @@ class P3D:
             domain, foils, notes = wound_domain(grid, resolution.degree, self.zones, comm)
             area, draw = pair_area(self.geometry, cell), partial(wound_figures, grid)
             cell = replace(cell, resistance=cell.resistance + foils)
-        elif isinstance(self.geometry, MeshFile):
+        elif isinstance(self.geometry, MeshFile | TaggedMesh):
             domain, area, notes = self._from_file(self.geometry, cell, resolution, comm)
         else:
             domain, area, notes = self._from_pouch(cell, resolution, comm)
@@ -207,16 +208,18 @@ class P3D:
         return replace(domain, extent=cell.pairs * area / math.prod(size)), area, notes
 
     def _from_file(
-        self, file: MeshFile, cell: Cell, resolution: Resolution, comm: MPI.Comm
+        self, file: MeshFile | TaggedMesh, cell: Cell, resolution: Resolution, comm: MPI.Comm
     ) -> tuple[Domain, float, list[str]]:
         """A mesh's area is its positive electrode's volume over the cell's thickness of it."""
         if file.width and self.axes == 3:
-            raise InputError(f"{file.file}: width is for a 2D mesh, with the p3d model.")
+            raise InputError(f"{file}: width is for a 2D mesh, with the p3d model.")
         if resolution.spacing:
-            raise InputError(f"{file.file} is the mesh, so the resolution can have no spacing.")
+            raise InputError(f"{file} is the mesh, so the resolution can have no spacing.")
         part = file.part(self.axes, comm)
         self._check_size(comm.allreduce(len(part.cells)), cell, resolution, comm)
         domain = self._domain(part, resolution, comm, FOILS)
+        if isinstance(file, TaggedMesh):
+            domain = replace(domain, facet_tags=file.tags_by_cell())
         meshed = _volume(domain, "positive", comm) / cell.positive.thickness
         patch = file.patch or (self.axes == 2 and not file.width)
         area = cell.area if patch else meshed * (file.width or 1.0)
