@@ -22,7 +22,7 @@ from pathlib import Path
 
 import numpy as np
 
-DISCHARGE = "Discharge at 1C"
+DISCHARGE, RATES = "Discharge at 1C", ("1C", "3C")
 TOMOGRAM = {"voxel_size": 0.4e-6, "active": 1}
 SYNTHETIC = {"voxel_size": 0.390625e-6, "active": 85}
 
@@ -190,12 +190,37 @@ def study(arguments):
     across = f"{150 - arguments.side // 2}:{150 + arguments.side // 2}"
     model = fb.Resolved(image={**TOMOGRAM, "crop": f":,{across},{across}"})
     cell, path = half_cell(251 * TOMOGRAM["voxel_size"]), arguments.images / "nmc_tomography.tif"
-    for rate in ("1C", "3C"):
+    for rate in RATES:
         start = time.perf_counter()
         found = fb.compare(cell, f"Discharge at {rate}", positive=path, model=model, progress=True)
         if MPI.COMM_WORLD.rank == 0:
             print(found, found.verdict, f"{time.perf_counter() - start:.0f} s", sep="\n")
             found.save(arguments.output / rate, fields=False)
+    if MPI.COMM_WORLD.rank == 0:
+        draw(arguments.output)
+
+
+def draw(folder):
+    """The study's voltages, and each model's distance from the resolved one."""
+    import fem_battery as fb
+    from fem_battery.output.comparison import LABELS
+    from fem_battery.output.page import new_figure
+    from fem_battery.results.differences import voltage_gap
+
+    figure = new_figure(9, 5)
+    for (above, below), rate in zip(figure.subplots(2, 2, sharex="col").T, RATES, strict=True):
+        resolved = fb.load_solution(folder / rate / "resolved")
+        above.plot(resolved.time, resolved.voltage, "k", label=LABELS["resolved"])
+        for name in ("computed", "bruggeman", "one_size"):
+            run = fb.load_solution(folder / rate / name)
+            (line,) = above.plot(run.time, run.voltage, "--", label=LABELS[name])
+            times, _, gap = voltage_gap(run, resolved)
+            below.plot(times, 1e3 * gap, color=line.get_color())
+        above.set(title=rate, ylabel="Voltage [V]")
+        below.set(xlabel="Time [s]", ylabel="Model minus resolved [mV]")
+        below.grid()
+    above.legend(frameon=False)
+    figure.savefig(folder / "voltages.png", dpi=100)
 
 
 if __name__ == "__main__":
