@@ -87,7 +87,10 @@ class Profile:
             raise InputError(f"{self.name} does not vary with r; give t and x.")
         values = self.values
         if r is not None and self.r is not None:
-            values = _curve(self.r, values, _within("r", r, np.array([0, 1]), " of the radius"), 2)
+            shares = _within("r", r, np.array([0, 1]), " of the radius")
+            if 0 < shares.max(initial=0) < 1e-3:
+                warn(f"r is a share of the radius, not metres: {shares.max():g} is at the centre.")
+            values = _curve(self.r, values, shares, 2)
         if x is not None:
             values = self._across(values, _within("x", x, np.sort(self.layers, axis=None), " m"))
         if t is not None:

@@ -120,6 +120,8 @@ def test_a_profile_is_read_at_any_time_and_place(solution):
     exact = replace(inside, values=t * (1 + 1e4 * x) * (2 + r))  # linear in each
     assert exact(70, 3e-5, 0.5) == pytest.approx(70 * 1.3 * 2.5)
     assert exact([70, 80], r=[0, 0.5, 1]).shape == (2, x.size, 3)
+    with pytest.warns(fb.ModelWarning, match="share of the radius, not metres"):
+        exact(70, r=5e-6)
     assert inside(t=0) == pytest.approx(29866 / 33133)  # Chen et al.'s initial state
     surface = solution["Negative particle surface stoichiometry"]
     assert surface(900, 1e-5) == pytest.approx(inside(900, 1e-5, 1))
