@@ -15,6 +15,7 @@ from .geometry.unit_cell.phases import Phase as Phase
 from .geometry.unit_cell.shapes import Particle as Particle
 from .homogenisation.properties import EffectiveProperties as EffectiveProperties
 from .microstructure.coatings import homogenise_coating as homogenise_coating
+from .microstructure.conductivity import thermal_conductivity as thermal_conductivity
 from .microstructure.homogenise import homogenise as homogenise
 from .microstructure.homogenise import homogenize as homogenize
 from .microstructure.regions import with_microstructure as with_microstructure

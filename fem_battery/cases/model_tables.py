@@ -58,16 +58,34 @@ def _spatial(fields: Fields, folder: Path, kind: Callable[..., Model]) -> Model:
     preset = solver.choice("preset", ("auto", "direct", "columns"), "auto")
     options = _petsc_options(solver.table("petsc_options", {}))
     solver.finish()
-    heat = _heat(fields.table("heat")) if "heat" in fields else None
+    heat = _heat(fields.table("heat"), folder) if "heat" in fields else None
     with naming(fields.where):
         return kind(geometry, zones, preset, options, heat)
 
 
-def _heat(fields: Fields) -> Any:
+def _heat(fields: Fields, folder: Path) -> Any:
     from fem_battery.models.porous.heat import Cooling, Heat
 
     cooling = [each.build(Cooling) for each in _tables(fields, "cooling")]
-    return fields.build(Heat, cooling=cooling if "cooling" in fields else None, source=None)
+    given: dict[str, Any] = {"cooling": cooling if "cooling" in fields else None, "source": None}
+    if isinstance(fields.get("conductivity", None), dict):
+        table = fields.table("conductivity")
+        given["conductivity"] = {name: _conductivity(table, name, folder) for name in table}
+    return fields.build(Heat, **given)
+
+
+def _conductivity(table: Fields, region: str, folder: Path) -> Any:
+    """A value as it is; or a table of a geometry and its phases, which is solved now."""
+    from fem_battery.microstructure.conductivity import thermal_conductivity
+
+    if not isinstance(value := table.get(region), dict):
+        return value
+    fields = table.table(region)
+    geometry, phases = folder / fields.text("geometry"), fields.get("phases")
+    options = fields.given(("degree", "resolution", "pore", "voxel_size", "through", "boundary"))
+    fields.finish()
+    with naming(fields.where):
+        return thermal_conductivity(geometry, phases, **options).tolist()
 
 
 def overridden(options: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]:

@@ -23,9 +23,10 @@ def with_methods[T: type](cls: T) -> T:
     Python interprets those that are not marked as kernels. So one method can steer compiled parts
     inside a compiled loop, and Python objects outside it.
     """
+    package = cls.__module__.partition(".")[0]  # a class may borrow another's methods
     for name, member in vars(cls).items():
         function = getattr(member, "py_func", member)
-        if inspect.isfunction(function) and function.__module__ == cls.__module__:
+        if inspect.isfunction(function) and function.__module__.partition(".")[0] == package:
             _METHODS[cls, name] = function
             _lower(name)
     return cls

@@ -53,7 +53,11 @@ class PouchGrid:
             self.layers["positive_collector"] = x[-1], x[-1] + foil.thickness
         ends = [end for each in self.layers.values() for end in each]
         floors = [self._floor(each.electrode, each.depth) for each in pouch.channels]
-        self.lines = [distinct([*x, *ends, *floors, *cuts[0]], min(ends), max(ends))]
+        pair = distinct([*x, *ends, *floors, *cuts[0]], min(ends), max(ends))
+        self._first, self._pitch, self.pairs = pair[0], pair[-1] - pair[0], pouch.pairs or 1
+        images = pair[1:], (pair[0] + pair[-1] - pair)[-2::-1]
+        stack = (images[n % 2] + n * self._pitch for n in range(self.pairs))
+        self.lines = [np.concatenate([pair[:1], *stack])]
         self.lines += [self._across(axis, cuts[axis]) for axis in range(1, self.axes)]
         self.counts = [each.size - 1 for each in self.lines]
         if math.prod(self.counts) > MAX_ELEMENTS:
@@ -83,12 +87,20 @@ class PouchGrid:
         facets = basix.topology(basix.CellType[shape])[-2]
         steps = [np.rint(2 * corners[facet].mean(axis=0) - 1).astype(int) for facet in facets]
         terminals = np.column_stack([self._terminals(index, regions, step) for step in steps])
-        return Part(shape, points, cells, regions, terminals, ranks[column], upright=True)
+        fold = self._folded if self.pairs > 1 else None
+        return Part(
+            shape, points, cells, regions, terminals, ranks[column], upright=True, fold=fold
+        )
+
+    def _folded(self, x: Array) -> Array:
+        pitch = self._pitch
+        return self._first + pitch - np.abs((x - self._first) % (2 * pitch) - pitch)
 
     def _centres(self, index: Indices) -> list[Array]:
-        """Along each axis; NaN for a box beyond the grid."""
+        """Along each axis, with x that in the first pair; NaN for a box beyond the grid."""
         middles = (np.append((each[1:] + each[:-1]) / 2, np.nan) for each in self.lines)
-        return [each[i] for each, i in zip(middles, index.T, strict=True)]
+        x, *across = (each[i] for each, i in zip(middles, index.T, strict=True))
+        return [self._folded(x), *across]
 
     def _regions(self, index: Indices) -> Indices:
         at = self._centres(index)

@@ -39,6 +39,9 @@ class Part:
     degree: int = 1  # of the cells' shape
     # For wound layers: from cells' numbers, and points of the reference cell.
     unrolled: Callable[[Indices, Array], Unrolled] | None = None
+    fold: Callable[[Array], Array] | None = (
+        None  # for a stack: from x to the same in its first pair
+    )
 
     def emptied(self) -> "Part":
         cells = self.cells[:0], self.regions[:0], self.terminals[:0], self.ranks[:0]

@@ -22,6 +22,7 @@ from fem_battery.text.reading import (
 # For each edge, the axis that it lies across, and whether it is at the far end.
 EDGES = {"bottom": (1, False), "top": (1, True), "left": (2, False), "right": (2, True)}
 MAX_ACROSS, MAX_TABS, MAX_ELEMENTS = 4000, 100, 20_000_000
+MAX_PAIRS = 200
 _LONGEST = 1e4  # m
 _ENDS = "inner", "outer"  # of a wound foil
 
@@ -121,7 +122,8 @@ class Pouch:
     positive electrode all round. A ``patch`` is a piece that stands for the cell's whole area, by
     reflection in its sides; ``channels`` with nothing else make one of half their pitch.
     ``elements`` counts those along y and z; every feature's edge adds a grid line, and elements
-    shrink towards the tabs.
+    shrink towards the tabs. ``pairs`` meshes a stack of so many, each the last one's mirror image,
+    and it then stands for all of the cell's.
     """
 
     height: float | None = None
@@ -132,6 +134,7 @@ class Pouch:
     channels: Sequence[Channels] = ()
     patch: bool = False
     elements: int | Sequence[int] = 8
+    pairs: int | None = None
 
     def __post_init__(self) -> None:
         for name in ("height", "width"):
@@ -147,6 +150,11 @@ class Pouch:
         if len({each.electrode for each in channels}) < len(channels):
             raise InputError("channels: an electrode can have only one set.")
         vars(self).update(elements=counts, channels=channels)
+
+        if self.pairs is not None:
+            vars(self)["pairs"] = check_whole("pairs", self.pairs, least=1, most=MAX_PAIRS)
+            if self.pairs > 1 and len(self.collectors) < 2:
+                raise InputError("pairs: a stack needs both collectors, for its inner electrodes.")
 
         whole = self.collectors or self.overhang
         if self.patch and whole:

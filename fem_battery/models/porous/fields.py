@@ -117,13 +117,11 @@ class SpatialFields:
 
     @cached_property
     def points(self) -> Array:
-        if self._domain.space.frames is None:
-            return self.unrolled
         return in_mesh(self._mesh, self._element.points).reshape(-1, self._axes)
 
     @cached_property
     def unrolled(self) -> Array:
-        """The ``points`` with a wound cell's layers laid flat, as its zones take them."""
+        """The ``points`` with a roll laid flat, or a stack's pairs as one, as zones take them."""
         return (self._interpolation @ self._domain.space.points).reshape(-1, self._axes)
 
     def save(self, folder: str | Path) -> None:

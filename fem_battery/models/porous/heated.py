@@ -23,11 +23,13 @@ from fem_battery.models.porous.equations import PorousEquations
 from fem_battery.models.porous.fields import packed
 from fem_battery.models.porous.heat_solver import HeatSolver
 from fem_battery.models.porous.heat_sources import HeatSources
+from fem_battery.models.porous.local_laws import LocalForm, find_factors
 from fem_battery.models.porous.meter import BUDGET
 from fem_battery.parameters.cell import Cell
 from fem_battery.results import columns
 from fem_battery.stepping.dae import Meter, Output, Watched
 from fem_battery.support.arrays import Array, Indices
+from fem_battery.support.pointers import pin
 
 _NUDGE = 0.01  # K
 _LEAST = BUDGET + len(budget.READINGS)  # the first of our readings
@@ -77,6 +79,10 @@ class HeatedModel(DistributedModel):
         equations = _LocallyWarm(*self.equations.pinned())
         sources, field = self._sources, self.field
         equations.temperatures = lambda u: sources.at_nodes(u[field])
+        if self.cell.electrolyte.family:
+            form = self.equations.layers.form
+            equations.factors = np.ones((4, form.volumes.size))
+            vars(equations.layers)["form"] = pin(LocalForm._make([*form, equations.factors]))
         return equations
 
     @cached_property
@@ -151,10 +157,14 @@ class _LocallyWarm(PorousEquations):
     """Each node has a temperature of its own."""
 
     temperatures: Callable[[Array], Array]
+    factors: Array | None = None  # of the electrolyte's laws, if they have T in them
 
     def surround(self, u: Array) -> None:
         super().surround(u)
-        self.layers.nodal.temperature[:] = self.temperatures(u)
+        nodal, mean = self.layers.nodal, u[self.first + circuit.TEMPERATURE]
+        nodal.temperature[:] = self.temperatures(u)
+        if self.factors is not None:
+            find_factors(self.layers.form.electrolyte, nodal, mean, self.factors)
 
 
 class _Thermometer(NamedTuple):

@@ -32,6 +32,10 @@ def map_figures(domain: Domain, fields: SpatialFields) -> dict[str, Callable]:
     shown = sorted({0, worst if 0 < worst < count - 1 else middle, count - 1})
 
     points = fields.points.reshape(domain.space.points.shape)
+    # In every second pair of a stack, the positive electrode lies towards -x.
+    x = points[..., 0], fields.unrolled.reshape(points.shape)[..., 0]
+    mirrored = np.prod([each[:, -1] - each[:, 0] for each in x], axis=0) < 0
+    onwards = np.repeat(np.where(mirrored & (axes == 3), -1, 1), nodes)
     # Drawn a little way into their own elements, the points keep the jumps between elements sharp.
     points = points + 1e-3 * (points.mean(axis=1, keepdims=True) - points)
     along, up = (Levels(domain.space, points, axis) for axis in (0 if axes == 2 else 2, 1))
@@ -58,7 +62,7 @@ def map_figures(domain: Domain, fields: SpatialFields) -> dict[str, Callable]:
         return np.where(found < np.inf, found, np.nan)
 
     rows = [
-        [mean(fields.at(IONIC_CURRENT, i)[:, 0], within("separator")) for i in shown],
+        [mean(onwards * fields.at(IONIC_CURRENT, i)[:, 0], within("separator")) for i in shown],
         [mean(fields.at(SOC, i), within("negative")) for i in shown],
         [1e3 * least(fields.at(ANODE, i)) for i in shown],
     ]

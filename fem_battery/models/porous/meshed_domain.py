@@ -1,6 +1,6 @@
 """The domain of a 2D or 3D mesh with named regions and terminals."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from fem_battery.support.parallel import MPI, collectively
@@ -34,6 +34,8 @@ def meshed_domain(
     if part.unrolled:
         numbers = np.asarray(mesh.topology.original_cell_index, np.int64)
         space = laid_flat(space, *part.unrolled(numbers, space.reference.nodes))
+    if part.fold:
+        space = _folded(space, part.fold)
     if endless:
         space = wrapped_around(space)
     regions = {name: labels == number for number, name in enumerate(REGIONS)}
@@ -55,6 +57,14 @@ def meshed_domain(
         if not comm.allreduce(nodes.size):
             raise InputError(f"zone {number} holds no element of the {zone.region}.")
     return Domain(space, regions, position, 1.0, negative, positive, foils, tuple(variations))
+
+
+def _folded(space: MixedSpace, fold: Callable) -> MixedSpace:
+    """A stack's places are those in its first pair. Its vectors keep the mesh's axes."""
+    places = {name: getattr(space, name).copy() for name in ("points", "flux_points", "corners")}
+    for each in places.values():
+        each[..., 0] = fold(each[..., 0])
+    return replace(space, **places)
 
 
 def check_zone_volumes(domain: Domain, cell: Cell, comm: MPI.Comm) -> None:

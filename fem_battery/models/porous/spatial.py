@@ -185,6 +185,11 @@ class P3D:
         """The domain, the area of one pair, and notes on what was assumed."""
         pouch = self.geometry if isinstance(self.geometry, Pouch) else Pouch(elements=1)
         height, width = pouch.size(cell.area)
+        if (pairs := pouch.pairs or 1) > cell.pairs:
+            raise InputError(
+                f"the pouch has {pairs} pairs, but the cell has {cell.pairs}. Raise the cell's "
+                "pairs, and its capacity with them."
+            )
         cuts = [[s for zone in self.zones for s in zone.box[axis] or ()] for axis in range(3)]
         size = (height, width)[: self.axes - 1]
         grid = PouchGrid(pouch, vertices(cell, resolution), region_bounds(cell), size, cuts)
@@ -195,7 +200,7 @@ class P3D:
 
         notes = []
         for each in pouch.channels:
-            kept = _volume(domain, each.electrode, comm) / math.prod(size)
+            kept = _volume(domain, each.electrode, comm) / (pairs * math.prod(size))
             rim = 2 * pouch.overhang * (each.electrode == "negative")
             whole = cell.regions[each.electrode].thickness * math.prod(1 + rim / s for s in size)
             notes.append(
@@ -205,7 +210,7 @@ class P3D:
         if self.axes == 2 and any(t.width for c in pouch.collectors.values() for t in c.tabs):
             notes.append("In a section, each tab is as wide as the pouch. p4d uses their widths.")
         area = cell.area if pouch.patch else height * width
-        return replace(domain, extent=cell.pairs * area / math.prod(size)), area, notes
+        return replace(domain, extent=cell.pairs / pairs * area / math.prod(size)), area, notes
 
     def _from_file(
         self, file: MeshFile | TaggedMesh, cell: Cell, resolution: Resolution, comm: MPI.Comm

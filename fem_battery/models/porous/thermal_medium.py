@@ -54,17 +54,13 @@ def energy_equation(heat: Heat, cell: Cell, domain: Domain, *, patch: bool) -> E
 
 
 def _check_laws(cell: Cell) -> None:
-    """A law with T of its own is tabulated at one temperature at a time."""
-    laws = {"electrolyte": cell.electrolyte.family} | {
-        f"{name} particles": True
-        for name, electrode in cell.electrodes.items()
-        if any(each.material.family for each in electrode.particles)
-    }
-    if names := [name for name, family in laws.items() if family]:
-        raise InputError(
-            f"a law of the {names[0]} has T in it, which a temperature field cannot follow yet. "
-            "Give it at one temperature with an activation energy, or use thermal 'lumped'."
-        )
+    """Such a law is tabulated at one temperature at a time, for all the particles."""
+    for name, electrode in cell.electrodes.items():
+        if any(each.material.family for each in electrode.particles):
+            raise InputError(
+                f"the {name} particles' diffusivity has T in it, which cannot follow a temperature "
+                "field. Give it at one temperature with an activation energy, or use 'lumped'."
+            )
 
 
 def _by_cell(name: str, heat: Heat, cell: Cell, domain: Domain, regions: Sequence[str]) -> Array:

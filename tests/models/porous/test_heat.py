@@ -59,7 +59,7 @@ def test_energy_and_lithium_balance_with_every_kind_of_cooling():
     assert found.lithium_drift < 1e-12
 
 
-def test_each_place_reacts_at_its_own_temperature():
+def test_each_place_reacts_and_conducts_at_its_own_temperature():
     """With no foils and a held voltage, each line through the layers is a P2D cell."""
 
     def pinned(T, v, t):
@@ -67,6 +67,15 @@ def test_each_place_reacts_at_its_own_temperature():
         return 1e14 * (270 + 600 * y - T) * v * ufl.dx
 
     step, options = "Hold at 3.9 V for 20 s", {"cell": replace(KOKAM, resistance=0), "period": 5}
+    laws = replace(
+        KOKAM.electrolyte,
+        conductivity="0.3 * exp((T - 300) / 40) * (0.5 + x / 2000)",
+        diffusivity="1e-10 * exp((T - 300) / 25 - x / 3000)",
+        transference_number="0.3 + (T - 300) / 200",
+        conductivity_activation_energy=0,
+        diffusivity_activation_energy=0,
+    )
+    options["cell"] = replace(options["cell"], electrolyte=laws)
     options["resolution"] = replace(COARSE, tolerance=1e-5)
     heat = fb.Heat(source=pinned, cooling=[])
     found = run(fb.P3D(fb.Pouch(height=0.1, elements=1), heat=heat), step, **options)
@@ -106,6 +115,50 @@ def test_a_manufactured_temperature_converges_at_its_order(degree):
         square = compile_form(miss**2 * ufl.dx(degree=6), MPI.COMM_WORLD)
         errors.append(fem.assemble_scalar(square) ** 0.5)
     assert np.log2(errors[0] / errors[1]) == pytest.approx(degree + 1, abs=0.15)
+
+
+def test_an_isothermal_stack_is_one_pair_even_if_graded():
+    graded = replace(KOKAM.positive, porosity=fb.Layers([0.29, 0.2]), transport=None)
+    options = {"cell": replace(KOKAM, positive=graded, pairs=6), "thermal": "isothermal"}
+    one, three = (
+        run(fb.P3D(replace(SECTION, pairs=n)), "Discharge at 0.5 A for 5 s", **options)
+        for n in (1, 3)
+    )
+    for name in ("Voltage [V]", "Anode potential [V]", "Total lithium [mol]"):
+        assert three[name] == pytest.approx(one[name], rel=1e-5)  # the linear solver's tolerance
+    assert three.profiles.reaction[-1] == pytest.approx(one.profiles.reaction[-1], rel=1e-3, abs=1)
+    assert np.ptp(three.fields.points[:, 0]) == pytest.approx(3 * np.ptp(one.fields.points[:, 0]))
+    with pytest.raises(fb.InputError, match="Raise the cell's pairs"):
+        run(fb.P3D(replace(SECTION, pairs=3)), "Rest for 1 s")
+
+
+def test_heat_crosses_a_stack_to_its_cold_face():
+    heat = fb.Heat(
+        conductivity=[[0.7, 0], [0, 30]],
+        heat_capacity=1e3,
+        cooling=fb.Cooling(on="front", temperature=KOKAM.temperature),
+        source=lambda T, v, t: 1e7 * v * ufl.dx,
+    )
+    model = fb.P3D(replace(SECTION, pairs=4, elements=1), heat=heat)
+    fields = run(model, "Rest for 1 s", replace(KOKAM, pairs=4)).fields
+    x, depth = fields.points[:, 0] + 2e-6, 4 * 153e-6
+    exact = 1e7 / 0.7 * x * (depth - x / 2)
+    assert fields.at(T, -1) - KOKAM.temperature == pytest.approx(exact, abs=1e-3 * exact.max())
+
+
+def test_layers_conduct_by_their_harmonic_and_arithmetic_means(tmp_path):
+    exact = 1 / (0.25 / 5 + 0.75 / 0.2), 0.25 * 5 + 0.75 * 0.2
+    layers = fb.UnitCell([4e-6, 4e-6], [fb.Particle.slab([2e-6, 2e-6], 1e-6)])
+    meshed = fb.thermal_conductivity(layers, {"pore": 0.2, "active": 5}, degree=1, resolution=6)
+    assert meshed == pytest.approx(np.diag(exact), abs=1e-6)
+    with pytest.raises(fb.InputError, match="the geometry's are active, pore"):
+        fb.thermal_conductivity(layers, {"pore": 0.2})
+
+    np.save(tmp_path / "layers.npy", (np.indices((4, 4, 4))[0] == 1).astype(np.uint8))
+    negative = '{ geometry = "layers.npy", phases = { 0 = 0.2, 1 = 5 } }'
+    (tmp_path / "case.toml").write_text(f'cell = "kokam"\nheat.conductivity.negative = {negative}')
+    found = fb.read_case(tmp_path / "case.toml").options["model"].heat.conductivity["negative"]
+    assert np.diag(found) == pytest.approx([*exact, exact[1]], rel=1e-4)  # the solver's tolerance
 
 
 def test_a_tabbed_pouch_agrees_with_pybamms(data):
