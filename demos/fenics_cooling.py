@@ -7,7 +7,7 @@ from dolfinx import fem, mesh
 from mpi4py import MPI
 
 comm, ends = MPI.COMM_WORLD, [0, 74e-6, 94e-6, 148e-6]  # of the Kokam cell's three layers
-box = mesh.create_box(comm, [[0, 0, 0], [5, 0.04, 0.02]], [5, 4, 1], mesh.CellType.hexahedron)
+box = mesh.create_box(comm, [[0, 0, 0], [5, 0.04, 0.02]], [5, 3, 1], mesh.CellType.hexahedron)
 box.geometry.x[:, 0] = np.interp(box.geometry.x[:, 0], [0, 2, 3, 5], ends)
 cells = np.arange(box.topology.index_map(3).size_local, dtype=np.int32)
 layers = np.digitize(mesh.compute_midpoints(box, 3, cells)[:, 0], ends)
@@ -26,7 +26,8 @@ def cold_plate(T, v, t):
 
 heat = fb.Heat(conductivity=30, heat_capacity=2e6, cooling=[], source=cold_plate)
 model = fb.P4D(fb.TaggedMesh(box, regions, surfaces), heat=heat)
-solution = fb.simulate("kokam", "Discharge at 5C for 3 minutes", model=model, thermal="field")
+coarse, step = fb.Resolution(degree=1, tolerance=2e-3), "Discharge at 5C for 3 minutes"
+solution = fb.simulate("kokam", step, model=model, thermal="field", resolution=coarse)
 
 T = solution.fields.function("Temperature [K]")
 taken = comm.allreduce(fem.assemble_scalar(fem.form(h * (T - 298.15) * ds(3))))
