@@ -130,7 +130,7 @@ class SpatialFields:
         with staged(Path(folder), self.comm, adding=True) as stage:
             series = stage / "fields.pvd", self.time, "fields/fields_{:04d}.vtu"
             for i, path in on_root(self.comm, lambda: time_series(*series)):
-                values = {name: self.at(name, i).astype(np.float32) for name in self.names if grid}
+                values = {name: self._in_file(self.at(name, i)) for name in self.names if grid}
                 write_pieces(path, grid.piece(values) if grid else "", self.comm)
 
     @cached_property
@@ -147,8 +147,24 @@ class SpatialFields:
         )
 
     def _grid(self) -> Grid:
-        points = self.points.reshape(self._domain.space.points.shape)
+        points = in_mesh(self._mesh, self._file_nodes)
         return lagrange_grid(self._mesh.basix_cell().name, points, {"Region": self._regions})
+
+    @cached_property
+    def _file_nodes(self) -> Array:
+        """VTK has one degree for fields and shapes, so curved cells may need more nodes."""
+        degree = max(self._element.degree, self._mesh.geometry.cmaps[0].degree)
+        even = basix.LagrangeVariant.equispaced
+        return basix.create_element(
+            basix.ElementFamily.P, self._mesh.basix_cell(), degree, even
+        ).points
+
+    def _in_file(self, values: NDArray) -> NDArray:
+        if len(self._file_nodes) > self._element.dim:
+            table = self._element.tabulate(0, self._file_nodes)[0, ..., 0]
+            by_cell = values.reshape(self._regions.size, self._element.dim, -1)
+            values = (table @ by_cell).reshape(-1, *values.shape[1:])
+        return values.astype(np.float32)
 
 
 def packed(values: Array, nodes: int) -> Array:

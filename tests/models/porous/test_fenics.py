@@ -3,6 +3,7 @@
 import re
 import shutil
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 
 from fem_battery.support.parallel import MPI
@@ -118,6 +119,18 @@ def test_saved_fields_load_again_and_are_saved_again(graded, tmp_path):
     path.write_text(path.read_text()[:-200])
     with pytest.raises(fb.InputError, match=r"fields_0000\.vtu is not a whole file"):
         loaded.function(SALT, 0)
+
+
+def test_curved_cells_keep_their_shape_in_the_files(tmp_path):
+    foils = {f"{side}_collector": fb.Collector(thickness=1e-5) for side in ("negative", "positive")}
+    roll = fb.Wound(height=0.05, inner_radius=2e-3, turns=1, elements=(8, 1), **foils)
+    coarse = replace(COARSE, elements=(1, 1, 1))
+    fields = fb.simulate(
+        "kokam", "Discharge at 4C for 0.1 s", model=fb.P3D(roll), resolution=coarse
+    ).fields
+    fields.save(tmp_path)
+    saved, kept = (integral(each.function(SALT)) for each in (fb.load_fields(tmp_path), fields))
+    assert saved == pytest.approx(kept, rel=1e-6)  # with straight sides it is a tenth less
 
 
 def test_chi_gives_b_again(tmp_path):
