@@ -42,7 +42,7 @@ class HystereticIntercalation(NamedTuple):
 
     @property
     def states(self) -> list[State]:
-        return [State(STATE, self.initial, scale=1.0)]
+        return [State(STATE, self.initial, scale=1.0, column=STATE)]
 
     def react(self, at: Point, rates: NDArray) -> Reaction:
         equilibrium, h = self.equilibrium, at.states[0]
