@@ -18,6 +18,7 @@ from fem_battery.support.arrays import Array
 from fem_battery.support.jit import lean_kernel
 
 _GAUSS = np.array(np.polynomial.legendre.leggauss(3)).T / 2  # about the middle of a unit interval
+_SHOWN_AT_ONCE = 10_000  # about how many unknowns, in each of the states that the log can hold
 
 
 class Course(NamedTuple):
@@ -37,9 +38,9 @@ def try_out(
 ) -> list[Course]:
     """From the state ``u``. There is a course for each plan before the first that fails.
 
-    At each pause, ``look`` is shown some of the states since the last.
+    At each pause and at the end, ``look`` is shown some of the states since the last.
     """
-    loop, courses = March.of(model, u, tolerance), []
+    loop, courses, states = March.of(model, u, tolerance), [], []
     log, column = loop.log, list(model.outputs).index(CHARGE)
     for plan in plans:
         spans, polynomials, before = [], [], loop.measure().item(column)
@@ -53,7 +54,10 @@ def try_out(
             spans.append(log.spans[:count].copy())
             polynomials.append(log.polynomials[:count, :, : VOLTAGE + 1].copy())
             frames, log.state.frames = log.state.frames, 0
-            look(np.vstack([log.frames[:frames], loop.spare]))
+            states.append(np.vstack([log.frames[:frames], loop.spare]))
+            if outcome == march.PAUSED or len(states) * u.size > _SHOWN_AT_ONCE:
+                look(np.vstack(states))
+                states.clear()
         if outcome in FAILURES and not loop.exhausted(model):
             break
         loop.close_step()
@@ -61,6 +65,8 @@ def try_out(
         courses.append(
             Course(joined, np.concatenate(polynomials), loop.measure().item(column) - before)
         )
+    if states:
+        look(np.vstack(states))
     return courses
 
 

@@ -4,14 +4,19 @@ The protocol is taken in stretches. Before the run enters one, that stretch is t
 own state, as ``refinement`` describes. If it needs a finer mesh, the state is then moved to that.
 
 A stretch is not tried again while it starts from nearly the same state, as a repeated cycle does.
+A cycle that goes far and comes back has passed through the states near its start, so its start may
+drift further: the more so, the more room its error leaves.
 """
 
 import bisect
 import math
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from fem_battery.models.porous.model import MacroModel
 from fem_battery.models.porous.p2d import Meshes
 from fem_battery.numerics.resolution import Resolution
 from fem_battery.protocol.experiment import Experiment
@@ -28,6 +33,20 @@ DEFAULT_ACCURACY = 0.25e-3  # V RMS
 STEPS, PIECES = 12, 2000
 # States are alike within this much stoichiometry, relative concentration, or 50 K.
 _ALIKE = 0.02
+# To that, a cycle with no error adds this much of the capacity that it passes in each direction.
+_OF_THE_SWING = 0.12
+_PORES = 0.4  # what stands for a change in the logarithm of the porosity
+_MOST_KNOWN, _MOST_STORED = 64, 200_000  # stretches; and numbers of them in a checkpoint
+
+
+class _Tried(NamedTuple):
+    """A stretch, by its place in the protocol and the number of results before it."""
+
+    step: int
+    piece: int
+    before: int
+    start: Array
+    gap: Gap
 
 
 class ErrorControl:
@@ -49,7 +68,7 @@ class ErrorControl:
         self.resolution, self.aim, self.most = resolution, aim, most
         self._length = min(max(map(len, experiment.cycles)), STEPS)
         self._integral = self._duration = 0.0
-        self._known: dict[tuple, tuple[Array, Gap]] = {}
+        self._known: dict[tuple, _Tried] = {}
         self._worst, self._unchecked = 0.0, False  # the greatest excess; whether a trial failed
 
     @property
@@ -93,16 +112,13 @@ class ErrorControl:
     def __call__(self, driver: Driver) -> Place:
         (step, piece), model = driver.place, self.meshes.model(self.resolution)
         steps, key = self._stretch(step, piece)
-        scales = model.differential.astype(float)
-        scales[[model.layout.charge, model.layout.temperature]] = 0, 1 / 50
-        start = scales * driver.march.stepper.u
-        known = self._known.get(key)
-        if known and abs(known[0] - start).max() < _ALIKE:
-            gap = known[1]
+        start, known = _signature(model, driver.march.stepper.u), self._known.get(key)
+        if known and _still_holds(known, start, driver, len(steps)):
+            gap = known.gap
         else:
             gap = self._settle(driver, _plans(driver, steps))
-            self._known[key] = start, gap
-            self._known = dict(list(self._known.items())[-64:])
+            self._known[key] = _Tried(step, piece, len(driver.results), start, gap)
+            self._known = dict(list(self._known.items())[-_MOST_KNOWN:])
             if self.meshes.model(self.resolution) is not model:
                 self._known.clear()
         self._worst = max(self._worst, gap.excess)
@@ -113,8 +129,13 @@ class ErrorControl:
 
     def memory(self, driver: Driver) -> dict[str, Any]:
         sums = {"integral": self._integral, "duration": self._duration, "worst": self._worst}
-        sums["unchecked"] = self._unchecked
-        return {"resolution": asdict(self.resolution), "horizon": driver.horizon, **sums}
+        more: dict[str, Any] = {"unchecked": self._unchecked, "horizon": driver.horizon}
+        more["tried"] = [
+            each._asdict() | {"start": each.start.tolist(), "gap": each.gap[:-1]}
+            for age, each in enumerate(reversed(self._known.values()), 1)
+            if age * each.start.size <= _MOST_STORED and np.isfinite(each.gap[:-1]).all()
+        ][::-1]
+        return {"resolution": asdict(self.resolution), **sums, **more}
 
     def recall(self, fields: Fields) -> Place:
         """The inverse of ``memory``. It gives the driver's horizon."""
@@ -123,6 +144,12 @@ class ErrorControl:
         sums = (fields.number(name, least=0) for name in ("integral", "duration", "worst"))
         self._integral, self._duration, self._worst = sums
         self._unchecked = fields.flag("unchecked", False)
+        for each in fields.tables("tried"):
+            step = each.integer("step", least=0, most=len(self.experiment.steps) - 1)
+            piece, before = (each.integer(name, least=0) for name in ("piece", "before"))
+            excess, integral, lasted, finished = each.numbers("gap", 4, least=0)
+            found = np.array(each.numbers("start")), Gap(excess, integral, lasted, int(finished))
+            self._known[self._stretch(step, piece)[1]] = _Tried(step, piece, before, *found)
         step, piece = fields.numbers("horizon", 2, least=0)
         return int(step), int(piece)
 
@@ -163,6 +190,25 @@ def first_state(
 ) -> Array:
     """The ``origin`` on this mesh; without one, the cell at rest."""
     return meshes.moved(*origin, resolution) if origin else meshes.initial_state(resolution)
+
+
+def _signature(model: MacroModel, u: Array) -> Array:
+    """The state, scaled so that ``_ALIKE`` means as much in each entry."""
+    scales = model.differential.astype(float)
+    scales[[model.layout.charge, model.layout.temperature]] = 0, 1 / 50
+    if not model.equations.fills_pores:
+        return scales * u
+    model.equations.find_open_pores(u)
+    pores = np.log(np.maximum(model.equations.layers.nodal.open_share, 1e-9))
+    return np.append(scales * u, _PORES * pores)
+
+
+def _still_holds(tried: _Tried, start: Array, driver: Driver, steps: int) -> bool:
+    """Whether the trial of a stretch of so many ``steps`` can stand for one from this ``start``."""
+    charges = [each.charge for each in driver.results[tried.before : tried.before + steps]]
+    swing = (sum(map(abs, charges)) - abs(sum(charges))) / (2 * driver.ratings.capacity)
+    reach = _ALIKE + _OF_THE_SWING * min(swing, 1) * max(1 - tried.gap.excess, 0)
+    return start.shape == tried.start.shape and bool(abs(tried.start - start).max() < reach)
 
 
 def _plans(driver: Driver, steps: Sequence[Step]) -> list[Plan]:
