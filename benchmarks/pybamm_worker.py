@@ -2,7 +2,8 @@
 
 The first line out names the release. A request has a ``case``, its ``settings`` (see ``build``),
 and how many ``repeats`` to time. The answer has the voltage at the case's times, and the CPU
-seconds of each repeat solve. The 2+1D model needs scikit-fem.
+seconds of each repeat solve and of the ``first``, with its building.
+The 2+1D model needs scikit-fem.
 """
 
 import contextlib
@@ -219,8 +220,10 @@ def answer(request, built):
     if (key := json.dumps([case, settings])) not in built:
         if len(built) >= KEPT:
             del built[next(iter(built))]
+        start = time.process_time()
         solve = cycle_solver(case) if "cycle" in case else load_solver(case, settings)
         built[key] = solve, solve()  # the first solve also sets the solver up
+        built[key][1]["first"] = time.process_time() - start
     (solve, found), seconds = built[key], []
     for _ in range(request["repeats"]):
         start = time.process_time()

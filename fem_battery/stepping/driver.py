@@ -314,7 +314,7 @@ class Driver:
     def _skip(
         self, steps: Sequence[Step], cycle: int, most: int, least_share: float, tolerance: float
     ) -> None:
-        if most <= SHORTEST:
+        if most <= SHORTEST + 1:
             return
         stepper, pace, now = self.march.stepper, self._pace, self.next_start()
         given = list(map(self.plan_for, steps)), len(self._terminations.of_limits)

@@ -5,10 +5,14 @@ With d(u) the change over a cycle that starts in u, a leap over n cycles is a st
     predict    u + n d(u);
     settle     run one cycle there, in which all that is fast forgets the extrapolation;
     measure    d over the next cycle;
-    correct    add up the n changes, taken as linear in the cycle's number; and settle again.
+    correct    add up the n changes, taken as linear in the cycle's number; and settle again;
+    check      run the measured cycle once more, from there.
 
 The correction is the prediction's error, so it decides whether the leap is taken and how long the
-next one is. The new state is a linear combination of solved ones, and so keeps all the lithium.
+next one is. So does the difference between the two runs of that cycle. It shows what takes a few
+cycles to settle, such as the temperature under short pulses, which a long leap would amplify.
+
+The new state is a linear combination of solved ones, and so keeps all the lithium.
 """
 
 import math
@@ -27,11 +31,14 @@ from fem_battery.stepping.march import March
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import SolverError
 
-# A leap costs four cycles, so a shorter one than this is not worth trying.
+# A leap costs five cycles, so to extrapolate over fewer than this is not worth trying.
 SHORTEST = 5
-# Besides the tolerance, a leap may mispredict each loss by this share of it. It may change the
-# capacity by this many tolerances, so that the curve of capacity keeps its shape.
-_OF_A_LOSS, _CAPACITY_CHANGE = 0.05, 20.0
+_RUN = 2  # of a leap's cycles, those that follow the extrapolation
+# In tolerances: how much a leap may mispredict each loss, as a share of itself and of their sum;
+# and how much it may change the capacity, so that the curve of capacity keeps its shape.
+_OF_A_LOSS, _OF_ALL_LOSSES, _CAPACITY_CHANGE = 25.0, 2.5, 20.0
+_NO_LOSS = 1e-4  # in tolerances of the whole, a misprediction that never counts
+_VOLTS, _KELVINS = 1.0, 50.0  # what stands for the whole of a voltage, and of a temperature
 _GROWTH = 4.0
 
 
@@ -41,7 +48,12 @@ class Passage(NamedTuple):
     u: Array
     duration: float
     energy: float
-    discharged: float = math.nan  # known only for a single cycle
+    # Known only for a single cycle: each step's charge, and its last voltage and temperature.
+    steps: Array = np.zeros((0, 3))
+
+    @property
+    def discharged(self) -> float:
+        return float(np.maximum(self.steps[:, 0], 0).sum())
 
 
 @dataclass
@@ -80,7 +92,7 @@ class Leaper:
         with closing(self._march.stepper.newton.loop):
             if not (first := self._cycle(u)) or not first.duration:
                 return None
-            n = int(min(pace.length, most - 1, 0.9 * seconds / first.duration - 2))
+            n = int(min(pace.length, most - _RUN, 0.9 * seconds / first.duration - _RUN - 1))
             while n >= SHORTEST:
                 found, excess, share = self._try(u, first, n)
                 wanted = n * min(max(0.9 / math.sqrt(excess + 1e-9), 0.2), _GROWTH)
@@ -88,7 +100,7 @@ class Leaper:
                     # One that was cut short by the end of its stretch says little against more.
                     kept = pace.length if n < pace.length and wanted > n else 0
                     pace.length = max(int(wanted), kept, SHORTEST)
-                    return n + 1, found
+                    return n + _RUN, found
                 if share < least_share:
                     wanted = min(wanted, 0.9 * n * (1 - least_share) / (1 - share))
                 n = min(int(wanted), n - 1)
@@ -96,7 +108,7 @@ class Leaper:
         return None
 
     def _try(self, u: Array, first: Passage, n: int) -> tuple[Passage | None, float, float]:
-        """n + 1 cycles; their error over what is allowed; and the share of capacity after them."""
+        """The passage; its error over what is allowed; and the share of capacity after it."""
         differential = self.model.differential
         near = differential * (first.u - u)
         predicted = u + n * near
@@ -110,24 +122,29 @@ class Leaper:
         excess = max(excess, ((1 - share) / (_CAPACITY_CHANGE * self.tolerance)) ** 2)
         if excess > 1:
             return None, excess, share
-        if not (final := self._cycle(np.where(differential, corrected, last.u))):
+        resettled = self._cycle(np.where(differential, corrected, last.u))
+        if not resettled or not (again := self._cycle(resettled.u)):
             return None, math.inf, share
-        duration = n * first.duration + weight * (last.duration - first.duration) + final.duration
-        energy = n * first.energy + weight * (last.energy - first.energy) + final.energy
-        return Passage(final.u, duration, energy), excess, share
+        wholes = max(abs(again.steps[:, 0]).max(), 1e-3 * self.capacity), _VOLTS, _KELVINS
+        excess = max(excess, (abs(again.steps - last.steps) / wholes).max() / self.tolerance)
+        shares, cycles = (n - weight, weight, 1, 1), (first, last, resettled, again)
+        duration, energy = np.dot(shares, [(each.duration, each.energy) for each in cycles])
+        return Passage(again.u, float(duration), float(energy)), excess, share
 
     def _excess(self, predicted: Array, corrected: Array) -> float:
         before, after = self._outputs(predicted), self._outputs(corrected)
-        excess = 0.0
+        excess, lost = 0.0, sum(abs(after.get(name, 0.0)) for name in LITHIUM_LOSSES)
         for name, value in after.items():
             if name.endswith("SOC"):
-                allowed = self.tolerance
-            elif name in LITHIUM_LOSSES or name.endswith(LAM):
-                whole = self.tolerance * (self.capacity if name in LITHIUM_LOSSES else 100)
-                allowed = min(whole, _OF_A_LOSS * abs(value) + 0.02 * whole)
+                whole = 1.0
+            elif name in LITHIUM_LOSSES:
+                own = _OF_A_LOSS * abs(value) + _OF_ALL_LOSSES * lost
+                whole = min(self.capacity, own + _NO_LOSS * self.capacity)
+            elif name.endswith(LAM):
+                whole = min(100, _OF_A_LOSS * abs(value) + _NO_LOSS * 100)
             else:
                 continue
-            excess = max(excess, abs(value - before[name]) / allowed)
+            excess = max(excess, abs(value - before[name]) / (self.tolerance * whole))
         return excess
 
     def _outputs(self, u: Array) -> dict[str, float]:
@@ -139,7 +156,7 @@ class Leaper:
 
     def _cycle(self, u: Array) -> Passage | None:
         """Run one with no record. None if it fails, or if it would end the run."""
-        loop, log, duration, discharged = self._march, self._march.log.state, 0.0, 0.0
+        loop, log, duration, steps = self._march, self._march.log.state, 0.0, []
         start = now = self._outputs(u)
         for plan in self.plans:
             plan = plan._replace(limits=counting_from(plan.limits, now[CHARGE]))
@@ -158,6 +175,7 @@ class Leaper:
             loop.close_step()
             before, now = now, self._measured()
             duration += loop.stepper.state.t
-            discharged += max(now[CHARGE] - before[CHARGE], 0.0)
+            ends = now["Voltage [V]"], now.get("Temperature [K]", 0.0)
+            steps.append((now[CHARGE] - before[CHARGE], *ends))
         energy = now.get(ENERGY, 0.0) - start.get(ENERGY, 0.0)
-        return Passage(loop.stepper.u.copy(), duration, energy, discharged)
+        return Passage(loop.stepper.u.copy(), duration, energy, np.array(steps))

@@ -23,7 +23,8 @@ def aged_cell(cell: Cell | str | Path, solution: Solution | str | Path) -> Cell:
     """The ``cell`` as it is at the end of its ``solution``, or of the one saved in that folder.
 
     It has the lithium, the active material and the pores that are left, each spread evenly through
-    an electrode, and its SEI's resistance is added to its own. It is at rest, and ages no further.
+    an electrode, and its SEI's resistance is added to its own. It is at rest at its own ``soc``,
+    and ages no further.
     """
     check_kind("solution", solution, Solution | str | Path, "a Solution, or its folder")
     solution = solution if isinstance(solution, Solution) else load_solution(solution)
@@ -48,10 +49,11 @@ def aged_cell(cell: Cell | str | Path, solution: Solution | str | Path) -> Cell:
 
     resistance = cell.resistance
     for name, electrode in aged.electrodes.items():
-        film = _film_resistance(electrode, last.get(_column(name, columns.SEI_THICKNESS), 0.0))
-        resistance += film
         porosity = _column(name, columns.POROSITY)
         left = last[porosity] / first[porosity] if porosity in last else 1.0
+        film = _film_resistance(electrode, last.get(_column(name, columns.SEI_THICKNESS), 0.0))
+        film /= _coated(electrode, "surface_area", left)
+        resistance += film
         note = (
             f"Aged for {last['Time [s]'] / 86400:.4g} days: the cell has lost {lost:.2%} of its "
             f"particles' lithium, and this electrode {max(shares[name]):.2%} of its material and "
@@ -89,20 +91,44 @@ def _film_resistance(electrode: Electrode, thickness: float) -> float:
 
 
 def _narrowed(electrode: Electrode, left: float) -> Electrode:
-    """With this share of its pores, and B lowered by the power law that the run had."""
+    """With this share of its pores, and B lowered by the law that the run had.
+
+    BPX ties the area to the particles' volume, so the area that a coating hides slows the reaction.
+    """
     if left == 1:
-        return electrode
+        return replace(electrode, coating=None)
 
     def porosity(position: Any) -> Array:
         return left * sample(electrode.porosity, position)
 
     def transport(position: Any) -> Array:
         new = through(electrode.transport_at, position)
+        if electrode.coating:
+            return new * _coated(electrode, "transport", left)
         return new * left ** (np.log(new) / np.log(sample(electrode.porosity, position)))
 
     graded = callable(electrode.porosity) or callable(electrode.transport)
     values = [each if graded else _mean(each) for each in (porosity, transport)]
-    return replace(electrode, porosity=values[0], transport=values[1])
+    kinds = [_faster(p, _coated(electrode, "surface_area", left)) for p in electrode.particles]
+    return replace(
+        electrode, porosity=values[0], transport=values[1], particles=kinds, coating=None
+    )
+
+
+def _coated(electrode: Electrode, column: str, left: float) -> float:
+    """What the electrode's coating, if any, leaves of that column with this share of the pores."""
+    if not (table := electrode.coating):
+        return 1.0
+    shares, ratios = (
+        np.log(np.divide(c, c[0]))[::-1] for c in (table.porosity, vars(table)[column])
+    )
+    return float(np.exp(np.interp(np.log(left), shares, ratios)))
+
+
+def _faster(particles: Particles, factor: float) -> Particles:
+    material = particles.material
+    material = replace(material, rate_constant=factor * material.rate_constant)
+    return replace(particles, material=material)
 
 
 def _pore_volume(cell: Cell) -> float:
@@ -116,10 +142,8 @@ def _concentrated(cell: Cell, factor: float) -> Cell:
     """
 
     def plain(particles: Particles) -> Particles:
-        material = particles.material
-        faster = material.rate_constant * factor**material.alpha_anodic
-        material = replace(material, rate_constant=faster)
-        return replace(particles, material=material, sei=None, plating=None, mechanics=None)
+        faster = _faster(particles, factor**particles.material.alpha_anodic)
+        return replace(faster, sei=None, plating=None, mechanics=None)
 
     changes: dict[str, Any] = {
         name: replace(each, particles=list(map(plain, each.particles)))

@@ -10,6 +10,7 @@ from test_checkpoints import stop_after
 
 import fem_battery as fb
 from fem_battery.cli.main import main
+from fem_battery.studies.accuracy import ErrorControl
 
 CYCLE = ["Discharge at 1C", "Charge at C/2", "Hold at 4.2 V until C/10", "Rest for 10 minutes"]
 CHECK_UP = ["Discharge at C/5", "Rest for 10 minutes", "Charge at C/2", "Hold at 4.2 V until C/10"]
@@ -51,6 +52,21 @@ def test_a_skipped_film_keeps_to_its_closed_form_over_the_time_that_is_claimed(s
     assert skipped["Negative SEI thickness [m]"] == pytest.approx(exact, rel=5e-3)
 
 
+def test_what_takes_some_cycles_to_settle_is_not_amplified_by_a_leap():
+    """The cell takes 20 of these cycles to warm. Unchecked leaps left it kelvins too cold."""
+    sizes = {"volume": 5e-5, "surface_area": 1e-2, "heat_transfer_coefficient": 10}
+    cell = replace(CELL, thermal=fb.Thermal(density=2000, specific_heat=900, **sizes), soc=0.6)
+    pulses, options = ["Discharge at 1C for 25 s", "Charge at 1C for 25 s"], {"thermal": "lumped"}
+    whole, skipped = (
+        fb.simulate(cell, pulses, repeat=200, skip_cycles=skip, **options, **COARSE)
+        for skip in (False, True)
+    )
+    assert len(skipped.cycles) < 50 and np.ptp(whole["Temperature [K]"]) > 3
+    for name, allowed in (("Temperature [K]", 0.1), ("Voltage [V]", 2e-3)):  # as for one leap
+        every, some = (np.array([c[name][-1] for c in s.cycles]) for s in (whole, skipped))
+        assert some == pytest.approx(every[skipped.cycle_table["Cycle"] - 1], abs=allowed), name
+
+
 def test_no_leap_passes_a_termination(whole):
     capacities = whole.cycle_table[CAPACITY]
     share = round(100 * capacities[80] / capacities[0], 2)
@@ -79,6 +95,16 @@ def test_thinning_keeps_the_table_of_cycles_and_whole_cycles_at_intervals(whole)
     assert thinned.min_anode_potential == whole.min_anode_potential
 
 
+def test_a_whole_cycle_is_tried_again_seldom_as_it_fades_but_often_as_its_pores_close(monkeypatch):
+    tried, settle, counts = [], ErrorControl._settle, []
+    monkeypatch.setattr(ErrorControl, "_settle", lambda *given: tried.append(1) or settle(*given))
+    for fills in (False, True):
+        film = replace(FILM, solvent_diffusivity=2e-18, resistivity=0, fills_pores=fills)
+        fb.simulate(aged("lgm50", sei=film), CYCLE, repeat=12, accuracy=4e-3)
+        counts.append(len(tried) - sum(counts))
+    assert counts[0] <= 3 and counts[1] >= counts[0] + 2
+
+
 def test_the_resistance_gains_a_contact_resistance_exactly():
     steps, extra = ["Rest for 1 s", "Discharge at 1C for 1 s"], 0.01
     cells = CELL, replace(CELL, resistance=extra * CELL.total_area)
@@ -99,18 +125,20 @@ def test_check_ups_come_first_last_and_at_intervals_and_decide_the_end():
     assert ended.steps[-1].cycle == 63 and ended.steps[-1].check_up
 
 
-@pytest.mark.parametrize("share", [0.3, 0.7])
-def test_a_life_that_is_stopped_resumes_to_the_same_result(tmp_path, monkeypatch, share):
+def test_a_life_that_is_stopped_resumes_to_the_same_result(tmp_path, monkeypatch):
+    """With the mesh left to the run, which must also remember what it has tried."""
     cell = aged("lgm50", **EVERYTHING | {"mechanics": None})
-    options = {"repeat": 60, "skip_cycles": True, "keep_every": 25, "check_up": CHECK_UP}
-    unbroken = fb.simulate(cell, CYCLE, **options, **COARSE)
-    stop_after(monkeypatch, int(share * unbroken.statistics["time_steps"]))
+    options = {"repeat": 40, "skip_cycles": True, "keep_every": 25, "check_up": CHECK_UP}
+    options["accuracy"] = 2e-3
+    unbroken = fb.simulate(cell, CYCLE, **options)
+    stop_after(monkeypatch, int(0.7 * unbroken.statistics["time_steps"]))
     with pytest.raises(fb.SolverError, match="Stopped by SIGTERM"):
-        fb.simulate(cell, CYCLE, checkpoint=tmp_path, **options, **COARSE)
+        fb.simulate(cell, CYCLE, checkpoint=tmp_path, **options)
     monkeypatch.undo()
     with pytest.raises(fb.InputError, match="skip_tolerance"):
         fb.simulate(cell, CYCLE, checkpoint=tmp_path, resume=True, skip_tolerance=1e-3, **options)
-    resumed = fb.simulate(cell, CYCLE, checkpoint=tmp_path, resume=True, **options, **COARSE)
+    resumed = fb.simulate(cell, CYCLE, checkpoint=tmp_path, resume=True, **options)
+    assert resumed.voltage_error == pytest.approx(unbroken.voltage_error, rel=1e-6)
     assert len(unbroken.cycles) < 30 and resumed.time.size == unbroken.time.size
     for name, column in unbroken.cycle_table.items():
         assert resumed.cycle_table[name] == pytest.approx(column, rel=1e-7), name
@@ -133,6 +161,20 @@ def test_the_aged_cell_discharges_as_the_run_that_aged_it_would(tmp_path):
     assert halfway[0] == pytest.approx(halfway[1], abs=2e-3)
     with pytest.raises(fb.InputError, match="Give the cell that was run"):
         fb.aged_cell("kokam", life)
+
+
+def test_the_aged_cell_keeps_what_a_coating_did_to_the_pores_and_the_area():
+    table = fb.Coating(porosity=[0.25, 0.1], transport=[1, 0.1], surface_area=[1, 0.2])
+    cell = replace(CELL, negative=replace(CELL.negative, coating=table))
+    life, step = fb.simulate(cell, "Rest for 15 days", **COARSE), "Discharge at 1C for 1 s"
+    going_on = fb.simulate(cell, step, starting_solution=life, **COARSE)
+    # The same rest, with the same loss of lithium, but with no coating.
+    ends = [
+        fb.simulate(fb.aged_cell(c, life), step, soc=f"{life.voltage[-1]} V", **COARSE).voltage[-1]
+        for c in (cell, CELL)
+    ]
+    assert ends[1] - ends[0] > 0.02
+    assert ends[0] == pytest.approx(going_on.voltage[-1], abs=0.05 * (ends[1] - ends[0]))
 
 
 def test_a_life_is_run_reported_continued_and_exported_from_the_command_line(tmp_path):
