@@ -55,7 +55,7 @@ def _spatial(fields: Fields, folder: Path, kind: Callable[..., Model]) -> Model:
         raise InputError(f"{fields.name('zone')} is past the limit of {MAX_ZONES} zones.")
     zones = [each.build(Zone) for each in tables]
     solver = fields.table("solver", {})
-    preset = solver.choice("preset", ("auto", "direct", "columns"), "auto")
+    preset = solver.choice("preset", ("auto", "direct", "columns", "multigrid"), "auto")
     options = _petsc_options(solver.table("petsc_options", {}))
     solver.finish()
     heat = _heat(fields.table("heat"), folder) if "heat" in fields else None

@@ -59,7 +59,7 @@ def find_lines(layout: Layout, owned: Indices, insist: bool) -> Lines | None:
     if insist and not possible:
         raise InputError(
             "the 'columns' solver needs flat quadrilaterals or hexahedra, stacked along x. Use "
-            "'direct'."
+            "'direct' or 'multigrid'."
         )
     x = space.points[porous, :, 0]
     thickness = comm.allreduce(x.max(initial=-np.inf), MPI.MAX)

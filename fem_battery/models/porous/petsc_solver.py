@@ -8,9 +8,11 @@ import numpy as np
 
 from fem_battery.models.porous.columns import ColumnPreconditioner, find_lines
 from fem_battery.models.porous.layout import Layout
+from fem_battery.models.porous.splits import SplitPreconditioner, unsuitable
 from fem_battery.numerics.petsc_matrices import listed_matrix
 from fem_battery.numerics.petsc_options import MUMPS_SADDLE, Options, set_up
 from fem_battery.support.arrays import Array, Indices
+from fem_battery.support.errors import InputError
 
 PREFIX = "fem_battery_fields_"
 
@@ -25,14 +27,28 @@ PRESETS: dict[str, dict[str, object]] = {
         "ksp_max_it": 60,
         "ksp_gmres_restart": 20,
     },
+    # Any mesh. What this leaves depends on the ranks, so its tolerance is tighter.
+    "multigrid": {
+        "ksp_type": "gmres",
+        "ksp_rtol": 1e-3,
+        "ksp_max_it": 150,
+        "ksp_gmres_restart": 30,
+    },
 }
+# Past this many field unknowns, by dimension, multigrid takes the place of the direct solver.
+MOST_DIRECT = {2: 1_000_000, 3: 200_000}
+# And that of the columns, past this many ranks, since MUMPS on their foils does not speed up.
+MOST_RANKS = 16
+# Just after a jump in the load, a lumped mass misjudges the salt's roughest fluxes, and GMRES is
+# slow to remove them. An answer that is this near when the iterations run out will serve.
+NEAR = 0.03
 
 
 class PetscSolver:
     """``solve`` takes each rank's share of the right-hand side, and returns the whole solution.
 
-    ``preset`` is a key of PRESETS, or "auto" for "columns" wherever the mesh allows it. ``options``
-    change the preset, and any that the user has given PETSc under PREFIX take precedence over both.
+    ``preset`` is a key of PRESETS, or "auto": "columns" wherever the mesh allows it, and otherwise
+    by size. ``options`` change the preset, and any under PREFIX in PETSc's database override both.
     ``comm`` has the mesh's ranks. The mesh's own would end with it, before PETSc had cleaned up.
     """
 
@@ -54,12 +70,10 @@ class PetscSolver:
         self.ksp.setOptionsPrefix(PREFIX)
         self.matrix.setOptionsPrefix(PREFIX)
         self.ksp.setOperators(self.matrix)
-        lines = None if preset == "direct" else find_lines(layout, self.owned, preset == "columns")
-        self.preset = "columns" if lines else "direct"
-        self._columns = lines and ColumnPreconditioner(lines, comm)
-        if self._columns:
+        self.preset, self._rough = _choose(preset, layout, self.owned, comm)
+        if self._rough:
             self.ksp.getPC().setType("python")
-            self.ksp.getPC().setPythonContext(self._columns)
+            self.ksp.getPC().setPythonContext(self._rough)
         self.solves = self.iterations = 0
         self._options = options
 
@@ -73,34 +87,35 @@ class PetscSolver:
             self._units = self._choose_units()
         self.matrix.diagonalScale(R=self._units)
         self._trusted = False
-        if self._columns:
-            self._columns.factor(self.matrix)
+        if self._rough:
+            self._rough.factor(self.matrix)
         set_up(self.ksp, PRESETS[self.preset], self._options)
 
     def solve(self, rhs: Array) -> None:
         if not self._finite:
             rhs.fill(np.nan)
             return
+        self._near = False
         self._share.array[:] = rhs[self._free]
         self._b.zeroEntries()
         self._scatter.scatter(self._share, self._b, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-        if self._columns:
+        if self._rough:
             # Started from the preconditioner's own answer, every iterate keeps the balances.
             self.ksp.getPC().apply(self._b, self._x)
             self.iterations += 1
             if not self._trusted:
-                self._correct_the_columns()
+                self._correct()
         else:
             self.ksp.solve(self._b, self._x)
             self.iterations += self.ksp.getIterationNumber()
         self.solves += 1
         self._x.pointwiseMult(self._x, self._units)
         self._scatter.scatter(self._x, self._share)
-        rhs.fill(0 if self.ksp.getConvergedReason() > 0 else np.nan)
+        rhs.fill(0 if self._near or self.ksp.getConvergedReason() > 0 else np.nan)
         rhs[self._free] += self._share.array_r
 
-    def _correct_the_columns(self) -> None:
-        """Where nothing needs correcting, the rest of this Jacobian's solves go unchecked."""
+    def _correct(self) -> None:
+        """Where the columns need no correction, this Jacobian's later solves go unchecked."""
         ksp, (residual, correction) = self.ksp, self._work
         self.matrix.mult(self._x, residual)
         residual.aypx(-1, self._b)
@@ -110,8 +125,11 @@ class PetscSolver:
         ksp.solve(residual, correction)
         ksp.setTolerances(rtol=relative, atol=absolute)
         self._x.axpy(1, correction)
+        if self.preset == "multigrid" and ksp.reason == ksp.ConvergedReason.DIVERGED_MAX_IT:
+            self._near = ksp.norm < NEAR * self._x.norm()
         self.iterations += 1 + ksp.getIterationNumber()
-        self._trusted = ksp.getIterationNumber() == 0 and ksp.getConvergedReason() > 0
+        exact = ksp.getIterationNumber() == 0 and ksp.getConvergedReason() > 0
+        self._trusted = exact and self.preset == "columns"
 
     def _choose_units(self) -> PETSc.Vec:
         """Measure each flux by the drop that drives it, so that a norm can weigh it with the rest.
@@ -123,6 +141,23 @@ class PetscSolver:
         units.array[:] = 1 / np.where(is_flux, self.matrix.getDiagonal().array, 1)
         units.array[np.isin(self.owned, (layout.current, layout.charge, layout.temperature))] = 1e6
         return units
+
+
+def _choose(
+    preset: str, layout: Layout, owned: Indices, comm: MPI.Intracomm
+) -> tuple[str, ColumnPreconditioner | SplitPreconditioner | None]:
+    if preset == "direct":
+        return preset, None
+    large = comm.allreduce(owned.size) > MOST_DIRECT[layout.space.points.shape[-1]]
+    wide = preset != "multigrid" and find_lines(layout, owned, preset == "columns")
+    if preset == "multigrid" or (
+        preset == "auto" and large and (not wide or comm.size > MOST_RANKS)
+    ):
+        if not (obstacle := unsuitable(layout)):
+            return "multigrid", SplitPreconditioner(layout, owned, comm)
+        if preset == "multigrid":
+            raise InputError(f"the 'multigrid' solver cannot take {obstacle}. Use 'auto'.")
+    return ("columns", ColumnPreconditioner(wide, comm)) if wide else ("direct", None)
 
 
 def _number(layout: Layout, comm: MPI.Intracomm) -> tuple[Indices, Indices]:

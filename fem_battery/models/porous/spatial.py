@@ -46,8 +46,8 @@ class P3D:
 
     ``geometry`` is a ``Pouch``, a ``Wound``, a ``MeshFile`` or a ``TaggedMesh``. With none it is
     a uniform patch of an endless layer, and so the same as P2D (DFN). Later ``zones`` override
-    earlier ones. ``solver`` is "auto", "direct" or "columns", and ``petsc_options`` change that
-    preset. ``heat`` describes the temperature field, if there is one.
+    earlier ones. ``solver`` is "auto", "direct", "columns" or "multigrid", and ``petsc_options``
+    change that preset. ``heat`` describes the temperature field, if there is one.
     """
 
     name = "p3d"

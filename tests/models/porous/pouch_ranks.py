@@ -24,6 +24,7 @@ cold_top = fb.Cooling(on="top", temperature=290)
 models = {
     "heated": fb.P3D(fb.Pouch(elements=2), heat=fb.Heat(conductivity=2, cooling=cold_top)),
     "tabs": fb.P4D(fb.Pouch(elements=2, **foils)),
+    "multigrid": fb.P3D(fb.Pouch(height=0.01, elements=(20, 1)), solver="multigrid"),
     "one column": fb.P3D(),
     "long separator": fb.P3D(fb.MeshFile(folder / "cell.msh", unit=1e-6)),
 }
