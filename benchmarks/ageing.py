@@ -1,21 +1,31 @@
-"""The ageing models at their default settings: references, random cells, and a long life.
+"""The ageing models at their default settings, on cases too long for the tests.
 
 python benchmarks/ageing.py references
 python benchmarks/ageing.py random --count 500
 python benchmarks/ageing.py drift --count 1000
+python benchmarks/ageing.py lattice
+python benchmarks/ageing.py killed
+python benchmarks/ageing.py compiling
 """
 
 import argparse
 import collections
+import json
+import os
+import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from peer import DATA, ROOT
+from smaller_particles import for_smaller_particles
 
 import fem_battery as fb
+from fem_battery.results.columns import LITHIUM_LOSSES, PLATED
 from fem_battery.support.progress import progress_bar
 
 sys.path.insert(0, str(ROOT / "tests"))
@@ -42,6 +52,88 @@ def drift(arguments):
     print(
         f"After {last.cycle} cycles ({last.ended_by}), the drift is {solution.lithium_drift:.1e}."
     )
+
+
+def lattice(arguments):
+    """The rate constants fall with the radius, so that P2D is the same for every count of cells.
+
+    This graphite's diffusivity is constant. Kokam's has a front, whose mesh error hides the rest.
+    """
+    lgm50, plating = fb.load_cell("lgm50"), fb.Plating(decay_rate=1e-4, fills_pores=False)
+    side = lgm50.negative.thickness / 4
+    circles = fb.Lattice("square", solid_fraction=0.6, radius=side * np.sqrt(0.6 / np.pi))
+    charge = {"steps": "Charge at 1.5C for 600 s", "soc": 0.1}
+    charge["resolution"] = fb.Resolution(tolerance=2e-5)
+    cell = fb.with_microstructure(ageing_cases.aged(lgm50, plating=plating), negative=circles)
+    line, before = fb.simulate(cell, **charge), np.nan
+    print(f"P2D's anode potential falls to {1e3 * line.min_anode_potential:.1f} mV")
+    for count in (1, 2, 4, 8, 16):
+        slower = replace(plating, rate_constant=plating.rate_constant * 4 / count)
+        cell = for_smaller_particles(lgm50, ["negative"], 4 / count)
+        model = fb.Resolved(cells=count)
+        run = fb.simulate(
+            ageing_cases.aged(cell, plating=slower), **charge, negative=circles, model=model
+        )
+        error = run[PLATED][-1] / line[PLATED][-1] - 1
+        print(f"{count} cells: {error:+.3%}, order {np.log2(abs(before / error)):.2f}", flush=True)
+        before = error
+
+
+def killed(arguments):
+    """The command is sent SIGKILL three times, each after some checkpoints, and resumed."""
+    with tempfile.TemporaryDirectory() as folder:
+        case, out = Path(folder, "case.toml"), Path(folder, "out")
+        steps = json.dumps(ageing_cases.CYCLE)
+        case.write_text(f'cell = "lgm50-ageing"\nrepeat = 40\nsteps = {steps}')
+        command = ["fem-battery", "simulate", case, "-o", out, "--resume"]
+        command += ["--checkpoint-interval", "0.1"]
+        index = out / "checkpoint" / "checkpoint.json"
+        for serial in (2, 4, 6):
+            process = subprocess.Popen(command, stderr=subprocess.DEVNULL)
+            while not index.exists() or json.loads(index.read_text())["serial"] < serial:
+                assert process.poll() is None, "it ended before it could be killed"
+                time.sleep(0.02)
+            process.kill()
+            print("Killed:", process.wait(), flush=True)
+        subprocess.run(command, check=True, capture_output=True)
+        resumed, unbroken = fb.load_solution(out), fb.read_case(case).run()
+    print(f"{resumed.time.size} rows against {unbroken.time.size}. The greatest differences:")
+    for name in ("Voltage [V]", *LITHIUM_LOSSES):
+        print(f"{name}: {abs(resumed[name] - unbroken[name]).max():.1e}")
+
+
+_COMPILING = """
+import sys, time, warnings
+import fem_battery as fb
+from ageing_cases import EVERYTHING, aged
+warnings.simplefilter("ignore")
+ec = fb.SEI(law="ec", rate_constant=1e-15, solvent_diffusivity=1e-19, resistivity=0)
+cases = {
+    "no mechanism": {},
+    "every mechanism": EVERYTHING,
+    "another combination": {"sei": ec, "plating": fb.Plating(irreversible=True)},
+    "every mechanism again": EVERYTHING,
+}
+if sys.argv[1] != "no mechanism":
+    fb.simulate("lgm50", "Rest for 1 s")
+start = time.process_time()
+fb.simulate(aged("lgm50", **cases[sys.argv[1]]), "Discharge at 1C for 10 s")
+print(f"{sys.argv[1]}: {time.process_time() - start:.1f} s of CPU")
+"""
+
+
+def compiling(arguments):
+    """From an empty cache, each in a new process."""
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        for name in (
+            "no mechanism",
+            "every mechanism",
+            "another combination",
+            "every mechanism again",
+        ):
+            command = [sys.executable, "-c", _COMPILING, name]
+            subprocess.run(command, cwd=ROOT / "tests", env=environment, check=True)
 
 
 def random_mechanisms(random, usual):
@@ -145,7 +237,8 @@ def random(arguments):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("study", choices=["references", "random", "drift"])
+    studies = "references", "random", "drift", "lattice", "killed", "compiling"
+    parser.add_argument("study", choices=studies)
     parser.add_argument("--count", type=int, default=500, help="of cells, or of cycles")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--accuracy", type=float, help="the random runs' aim, in V")

@@ -1,6 +1,7 @@
 """SEI, plating and mechanics against references, closed forms and the balances."""
 
 import math
+import signal
 from dataclasses import replace
 
 import ageing_cases
@@ -11,6 +12,8 @@ from ageing_cases import EVERYTHING, GRAPHITE, aged
 import fem_battery as fb
 from fem_battery.parameters.constants import FARADAY, GAS_CONSTANT
 from fem_battery.results import columns
+from fem_battery.stepping import march
+from fem_battery.studies.checkpoints import Checkpoints
 
 pytestmark = pytest.mark.filterwarnings("ignore:The anode potential fell")
 
@@ -133,6 +136,25 @@ def test_a_film_that_takes_all_the_anodes_lithium_ends_the_run_normally():
     held = cell.negative.sites(cell.negative.particles[0]) * cell.total_area * FARADAY / 3600
     lost = held * solution["Negative electrode SOC"][0]
     assert solution[columns.LOST_TO_SEI][-1] == pytest.approx(lost, rel=1e-3)
+
+
+def test_a_run_that_is_stopped_resumes_to_the_same_losses(worn, tmp_path, monkeypatch):
+    consider = Checkpoints.consider
+
+    def signalling(self, driver):
+        consider(self, driver)  # which starts to catch signals
+        if driver.march.stepper.state.steps > worn.statistics["time_steps"] // 3:
+            signal.raise_signal(signal.SIGTERM)
+            consider(self, driver)
+
+    with monkeypatch.context() as patch, pytest.raises(fb.SolverError, match="Stopped"):
+        patch.setattr(march, "WORK", 0)  # a pause after every time step
+        patch.setattr(Checkpoints, "consider", signalling)
+        fb.simulate(WORN, CYCLE, resolution=COARSE, checkpoint=tmp_path)
+    resumed = fb.simulate(WORN, CYCLE, resolution=COARSE, checkpoint=tmp_path, resume=True)
+    for name in (*RESERVOIRS, "Voltage [V]"):
+        assert resumed[name][-1] == pytest.approx(worn[name][-1], rel=1e-8)  # the same time steps
+    assert resumed["Porosity"].values[-1] == pytest.approx(worn["Porosity"].values[-1])
 
 
 def test_the_profiles_add_up_to_the_columns(worn):
