@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_battery.models.budget import Reactor, budget_outputs
-from fem_battery.models.outputs import ActiveLithium, cell_outputs, cell_ranges
+from fem_battery.models.outputs import ActiveLithium, cell_outputs, cell_ranges, field_name
 from fem_battery.models.particles.interface import Anatomy
 from fem_battery.models.porous.coupling import Coupling
 from fem_battery.models.porous.domain import FREE_ELECTROLYTE, Domain, region_bounds
@@ -153,7 +153,7 @@ class Observer:
                 filled[..., kind.nodes] += state.volume * total
                 if not state.column:
                     continue
-                name = state.column[0].upper() + state.column[1:].replace("A.h", "mol/m3")
+                name = field_name(state, "mol/m3")
                 if state.lithium:
                     total = state.lithium * (total - state.initial * areas.sum(axis=0))
                 sums[name][..., kind.nodes] += total * (100 if state.column == LAM else 1)

@@ -18,8 +18,13 @@ sys.path.insert(0, sys.argv[1])
 from ageing_cases import EVERYTHING, NMC, aged
 
 cell = aged(aged("lgm50", **EVERYTHING), "positive", mechanics=replace(NMC, loss_rate=1e-5))
+material = cell.negative.particles[0].material
+ocp = material.open_circuit_potential
+branches = {"lithiation": lambda y: ocp(y) - 0.02, "delithiation": lambda y: ocp(y) + 0.02}
+hysteresis = fb.Hysteresis(**branches, decay_constant=50)
+cell = aged(cell, material=replace(material, hysteresis=hysteresis))
 steps = ["Discharge at 2C for 20 s", "Charge at 1C for 80 s"]  # each electrode is under tension
-resolution = fb.Resolution(elements=(1, 1, 1), degree=2, radial_elements=2, tolerance=1e-4)
+resolution = fb.Resolution(elements=(1, 1, 1), degree=2, radial_elements=2, tolerance=1e-3)
 patch, line = (
     fb.simulate(cell, steps, model=model, resolution=resolution, period=10, soc=0.7)
     for model in (fb.P4D(fb.Pouch(elements=(2, 1))), "p2d")
