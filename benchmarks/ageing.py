@@ -2,7 +2,6 @@
 
 python benchmarks/ageing.py references
 python benchmarks/ageing.py random --count 500
-python benchmarks/ageing.py drift --count 1000
 python benchmarks/ageing.py lattice
 python benchmarks/ageing.py killed
 python benchmarks/ageing.py compiling
@@ -42,16 +41,6 @@ def references(arguments):
         print(
             f"{name}: {1e3 * worst[0.25e-3]:.3f}, {100 * worst[5e-4]:.4f}, {100 * worst[5e-3]:.3f}"
         )
-
-
-def drift(arguments):
-    solution = fb.simulate(
-        "lgm50-ageing", list(ageing_cases.CYCLE), repeat=arguments.count, period=3600
-    )
-    last = solution.steps[-1]
-    print(
-        f"After {last.cycle} cycles ({last.ended_by}), the drift is {solution.lithium_drift:.1e}."
-    )
 
 
 def lattice(arguments):
@@ -237,9 +226,9 @@ def random(arguments):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    studies = "references", "random", "drift", "lattice", "killed", "compiling"
+    studies = "references", "random", "lattice", "killed", "compiling"
     parser.add_argument("study", choices=studies)
-    parser.add_argument("--count", type=int, default=500, help="of cells, or of cycles")
+    parser.add_argument("--count", type=int, default=500, help="of random cells")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--accuracy", type=float, help="the random runs' aim, in V")
     arguments = parser.parse_args()
