@@ -25,7 +25,7 @@ from fem_battery.physics.thermal import thermal_voltage
 from fem_battery.results import columns
 from fem_battery.support.structs import with_methods
 
-_SCALE = 1e-4  # mol/m², which is about a nanometre of metal
+_SCALE = 1e-5  # mol/m², or 0.1 nm of metal. At 1e-4, stripping overshoots zero.
 _LAG = 0.01  # s
 
 

@@ -35,7 +35,7 @@ from fem_battery.support.errors import InputError
 
 # By the kind of geometry: the peak bytes that benchmarks/resolved_image.py and resolved.py measure
 # for each unknown, and the most edges that a node has.
-_IMAGE, _MESH = (560, 7), (2000, 150)
+_IMAGE, _MESH = (600, 7), (2000, 150)
 CROP = 'Take a part of it, as with crop = ":,0:64,0:64" in [image], or use more machines.'
 _LEAST_TRANSPORT = 1e-8  # a cell cannot have none
 _BLIND = (
@@ -259,18 +259,20 @@ def check_size(shape: Shape | None, what: str, own: float, remedy: str, comm: MP
         )
 
 
-def check_together(shares: Sequence[Share], comm: MPI.Comm) -> None:
-    """Collective. Each has been checked alone, but the solver's memory is yet to be spent."""
-    if len(shares) < 2:
-        return
+def check_together(shares: Sequence[Share], states: Sequence[int], comm: MPI.Comm) -> None:
+    """Collective. Each has been checked alone, but without this rank's ``states`` on its surface.
+
+    The solver's memory is yet to be spent.
+    """
     own = needed = 0.0
-    for share in shares:
+    for share, count in zip(shares, states, strict=True):
         parts = share.pores, share.pores, share.conductor, *(each.solid for each in share.bodies)
-        own += (count := sum(each.graph.owned for each in parts if each))
+        count += sum(each.graph.owned for each in parts if each)
+        own += count
         needed += count * (_IMAGE if share.pores.lattice else _MESH)[0]
     bytes_each = comm.allreduce(needed) / comm.allreduce(own)
     remedy = "Take smaller crops or coarser meshes, or use more machines."
-    check_memory("the regions together", own, bytes_each, remedy, comm)
+    check_memory("the whole cell", own, bytes_each, remedy, comm)
 
 
 def _open_area(properties: EffectiveProperties, open_faces: Sequence[int]) -> float:

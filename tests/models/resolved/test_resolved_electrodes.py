@@ -94,7 +94,7 @@ def test_two_images_that_fit_in_memory_only_alone_are_refused(monkeypatch):
     labels, model = slots(4, 8), fb.Resolved(image=THIN)  # with about 200 unknowns
     monkeypatch.setattr(specimens, "_IMAGE", (0.7 * available_memory(1) / 200, 7))
     build(KOKAM, model, positive=labels)
-    with pytest.raises(fb.InputError, match="the regions together"):
+    with pytest.raises(fb.InputError, match="the whole cell"):
         build(KOKAM, model, negative=labels, positive=labels)
 
 
