@@ -113,10 +113,22 @@ def test_a_model_that_memory_cannot_hold_is_refused(simulate, monkeypatch):
     assert (status, "1.0 GB is available" in said) == (2, True), said
 
 
-def test_a_half_cell_is_refused():
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"model": fb.P3D(fb.MeshFile("cell.msh"))}, "needs a Pouch"),
+        (
+            {"model": fb.P3D(fb.Pouch(negative_collector=fb.Collector(thickness=1e-5)))},
+            "lithium is",
+        ),
+        ({"model": fb.P3D(solver="multigrid")}, "cannot take a half cell"),
+        ({"model": "p3d", "thermal": "field"}, "no temperature field"),
+    ],
+)
+def test_what_a_half_cell_cannot_have_is_refused(options, message):
     cell = replace(fb.load_cell("kokam"), negative=fb.LithiumMetal(exchange_current_density=10))
-    with pytest.raises(fb.InputError, match="no lithium foil"):
-        fb.simulate(cell, "Rest for 1 s", model="p3d")
+    with pytest.raises(fb.InputError, match=message):
+        fb.simulate(cell, "Rest for 1 s", **options)
 
 
 def test_petsc_options_reach_the_solver():

@@ -127,7 +127,8 @@ class PouchGrid:
         for terminal, side in enumerate(("negative", "positive")):
             if side not in self.pouch.collectors:
                 if facing == (0, side == "positive"):
-                    found[outer & (regions == REGIONS.index(side))] = terminal
+                    face = side if side in self.layers else "separator"  # a half cell's lithium
+                    found[outer & (regions == REGIONS.index(face))] = terminal
                 continue
             rim = outer & (regions == REGIONS.index(f"{side}_collector"))
             for tab in self.pouch.collectors[side].tabs:

@@ -85,7 +85,7 @@ class AnodeFace(NamedTuple):
 def _face(domain: Domain, layout: Layout) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
     """The flux unknowns that cross the face, and the cells of the region beyond it."""
     space = domain.space
-    if layout.foil:
+    if layout.half:
         return np.isin(np.arange(space.flux_size), domain.negative_terminal), domain.cells(*_BEYOND)
 
     def touching(region: str) -> NDArray[np.bool_]:

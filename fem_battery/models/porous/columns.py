@@ -86,6 +86,7 @@ def find_lines(layout: Layout, owned: Indices, insist: bool) -> Lines | None:
     )[1]
     along[layout.scalars] = space.points[..., 0].ravel()
     along[layout.fluxes] = space.flux_points[:, 0]
+    line[layout.foil[2]], along[layout.foil[2]] = line[layout.foil[0]], along[layout.foil[0]]
 
     place = np.full(layout.size, -1)
     place[owned] = np.arange(owned.size)

@@ -29,7 +29,10 @@ def identify(layout: Layout, kinds: list[Kind]) -> tuple[Indices, Array]:
     holders = space.summed((mine[0] > 0).astype(float)).clip(1)
     label, sign = (space.summed(each) / holders for each in (label, sign))
 
-    blocks = [nodes] * 3 + [label.astype(np.int64)] * 3 + [np.arange(layout.size - layout.current)]
+    outer = np.arange(layout.size - layout.current)
+    if mesh.topology.dim > 1:  # a foil's points take the names of their fluxes
+        outer[4:] = 4 + label[layout.foil[0] - layout.scalars.size]
+    blocks = [nodes] * 3 + [label.astype(np.int64)] * 3 + [outer]
     for kind in kinds:
         anatomy, states = kind.anatomy, len(kind.law.states)
         rows = anatomy.volumes.size + states * anatomy.areas.size

@@ -1,7 +1,7 @@
 """The numbering of the cell model's field unknowns, and the pattern of their Jacobian.
 
 In order: the three scalars, the three fluxes, I, V, the charge, T, and in a half cell the foil's
-concentration. Every field has room on the whole mesh; the unknowns that a region lacks, and the
+concentrations. Every field has room on the whole mesh; the unknowns that a region lacks, and the
 fluxes through sealed faces, are not *free*, and never change.
 
 Under MPI each rank holds its own copy of the shared fluxes and of the four terminal unknowns.
@@ -39,16 +39,18 @@ class Layout:
         after = self.scalars.size + self.fluxes.size
         self.circuit = after + np.arange(4)
         self.current, self.voltage, self.charge, self.temperature = self.circuit.tolist()
-        self.size = after + 4 + foil
-        # The foil's q, j and concentration.
-        self.foil = (*self.fluxes[:SOLID, domain.negative_terminal[0]], after + 4) if foil else ()
+        on_foil = domain.negative_terminal[: None if foil else 0]
+        self.half, self.size = foil, after + 4 + on_foil.size
+        # The rows are q, j and the concentration, at each of this rank's points of the foil.
+        own = np.arange(after + 4, self.size)
+        self.foil = np.ascontiguousarray(np.vstack([self.fluxes[:SOLID, on_foil], own]))
 
         self.porous, self.reacting = domain.nodes(*POROUS), domain.nodes("negative", "positive")
         self.positive = domain.nodes("positive", COLLECTORS[1])
         self.free, self.differential = np.zeros((2, self.size), dtype=bool)
         self.differential[self.scalars[SALT, self.porous]] = True
         self.differential[[self.charge, self.temperature]] = True
-        self.free[after:] = self.free[list(self.foil)] = True
+        self.free[after:] = self.free[self.foil] = True
         self.free[self.scalars[:SOLID, self.porous]] = True
         self.free[self.scalars[SOLID, domain.nodes(*CONDUCTING)]] = True
         self.free[self.fluxes[:SOLID, self._inside(domain.cells(*POROUS))]] = True
@@ -66,8 +68,7 @@ class Layout:
         pairs = [(row, voltage) for row in terminal] + [(row, current) for row in terminal]
         pairs += [(current, column) for column in (*terminal, current)]
         pairs += [(current + row, current + column) for row, column in circuit.PATTERN]
-        if self.foil:
-            q, j, u = self.foil
+        for q, j, u in self.foil.T:
             pairs += [(u, q), (q, u), (j, u), (j, j)]
         return np.hstack([self.stencil.pattern(self.scalars, self.fluxes), np.array(pairs).T])
 

@@ -84,7 +84,7 @@ class LineSolver(NamedTuple):
             in_lanes(groups, _WORK + 1, size),
             in_lanes(groups, _WORK + 1, size),
             in_lanes(groups, 2 * size),
-            np.zeros(_J_BY_J + 1 if layout.foil else _FOIL_BY_Q),
+            np.zeros(_J_BY_J + 1 if layout.half else _FOIL_BY_Q),
             np.zeros(layout.size),
         )
 

@@ -66,6 +66,8 @@ def map_figures(domain: Domain, fields: SpatialFields) -> dict[str, Callable]:
         [mean(fields.at(SOC, i), within("negative")) for i in shown],
         [1e3 * least(fields.at(ANODE, i)) for i in shown],
     ]
+    if half := np.isinf(lowest).all():
+        rows.pop()
     if TEMPERATURE in fields.names:
         rows.append([mean(fields.at(TEMPERATURE, i) - 273.15, volumes > 0) for i in shown])
     values = np.reshape(rows, (len(rows), len(shown), up.values.size, -1))
@@ -73,6 +75,8 @@ def map_figures(domain: Domain, fields: SpatialFields) -> dict[str, Callable]:
     if not np.isfinite(values[..., paired]).any(axis=-1).all():  # the layers do not lie along x
         paired[:] = True
     maps = Maps(fields.time[shown], along.values, up.values, values, paired, "xz"[axes - 2])
+    if half:
+        return {"The current, and the electrode's SOC. The lithium is at x = 0.": maps.figure}
     caption = (
         f"{_CAPTIONS[axes]} Lithium can plate where the anode potential is below zero. The least "
         f"in any snapshot is {1e3 * lowest[worst]:.1f} mV, at {fields.time[worst]:.4g} s."

@@ -24,7 +24,7 @@ class PorousMeter(NamedTuple):
     equations: PorousEquations
     budget: Budget
     lithium: Array  # the moles in a solid for a unit of each unknown
-    foil_area: float  # zero in a full cell
+    foil_areas: Array  # of its points, of which a full cell has none
     areas: Array  # of the points of the surface in hand
     phi_s: Array
 
@@ -34,9 +34,9 @@ class PorousMeter(NamedTuple):
     ) -> "PorousMeter":
         """``reactors`` are the kinds of particle, and then any foil."""
         budget = Budget.of(reactors, equations.layers.form.electrolyte, equations.circuit, comm)
-        foil = reactors[-1].area if equations.foil.unknowns.size else 0.0
-        points = max(kind.contact.nodes.size for kind in equations.kinds)
-        return cls(equations, budget, lithium, float(foil), *np.zeros((2, points + 1)))
+        foil = equations.layers.extent * equations.foil.areas
+        points = max(foil.size, *(kind.contact.nodes.size for kind in equations.kinds))
+        return cls(equations, budget, lithium, foil, *np.zeros((2, points)))
 
     def read(self, u: Array, out: Array) -> None:
         equations, budget = self.equations, self.budget
@@ -49,10 +49,10 @@ class PorousMeter(NamedTuple):
             _gather(layers, kind.contact, u, areas, self.phi_s)
             mixing = kind.heat_of_mixing(u[at]) if equations.mixing else 0.0
             budget.add(k, surface, areas, self.phi_s, dot(self.lithium[at], u[at]), mixing)
-        if self.foil_area:
+        if budget.electrodes.size > count:
             equations.foil.evaluate(u, terminals[TEMPERATURE])
-            self.areas[0], self.phi_s[0] = self.foil_area, 0.0
-            budget.add(count, equations.foil.surface, self.areas[:1], self.phi_s, 0.0, 0.0)
+            self.phi_s.fill(0.0)
+            budget.add(count, equations.foil.surface, self.foil_areas, self.phi_s, 0.0, 0.0)
         equations.ranks.add_up(budget.sums)
         budget.close(terminals, out[BUDGET:])
         out[ANODE] = equations.anode.least(u)

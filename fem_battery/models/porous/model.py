@@ -106,7 +106,7 @@ class MacroModel:
                 medium, domain.nodes(*filling) if filling else layout.porous[:0], coating
             ),
             bool(heat_of_mixing),
-            Foil(np.array(layout.foil, np.int64), self._foil_law.at(1), form.electrolyte),
+            Foil.of(layout, self._foil_law, form.electrolyte),
             AnodeFace.of(domain, layout),
             outside,
             layout.current,
@@ -137,7 +137,7 @@ class MacroModel:
             films = np.repeat([state.initial for state in kind.law.states], kind.anatomy.areas.size)
             u[kind.at] = np.repeat(np.append(one, films), kind.nodes.size)
             potentials[kind.electrode] = kind.law.rest_potential(outermost, cell.temperature)
-        u[layout.scalars[SALT]] = u[list(layout.foil[2:])] = 1
+        u[layout.scalars[SALT]] = u[layout.foil[2]] = 1
         u[layout.scalars[IONIC]] = -potentials["negative"]
         u[layout.voltage] = potentials["positive"] - potentials["negative"]
         u[layout.scalars[SOLID, layout.positive]] = u[layout.voltage]
@@ -244,7 +244,7 @@ class MacroModel:
         """Its entries are in the order of ``Layout.pattern``."""
         layout, outflow = self.layout, self.layout.outflow
         terminal = outflow, outside.resistance * outflow, self.domain.extent * outflow
-        varying = np.zeros(len(circuit.PATTERN) + (4 if layout.foil else 0))
+        varying = np.zeros(len(circuit.PATTERN) + 4 * layout.foil.shape[1])
         entries = np.concatenate(
             [np.zeros(layout.stencil.size), *terminal, [-outside.share], varying]
         )

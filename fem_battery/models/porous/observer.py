@@ -100,8 +100,9 @@ class Observer:
             area = float(contact.areas @ self.volumes[contact.nodes])
             reactors.append(Reactor(kind.electrode, kind.law, area, active.sites))
             lithium[active.solid.indices] = active.solid.weights
-        if self.layout.foil:
-            reactors.append(Reactor("negative", foil, self.domain.extent, 0.0))
+        if self.layout.half:
+            area = self.domain.extent * self.equations.foil.areas.sum()
+            reactors.append(Reactor("negative", foil, area, 0.0))
         return PorousMeter.of(self.equations, reactors, lithium, self.comm)
 
     def watched(self) -> dict[str, Watched]:
@@ -109,7 +110,7 @@ class Observer:
         for kind, active in zip(self.kinds, self._lithium, strict=True):
             if (number := kind.law.number(PORE_SALT)) >= 0:
                 salt[kind.coupling.contact.nodes] = active.states[number][1].indices
-        salt = np.append(salt[self.layout.porous], self.layout.foil[2:])
+        salt = np.append(salt[self.layout.porous], self.layout.foil[2])
         return cell_ranges(self.cell, salt, self._lithium)
 
     def worn_out(self, u: Array) -> str | None:

@@ -164,11 +164,11 @@ def _number(layout: Layout, comm: MPI.Intracomm) -> tuple[Indices, Indices]:
     """The free unknowns that this rank owns, and every local unknown's global number, or -1."""
     space, mine = layout.space, layout.free.copy()
     mine[layout.fluxes[:, space.function_space.dofmap.index_map.size_local :]] = False
-    mine[layout.current :] = comm.rank == 0
+    mine[layout.circuit] = comm.rank == 0
     owned = np.flatnonzero(mine)
     numbers = np.zeros(layout.size)
     numbers[owned] = (comm.exscan(owned.size) or 0) + np.arange(1, owned.size + 1)
     for flux in layout.fluxes:
         numbers[flux] = space.summed(numbers[flux])
-    numbers[layout.current :] = comm.bcast(numbers[layout.current :])
+    numbers[layout.circuit] = comm.bcast(numbers[layout.circuit])
     return owned, numbers.astype(np.int64) - 1

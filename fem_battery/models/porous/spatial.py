@@ -97,7 +97,7 @@ class P3D:
 
     def through_thickness(self, cell: Cell) -> Cell | None:
         """The same layers over the same area; or None, if the mesh in x is the user's own."""
-        self._check_full(cell)
+        self._check_half_cell(cell)
         if isinstance(self.geometry, Wound):
             return _resized(cell, pair_area(self.geometry, cell))
         if not isinstance(pouch := self.geometry, Pouch):
@@ -110,13 +110,20 @@ class P3D:
         counts = [2 * n for n in typing.cast(Sequence[int], self.geometry.elements)]
         return replace(self, geometry=replace(self.geometry, elements=counts))
 
-    def _check_full(self, cell: Cell) -> None:
-        if "negative" not in cell.regions:
-            raise InputError(f"{self.name} has no lithium foil; run a half cell with p2d.")
+    def _check_half_cell(self, cell: Cell) -> None:
+        if "negative" in cell.regions or (pouch := self.geometry) is None:
+            return
+        if not isinstance(pouch, Pouch):
+            raise InputError(f"a half cell needs a Pouch, and not a {type(pouch).__name__}.")
+        if pouch.negative_collector or any(c.electrode == "negative" for c in pouch.channels):
+            raise InputError(
+                "a half cell's lithium is its negative terminal, so its pouch can have no "
+                "negative_collector, and no channels in the negative electrode."
+            )
 
     def build(self, request: Request) -> Built:
         comm, resolution = request.comm, request.resolution
-        self._check_full(request.cell)
+        self._check_half_cell(request.cell)
         cell = with_microstructure(request.cell, **request.geometries, comm=comm)
         draw: Callable = map_figures
         if isinstance(self.geometry, Wound):

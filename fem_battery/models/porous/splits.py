@@ -46,6 +46,8 @@ def unsuitable(layout: Layout) -> str | None:
 
     A diagonal cannot stand for the mass of a flat simplex, or of a box with very sharp corners.
     """
+    if layout.half:
+        return "a half cell"
     space = layout.space
     comm, sides = space.function_space.mesh.comm, space.jacobians.mean(axis=1)
     if space.corners.shape[1] > sides.shape[1] + 1:

@@ -23,6 +23,8 @@ FOIL_CONDUCTIVITY = dict(zip(COLLECTORS, (401.0, 237.0), strict=True))
 def energy_equation(heat: Heat, cell: Cell, domain: Domain, *, patch: bool) -> EnergyEquation:
     """The sides of a ``patch`` are planes of symmetry, which no heat crosses."""
     _check_laws(cell)
+    if "negative" not in cell.regions:
+        raise InputError("a half cell has no temperature field; use thermal 'lumped'.")
     mesh = domain.space.function_space.mesh
     regions = [r for r in REGIONS if mesh.comm.allreduce(bool(domain.cells(r).any()), MPI.LOR)]
     conductivity, capacity = (_by_cell(name, heat, cell, domain, regions) for name in LIMITS)

@@ -25,6 +25,7 @@ models = {
     "heated": fb.P3D(fb.Pouch(elements=2), heat=fb.Heat(conductivity=2, cooling=cold_top)),
     "tabs": fb.P4D(fb.Pouch(elements=2, **foils)),
     "multigrid": fb.P3D(fb.Pouch(height=0.01, elements=(20, 1)), solver="multigrid"),
+    "half": fb.P3D(fb.Pouch(elements=2, positive_collector=fb.Collector(thickness=3e-6))),
     "one column": fb.P3D(),
     "long separator": fb.P3D(fb.MeshFile(folder / "cell.msh", unit=1e-6)),
 }
@@ -34,10 +35,12 @@ coarse = fb.Resolution(elements=(1, 1, 1), degree=1, radial_elements=1, toleranc
 light = fb.Thermal(
     density=20, specific_heat=1000, volume=1e-6, surface_area=1e-3, heat_transfer_coefficient=10
 )
+metal = fb.LithiumMetal(exchange_current_density=10)
 cell, results = replace(fb.load_cell("kokam"), thermal=light), {}
 for name, model in models.items():
     thermal = "field" if model.heat else "lumped"
-    solution = fb.simulate(cell, steps, model=model, resolution=coarse, period=0.1, thermal=thermal)
+    own = replace(cell, negative=metal) if name == "half" else cell
+    solution = fb.simulate(own, steps, model=model, resolution=coarse, period=0.1, thermal=thermal)
     soc = solution.fields.at("Electrode SOC", -1)
     results[name] = {
         "voltage": solution.voltage.tolist(),

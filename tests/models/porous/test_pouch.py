@@ -63,6 +63,30 @@ def test_a_uniform_patch_is_p2d_even_with_tilted_flakes_and_heat(model):
     assert current.mean(axis=0) / current[:, 0].mean() == pytest.approx(direction, abs=0.01)
 
 
+HALF = replace(KOKAM, negative=fb.LithiumMetal(exchange_current_density=10), min_voltage=3.0)
+
+
+@pytest.mark.parametrize("model", [fb.P3D(), fb.P4D(fb.Pouch(elements=(2, 1)))])
+def test_a_uniform_half_cell_is_p2d(model):
+    steps = ["Discharge at 4C for 20 s", "Hold at 4.1 V for 5 s"]
+    flat, found = (run(each, steps, HALF, thermal="lumped") for each in ("p2d", model))
+    for name in (name for name in flat.series if name.endswith(("[V]", "[W]", "[K]"))):
+        assert found[name] == pytest.approx(flat[name], abs=5 * SAME), name
+    assert found.lithium_drift < 1e-12
+
+
+def test_each_part_of_a_half_cells_lithium_passes_its_own_current():
+    """Two wide stripes under a hold are two cells in parallel. Their elements differ in width."""
+    zone, step = fb.Zone(region="separator", y=(0, 0.03), transport=0.01), "Hold at 4 V for 5 s"
+    plain = replace(HALF, resistance=0)  # which the stripes would share
+    clogged = replace(plain, separator=replace(HALF.separator, transport=0.01))
+    parts = np.array([run("p2d", step, cell).current for cell in (clogged, plain)])
+    found = run(fb.P3D(fb.Pouch(height=0.1, elements=2), zone), step, plain)
+    assert parts[0, -1] < 0.8 * parts[1, -1]
+    assert found.current == pytest.approx([0.3, 0.7] @ parts, rel=1e-3)  # a few tolerances
+    assert len(next(iter(found.figures.values()))().axes) == 12  # no map of the anode
+
+
 def test_the_default_patch_has_the_default_p2d_voltage():
     voltages = [run(model, resolution=None).voltage for model in ("p2d", "p3d")]
     assert voltages[1] == pytest.approx(voltages[0], abs=SAME)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from cell_meshes import LAYERS, write_cell
 
-CASES = "heated", "tabs", "multigrid", "one column", "long separator"
+CASES = "heated", "tabs", "multigrid", "half", "one column", "long separator"
 
 
 @pytest.fixture(scope="module")
