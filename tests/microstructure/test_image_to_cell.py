@@ -182,8 +182,8 @@ def test_compare_says_that_a_crop_is_narrower_than_a_particle():
     assert "for this microstructure" not in comparison.verdict
     # A long, thin image fills its picture.
     thin = fb.simulate("kokam", "Rest for 1 s", positive=image, model=model)
-    (draw,) = thin.figures.values()
-    assert draw().axes[0].get_ylim() == pytest.approx((0, 12))
+    heights = [draw().axes[0].get_ylim() for draw in thin.figures.values()]
+    assert heights == [pytest.approx((0, 12))] * 2
 
 
 def test_a_saved_result_records_how_it_was_made(here):

@@ -31,7 +31,6 @@ from fem_battery.models.resolved.specimens import (
     Voxels,
     check_size,
     check_stack,
-    check_together,
     is_voxels,
     read_shape,
     specimen,
@@ -40,7 +39,6 @@ from fem_battery.options.images import check_regions, of_region
 from fem_battery.output.solution import Solution
 from fem_battery.parameters.cell import SHAPES, Cell, Electrode, Particles
 from fem_battery.parameters.reduced_solid import ReducedSolid
-from fem_battery.physics.kinetics import Kinetics
 from fem_battery.support.errors import InputError, suggest, warn
 from fem_battery.text.reading import (
     as_list,
@@ -209,8 +207,6 @@ class Resolved:
         specimens = {n: s.to_resolve(electrode=n != "separator") for n, s in specimens.items()}
         cell = self.homogenised(request.cell, specimens)
         layers = [self._layer(cell, name, specimens.get(name), request) for name in cell.regions]
-        states = [_surface_states(each, request.kinetics) for each in layers if each.share]
-        check_together([each.share for each in layers if each.share], states, request.comm)
         flat = all(each.shape.size.size == 2 for each in specimens.values())
         preset = self.solver if self.solver != "auto" else "direct" if flat else "multigrid"
         dae = ResolvedModel(cell, layers, request, preset)
@@ -345,10 +341,6 @@ def one_size(electrode: Electrode) -> Particles:
 
 def for_region(value: Any, name: str) -> Any:
     return value.get(name) if isinstance(value, Mapping) else value
-
-
-def _surface_states(layer: Layer, kinetics: Kinetics) -> int:
-    return sum(len(kinetics.law(e.particles).states) * e.surface.areas.size for e in layer.actives)
 
 
 def _contact(name: str, value: Any) -> str | float:

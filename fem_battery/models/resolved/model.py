@@ -20,6 +20,7 @@ from fem_battery.models.resolved.frames import Reel
 from fem_battery.models.resolved.layers import Layer
 from fem_battery.models.resolved.numbering import ELECTRONS, IONIC, LITHIUM, SALT, Numbering
 from fem_battery.models.resolved.observer import ResolvedMeter
+from fem_battery.models.resolved.specimens import check_together
 from fem_battery.models.resolved.terms import junction_potential
 from fem_battery.models.safeguards import node_weights, salt_excess, salt_weight, solid_excess
 from fem_battery.parameters.cell import Cell
@@ -37,6 +38,12 @@ class ResolvedModel:
         self.comm: MPI.Comm = request.comm
         law = partial(request.kinetics.law, concentration=cell.electrolyte.concentration)
         self.numbering = numbering = Numbering(layers, lambda p: law(with_open_pores(p)), self.comm)
+        shares = [
+            (p.layer.share, sum(f.part.graph.owned for kind in p.actives for f in kind.states))
+            for p in numbering.placed
+            if p.layer.share
+        ]
+        check_together(shares, self.comm)
         for placed in numbering.placed:
             for state in (s for kind in placed.actives for s in kind.law.states if s.volume):
                 raise InputError(

@@ -259,13 +259,13 @@ def check_size(shape: Shape | None, what: str, own: float, remedy: str, comm: MP
         )
 
 
-def check_together(shares: Sequence[Share], states: Sequence[int], comm: MPI.Comm) -> None:
-    """Collective. Each has been checked alone, but without this rank's ``states`` on its surface.
+def check_together(shares: Sequence[tuple[Share, int]], comm: MPI.Comm) -> None:
+    """Collective. Each share comes with the number of states on its surface.
 
-    The solver's memory is yet to be spent.
+    It has been checked alone and without those, but the solver's memory is yet to be spent.
     """
     own = needed = 0.0
-    for share, count in zip(shares, states, strict=True):
+    for share, count in shares:
         parts = share.pores, share.pores, share.conductor, *(each.solid for each in share.bodies)
         count += sum(each.graph.owned for each in parts if each)
         own += count

@@ -70,8 +70,8 @@ def test_memory_grows_only_by_the_rows_that_are_kept(cell):
         tracemalloc.stop()
         return most
 
-    # A cycle's eight rows and four step records take 3 kB; its 200 states would take 250 kB.
-    assert (peak(16) - peak(12)) / 4 < 10_000
+    # A cycle's eight rows and four step records take 6 kB; its 200 states would take 250 kB.
+    assert (peak(36) - peak(12)) / 24 < 10_000
 
 
 def test_the_charge_passed_is_the_lithium_moved(cell):

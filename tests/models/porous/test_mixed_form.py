@@ -71,6 +71,7 @@ def at_nodes(state, nodes, reaction=0.0, temperature=T):
         "salt": state[:nodes],
         "temperature": temperature,
         "open_share": 1,
+        "hindrance": 1,
         "reaction": reaction,
     }
     return Nodal(*(np.zeros(nodes) + given.get(name, 0) for name in Nodal._fields))

@@ -211,7 +211,7 @@ def test_a_mesh_file_is_resolved_like_the_geometry_that_it_was_made_from(tmp_pat
         (SIZED, {"positive": np.broadcast_to(np.uint8(0), (9000,) * 3)}, "Take a part"),
         ({"contacts": "block"}, {"positive": CIRCLES}, "only an electrode's image"),
         ({"contacts": "resist"}, {}, "contacts"),
-        ({**SIZED, "contacts": "block"}, {"positive": blobs() == 1}, "has only one"),
+        ({**SIZED, "contacts": "block"}, {"positive": blobs() == 1}, "no material has more"),
         ({**SIZED, "materials": {"Silicon": 2}}, {"positive": blobs()}, "no blend"),
         ({"image": {"negative": {"pore": 1}}}, {"positive": blobs()}, "negative has no image"),
         ({}, {"positive": [CIRCLES, CIRCLES]}, "takes one"),
