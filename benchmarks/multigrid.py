@@ -39,7 +39,7 @@ def geometry(shape, size):
     return fb.Pouch(channels=holes, elements=size)
 
 
-def measure(shape, size, step):
+def measure(shape, size, step, heated):
     from fem_battery.support.parallel import MPI, PETSc
 
     import fem_battery as fb
@@ -47,9 +47,17 @@ def measure(shape, size, step):
     comm, resolution = MPI.COMM_WORLD, fb.Resolution(degree=1, elements=(6, 2, 6))
     warnings.simplefilter("ignore", fb.ModelWarning)
 
+    heat = fb.Heat(
+        conductivity={"negative": 1.7, "separator": 0.16, "positive": 2.1},
+        heat_capacity=2.2e6,
+        cooling=[fb.Cooling(coefficient=10), fb.Cooling(on="tabs", temperature=293)],
+    )
+    options = {"resolution": resolution, "thermal": "field" if heated else "isothermal"}
+
     def run(geometry):
-        start, model = time.process_time(), fb.P4D(geometry, solver="multigrid")
-        solution = fb.simulate("kokam", step, model=model, resolution=resolution)
+        start = time.process_time()
+        model = fb.P4D(geometry, solver="multigrid", heat=heat if heated else None)
+        solution = fb.simulate("kokam", step, model=model, **options)
         return solution, time.process_time() - start
 
     def peak():
@@ -70,6 +78,8 @@ def measure(shape, size, step):
         f"{counts['linear_solves']} solves, {solution.voltage[-1]:.7f} V, "
         f"drift {solution.lithium_drift:.0e}"
     )
+    if heated:
+        words += f", {counts['heat_iterations'] / counts['linear_solves']:.2f} for the temperature"
     if comm.size == 1:
         words += (
             f", {memory / counts['unknowns']:.0f} bytes an unknown, {seconds:.1f} s of CPU, "
@@ -84,14 +94,16 @@ def main():
     parser.add_argument("runs", nargs="*", default=RUNS, metavar="SHAPE:SIZE:RANKS")
     parser.add_argument("--here", action="store_true", help="one run, on this job's ranks")
     parser.add_argument("--step", default="Discharge at 2C for 2 s")
+    parser.add_argument("--heat", action="store_true", help="with a temperature field")
     arguments = parser.parse_args()
+    options = ["--step", arguments.step, *(["--heat"] if arguments.heat else [])]
     beside = Path(sys.executable).with_name("mpiexec")
     for each in arguments.runs:
         shape, size, ranks = each.split(":")
         if arguments.here:
-            return measure(shape, int(size), arguments.step)
+            return measure(shape, int(size), arguments.step, arguments.heat)
         launch = [beside if beside.exists() else "mpiexec", "-n", ranks, sys.executable, __file__]
-        subprocess.run([*launch, each, "--here", "--step", arguments.step], check=True)
+        subprocess.run([*launch, each, "--here", *options], check=True)
 
 
 if __name__ == "__main__":

@@ -28,6 +28,7 @@ from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError
 
 type Matrix = scipy.sparse.csr_array
+_ROUNDING = 1e-14
 
 
 def storage(capacity: ufl.Coefficient, rate: ufl.Argument, v: ufl.Argument) -> ufl.Form:
@@ -106,6 +107,23 @@ class EnergyEquation:
         self._sinks: list[Sink] = []
         self._sink_slopes = np.zeros_like(self.mass.data)
         self._source = None if source is None else _UsersSource(self.space, source)
+
+    def network(self) -> Matrix:
+        """Conduction along the grid lines of each box, by quadrature at its nodes; for multigrid.
+
+        A simplex keeps all its links. Every row has its diagonal entry, and adds up to nothing.
+        """
+        whole, degree = self.stiffness, self.space.ufl_element().degree
+        if not self.space.mesh.ufl_cell().is_simplex:
+            dx = ufl.dx(scheme="GLL", degree=2 * degree - 1)
+            whole = self._bilinear(conduction(self._k, self._trial, self._test, dx))
+        listed, own = whole.tocoo(), np.arange(self.size)
+        (rows, columns), sizes = listed.coords, np.sqrt(whole.diagonal())
+        kept = (rows != columns) & (abs(listed.data) > _ROUNDING * sizes[rows] * sizes[columns])
+        rows, columns, links = rows[kept], columns[kept], listed.data[kept]
+        entries = np.append(links, -np.bincount(rows, links, self.size))
+        places = np.append(rows, own), np.append(columns, own)
+        return scipy.sparse.csr_array((entries, places), whole.shape)
 
     def area(self, facets: NDArray[np.int32]) -> float:
         """Of these (cell, facet) pairs, over all the ranks."""

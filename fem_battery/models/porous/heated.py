@@ -10,7 +10,7 @@ left out. The temperature is solved for first, and the rest feel its change node
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from fem_battery.support.parallel import MPI
 
@@ -25,6 +25,7 @@ from fem_battery.models.porous.heat_solver import HeatSolver
 from fem_battery.models.porous.heat_sources import HeatSources
 from fem_battery.models.porous.local_laws import LocalForm, find_factors
 from fem_battery.models.porous.meter import BUDGET
+from fem_battery.models.porous.petsc_solver import PetscSolver
 from fem_battery.parameters.cell import Cell
 from fem_battery.results import columns
 from fem_battery.stepping.dae import Meter, Output, Watched
@@ -44,7 +45,8 @@ class HeatedModel(DistributedModel):
     ) -> None:
         super().__init__(*arguments, **keywords)
         space, extent = self.domain.space, self.domain.extent
-        self.energy, self.heat_solver = energy, HeatSolver(energy, comm)
+        multigrid = cast(PetscSolver, self.solver).preset == "multigrid"
+        self.energy, self.heat_solver = energy, HeatSolver(energy, comm, multigrid)
         volume = comm.allreduce(space.weights.sum())
         self._sources = HeatSources(space, energy.space, extent * volume)
         self._mean = self._sources.tested(space.weights / volume)

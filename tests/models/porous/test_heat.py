@@ -146,6 +146,23 @@ def test_heat_crosses_a_stack_to_its_cold_face():
     assert fields.at(T, -1) - KOKAM.temperature == pytest.approx(exact, abs=1e-3 * exact.max())
 
 
+def test_multigrid_gives_the_direct_answer_in_iterations_that_do_not_grow():
+    cooling = [fb.Cooling(coefficient=20), fb.Cooling(on="tabs", temperature=285)]
+    quick, counts = replace(COARSE, radial_elements=1, tolerance=1e-3), []
+
+    def warmed(elements, solver):
+        pouch = replace(SECTION, height=0.02, elements=elements)
+        model = fb.P3D(pouch, solver=solver, heat=fb.Heat(cooling=cooling))
+        return run(model, "Discharge at 4C for 1 s", resolution=quick)
+
+    for elements in (64, 8):
+        found = warmed(elements, "multigrid")
+        counts.append(found.statistics["heat_iterations"] / found.statistics["linear_solves"])
+    assert 3 < counts[0] < 1.3 * counts[1] < 15  # exact factors would take fewer than 3
+    # A tenth of what one time step may commit.
+    assert found.fields.at(T, -1) == pytest.approx(warmed(8, "direct").fields.at(T, -1), abs=3e-3)
+
+
 def test_layers_conduct_by_their_harmonic_and_arithmetic_means(tmp_path):
     exact = 1 / (0.25 / 5 + 0.75 / 0.2), 0.25 * 5 + 0.75 * 0.2
     layers = fb.UnitCell([4e-6, 4e-6], [fb.Particle.slab([2e-6, 2e-6], 1e-6)])
