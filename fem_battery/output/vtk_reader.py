@@ -4,7 +4,7 @@ import base64
 import contextlib
 import math
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 from xml.etree import ElementTree
@@ -47,6 +47,11 @@ def read_elements(path: Path) -> Elements:
     with _reading(path):
         root = ElementTree.parse(path).getroot()
         return _voxels(path, root) if root.get("type") == "PImageData" else _elements(root)
+
+
+def check_voxels(name: str | Path, shape: Sequence[int]) -> None:
+    if math.prod(shape) > MAX_VOXELS:
+        raise InputError(f"{name} has {math.prod(shape):,} voxels; the limit is {MAX_VOXELS:,}.")
 
 
 @contextlib.contextmanager
@@ -100,8 +105,7 @@ def _voxels(path: Path, root: ElementTree.Element) -> Elements:
     """Each voxel in which some field has a value is a hexahedron."""
     grid = root[0].attrib
     shape = [int(each) for each in grid["WholeExtent"].split()[1::2]]
-    if math.prod(shape) > MAX_VOXELS:
-        raise InputError(f"{path} has {math.prod(shape):,} voxels; the limit is {MAX_VOXELS:,}.")
+    check_voxels(path, shape)
     fields: dict[str, NDArray] = {}
     for piece in root.iter("Piece"):
         head, _, data = path.with_name(piece.attrib["Source"]).read_bytes().partition(b"<Appended")

@@ -1,7 +1,10 @@
 """The resolved fields at a few times: sections, and files for ParaView."""
 
 import copy
-from collections.abc import Callable, Iterator
+import shutil
+import tempfile
+import weakref
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -22,11 +25,14 @@ from fem_battery.models.resolved.numbering import Placed
 from fem_battery.output.folder import staged
 from fem_battery.output.maps import draw_section
 from fem_battery.output.paraview import FIELDS
+from fem_battery.output.saved_fields import SavedFields
 from fem_battery.output.sections import REACTION, draw_sections
 from fem_battery.output.vtk import time_series
+from fem_battery.output.vtk_reader import check_voxels
 from fem_battery.results.columns import SEI_THICKNESS
 from fem_battery.support.arguments import guarded
 from fem_battery.support.arrays import Array
+from fem_battery.support.errors import UnknownName
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -134,6 +140,24 @@ class ResolvedFields:
         with staged(Path(folder), self.comm, adding=True) as stage:
             self.write(stage)
 
+    def network(self, name: str) -> SavedFields:
+        """One network's fields on a DOLFINx mesh, by a ``name`` such as "positive_pores".
+
+        Every rank calls this. They pass through a temporary folder of the first rank's.
+        """
+        files = {each[1]: each for each in self._files()}
+        if name not in files:
+            raise UnknownName(f"no network {name!r:.60}. The run has {', '.join(files)}.")
+        if isinstance(source := files[name][0].share.source, VoxelSource):
+            check_voxels(name, source.shape)
+        whole = self._gather([files[name]])
+        folder = Path(on_root(self.comm, lambda: tempfile.mkdtemp(prefix="fem_battery-")))
+        fields = SavedFields(folder / f"{name}.pvd", self.comm)
+        if self.comm.rank == 0:
+            weakref.finalize(fields, shutil.rmtree, folder, ignore_errors=True)
+        on_root(self.comm, lambda: whole.write(folder))
+        return fields
+
     def write(self, folder: Path) -> None:
         for canvas, stem, name, pieces in self._files():
             pattern = f"fields/{stem}_{{}}.{canvas.suffix}"
@@ -145,12 +169,15 @@ class ResolvedFields:
 
     def on_one_rank(self) -> "ResolvedFields":
         """Collective. A copy that rank 0 can write alone, for which it is sent every field."""
+        return self._gather(self._files())
+
+    def _gather(self, files: Iterable[tuple]) -> "ResolvedFields":
         whole = copy.copy(self)
         whole.comm, whole._gathered = (
             MPI.COMM_SELF,
             {
                 (canvas, stem, name): [self.comm.reduce(pieces(i)) for i in range(self.time.size)]
-                for canvas, stem, name, pieces in self._files()
+                for canvas, stem, name, pieces in files
             },
         )
         return whole
