@@ -3,13 +3,14 @@
     python benchmarks/heat.py BPX_FILE [ELEMENTS ...]
 
 The file is About:Energy's NMC pouch cell. tests/data/reference/README.md describes the reference.
-Each row has the greatest differences from it, and the CPU time with and without the field. The
-last is the balance of energy with shorter time steps.
+Each row has the greatest differences from it, and the CPU time with and without the field. Then
+comes the balance of energy with shorter time steps: of that pouch, and of nine more discharges.
 """
 
 import sys
 import time
 import warnings
+from itertools import product
 from pathlib import Path
 
 import fem_battery as fb
@@ -32,6 +33,23 @@ for elements in map(int, sys.argv[2:] or (4, 8)):
         f"mean {mean:.3f} K, probes {probes:.3f} K, energy {imbalance(solution):.1e}, {seconds} s",
         flush=True,
     )
-fine = fb.Resolution(**solution.inputs["resolution"] | {"tolerance": 1e-5})
-solution = fb.simulate(cell, STEP, resolution=fine, **options)
+
+
+def tighter(solution):
+    return fb.Resolution(**solution.inputs["resolution"] | {"tolerance": 1e-5})
+
+
+solution = fb.simulate(cell, STEP, resolution=tighter(solution), **options)
 print(f"With a tolerance of 1e-5, energy {imbalance(solution):.1e}")
+
+for each, (rate, h) in product(("kokam", "lgm50", cell), ((1, 0.1), (3, 0.1), (2, 10))):
+    heat = fb.Heat(conductivity=1, heat_capacity=2e6, cooling=fb.Cooling(on="faces", coefficient=h))
+    options = {"model": fb.P3D(fb.Pouch(elements=1), heat=heat), "thermal": "field", "period": 0.2}
+    step = f"Discharge at {rate}C for {3000 / rate} s"
+    usual = fb.simulate(each, step, **options)
+    fine = fb.simulate(each, step, resolution=tighter(usual), **options)
+    work = fine.statistics["newton_iterations"] / usual.statistics["newton_iterations"]
+    print(
+        f"{usual.inputs['cell'][:20]}, {rate}C, h = {h}: energy {imbalance(usual):.1e}, and "
+        f"{imbalance(fine):.1e} for {work:.1f} times the iterations"
+    )

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import numpy as np
-from scipy.integrate import simpson
+from scipy.integrate import cumulative_simpson
 
 import fem_battery as fb
 
@@ -56,8 +56,11 @@ def differences(solution):
 
 
 def imbalance(solution):
-    """The heat stored and removed, against the integral of a heating that knows of no field."""
-    steps = (solution["Step"] == number for number in np.unique(solution["Step"]))
-    heating = solution["Total heating [W]"]
-    made = sum(simpson(heating[rows], x=solution.time[rows]) for rows in steps)
-    return abs((solution["Heat stored [J]"][-1] + solution["Heat removed [J]"][-1]) / made - 1)
+    """The heat stored and removed, against the integral of a heating that knows of no field.
+
+    It is the greatest gap in a run of one step, over the whole heat. At the end they may cancel.
+    """
+    made = cumulative_simpson(solution["Total heating [W]"], x=solution.time, initial=0)
+    return (
+        np.abs(solution["Heat stored [J]"] + solution["Heat removed [J]"] - made).max() / made[-1]
+    )
