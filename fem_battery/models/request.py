@@ -31,11 +31,16 @@ class Request:
 
 @dataclass(frozen=True)
 class Built:
-    """The DAE, and the cell that it stands for. ``finish`` adds the model's own results."""
+    """The DAE, and the cell that it stands for. ``finish`` adds the model's own results.
+
+    ``marks`` gives a checkpoint numbers for what the model's description does not show. It is
+    collective.
+    """
 
     dae: CellModel
     cell: Cell
     finish: Callable[[Solution], Solution] = lambda solution: solution
+    marks: Callable[[], Mapping[str, Any]] = dict
 
 
 class Model(typing.Protocol):

@@ -33,6 +33,7 @@ from fem_battery.studies.checkpoints import Checkpoints, stored_resolution
 from fem_battery.studies.refinement import SAFETY
 from fem_battery.studies.remarks import notes_of_files, notes_of_life, steps_behind, warn_of_ends
 from fem_battery.studies.runner import Runner
+from fem_battery.studies.sameness import ON_MESH
 from fem_battery.studies.stored_regions import MARK, with_stored_regions
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError, SolverError, warn
@@ -290,6 +291,7 @@ class Run:
             "check_up": wordless(self.experiment.life.check_up),
             "model": model if is_dataclass(model) else None,
             "options": deciding | {"resolution": None if self.adapting else self.resolution},
+            ON_MESH: self.built.marks() if self.built else None,
         }
         folder, interval = Path(options["checkpoint"]), options["checkpoint_interval"]
         keeper = Checkpoints(folder, interval, case, self.runner.comm)

@@ -14,9 +14,15 @@ from fem_battery.support.errors import InputError
 
 # What comes from a geometry is solved again on resuming, and differs a little between rank counts.
 _HOMOGENISED, _ITS_TOLERANCE = "geometry", 1e-4
+# Sums of a model's functions over its mesh. A user's own solve may have given those functions.
+ON_MESH, _MESH_TOLERANCE = "on_mesh", 1e-9
 # A Python function is known by its values here, which span positions, stoichiometries and mol/m³.
 _PROBES = np.array([0.013, 0.11, 0.29, 0.47, 0.61, 0.83, 0.97, 310.0, 1100.0, 1900.0])
 _PLACES = np.outer(_PROBES[:7], [1.5e-4, 0.05, 0.1])  # m, for a function of a point in a pouch
+
+
+class Unseen(str):
+    """The name of a function whose values could not be had, so that a change would not show."""
 
 
 def refuse_change(folder: Path, change: str | None) -> None:
@@ -51,7 +57,7 @@ def flattened(value: Any, name: str) -> Iterator[tuple[str, Any]]:
     elif isinstance(value, int | float):
         yield name, float(value) if math.isfinite(value) else str(value)
     elif value is not None:
-        yield name, str(value)
+        yield name, value if isinstance(value, Unseen) else str(value)
 
 
 def _probed(function: Any, *, in_space: bool) -> Any:
@@ -61,7 +67,7 @@ def _probed(function: Any, *, in_space: bool) -> Any:
         # It is the user's function, and may refuse these points in any way.
         with contextlib.suppress(Exception), np.errstate(all="ignore"):
             return np.asarray(function(each), dtype=float)
-    return getattr(function, "__qualname__", type(function).__name__)
+    return Unseen(getattr(function, "__qualname__", type(function).__name__))
 
 
 def difference(saved: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
@@ -72,13 +78,18 @@ def difference(saved: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
             continue
         if name.endswith("thermal.conductivity") and name not in saved:
             continue  # earlier releases did not read it
+        if name.startswith(ON_MESH) and not any(each.startswith(ON_MESH) for each in saved):
+            continue  # earlier releases had none
         if isinstance(old, float) and isinstance(new, float):
             loose = name.startswith(_HOMOGENISED)
             tolerance = _ITS_TOLERANCE if loose else 1e-12
+            tolerance = _MESH_TOLERANCE if name.startswith(ON_MESH) else tolerance
             floor = _ITS_TOLERANCE if loose and ".transport" in name else 0.0
             if math.isclose(old, new, rel_tol=tolerance, abs_tol=floor):
                 continue
         if old != new and (old or new):
+            if name.startswith(ON_MESH):
+                return f"model.{'.'.join(name.split('.')[1:-1])} is not the same on the mesh"
             if isinstance(now.get(whole := name.rpartition(".")[0]), str) and new is None:
                 return f"{whole} has more values"  # so many that only their digest is kept
             return f"{name} was {old!r}, and is now {new!r}"

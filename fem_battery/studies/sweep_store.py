@@ -22,7 +22,7 @@ from fem_battery.protocol.experiment import wordless
 from fem_battery.studies.case import Case, Point
 from fem_battery.studies.continuing import fingerprint, open_solution
 from fem_battery.studies.runner import starting_cell
-from fem_battery.studies.sameness import difference, flattened, refuse_change
+from fem_battery.studies.sameness import Unseen, difference, flattened, refuse_change
 from fem_battery.studies.simulate import simulate
 from fem_battery.support.errors import InputError, warn
 from fem_battery.text.reading import Fields
@@ -135,15 +135,22 @@ class SweepStore:
             Fields(record := json.loads(path.read_bytes()), str(path)).check_version(FORMAT_VERSION)
             self._common, self._kept = dict(record["case"]), dict(record["members"])
             refuse_change(self.folder, _other_values(record["values"], self._values))
+            unseen = set[str]()
             for number, kept in self._kept.items():
                 now = describe_case(cases[int(number) - 1])
                 if change := difference({**self._common, **kept["case"]}, now):
                     refuse_change(self.folder, f"in member {number}, {change}")
+                unseen |= {name for name, each in now.items() if isinstance(each, Unseen)}
             found = {int(number) - 1: self._load(number) for number in list(self._kept)}
         except InputError:
             raise
         except (LookupError, TypeError, ValueError, AttributeError) as error:
             raise InputError(f"{path} is damaged ({error}); start afresh.") from None
+        if unseen:
+            warn(
+                f"The sweep cannot tell whether {', '.join(sorted(unseen))} has changed since its "
+                "finished members were run. If so, start afresh."
+            )
         finished = {i: outcome for i, outcome in found.items() if outcome}
         self._output.go_on(i + 1 for i in finished)
         return finished

@@ -88,6 +88,7 @@ class EnergyEquation:
     ) -> None:
         self.space = dolfinx.fem.functionspace(mesh, ("Lagrange", degree))
         self._comm = mesh.comm
+        self.properties = {"conductivity": conductivity, "heat_capacity": capacity}
         self._trial, self._test = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
         self._k = as_function(broken_space(mesh, 0, conductivity.shape[1:]), conductivity)
         if wound:
@@ -104,9 +105,9 @@ class EnergyEquation:
         self.mass = self._matrix(mass)
         dx = ufl.dx(degree=2 * degree + 2) if wound else ufl.dx
         self.stiffness = self._bilinear(conduction(self._k, self._trial, self._test, dx))
-        self._sinks: list[Sink] = []
+        self.sinks: list[Sink] = []
         self._sink_slopes = np.zeros_like(self.mass.data)
-        self._source = None if source is None else _UsersSource(self.space, source)
+        self.source = None if source is None else UsersSource(self.space, source)
 
     def network(self) -> Matrix:
         """Conduction along the grid lines of each box, by quadrature at its nodes; for multigrid.
@@ -140,21 +141,21 @@ class EnergyEquation:
         self._sink_slopes += matrix.data
         matrix = matrix.copy()
         matrix.eliminate_zeros()
-        self._sinks.append(Sink(matrix, cooling.temperature))
+        self.sinks.append(Sink(matrix, cooling.temperature))
 
     def losses(self, t: float, temperature: Array, ambient: float) -> Array:
         """What each unknown's equation loses to the sinks, less what the user's source gives."""
         lost = np.zeros(self.size)
-        for sink in self._sinks:
+        for sink in self.sinks:
             lost += sink.matrix @ (temperature - (sink.temperature or ambient))
-        if self._source:
-            lost -= dolfinx.fem.assemble_vector(self._source.at(t, temperature)[0]).array
+        if self.source:
+            lost -= dolfinx.fem.assemble_vector(self.source.at(t, temperature)[0]).array
         return lost
 
     def slopes(self, t: float, temperature: Array) -> Matrix:
         """Those of ``losses``."""
         entries = self._sink_slopes
-        if self._source and (form := self._source.at(t, temperature)[1]):
+        if self.source and (form := self.source.at(t, temperature)[1]):
             entries = entries - self._matrix(form).data
         return scipy.sparse.csr_array((entries, *self._pattern), (self.size, self.size))
 
@@ -171,15 +172,15 @@ class EnergyEquation:
         return scipy.sparse.csr_array((entries, *self._pattern), (self.size, self.size))
 
 
-class _UsersSource:
+class UsersSource:
     """The user's form, and its derivative in T if it has one."""
 
     def __init__(self, space: dolfinx.fem.FunctionSpace, source: Callable) -> None:
         mesh, v = space.mesh, ufl.TestFunction(space)
         self._temperature = dolfinx.fem.Function(space, name="T")
-        self._time = dolfinx.fem.Constant(mesh, 0.0)
+        self.time = dolfinx.fem.Constant(mesh, 0.0)
         with collectively(mesh.comm):
-            form = source(self._temperature, v, self._time)
+            self.form = form = source(self._temperature, v, self.time)
             _check_source(form, v, mesh)
         slope = ufl.algorithms.expand_derivatives(ufl.derivative(form, self._temperature))
         self._forms: Sequence = [
@@ -187,8 +188,14 @@ class _UsersSource:
         ]
 
     def at(self, t: float, temperature: Array) -> Sequence[dolfinx.fem.Form | None]:
-        self._time.value, self._temperature.x.array[:] = t, temperature
+        self.time.value, self._temperature.x.array[:] = t, temperature
         return self._forms
+
+    def given(self, t: float, temperature: Array) -> Array:
+        """The heat for each of this rank's own unknowns, from the cells of every rank."""
+        heat = dolfinx.fem.assemble_vector(self.at(t, temperature)[0])
+        heat.scatter_reverse(dolfinx.la.InsertMode.add)
+        return heat.array[: heat.index_map.size_local]
 
 
 def _check_source(form: object, v: ufl.Argument, mesh: dolfinx.mesh.Mesh) -> None:

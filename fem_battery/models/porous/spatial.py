@@ -21,10 +21,11 @@ from fem_battery.models.porous.domain import Domain, region_bounds, vertices
 from fem_battery.models.porous.heat import Heat
 from fem_battery.models.porous.heated import HeatedModel
 from fem_battery.models.porous.maps import map_figures
+from fem_battery.models.porous.marks import Marker
 from fem_battery.models.porous.meshed_domain import FOILS, check_zone_volumes, meshed_domain
 from fem_battery.models.porous.p2d import COARSEST
 from fem_battery.models.porous.petsc_solver import PRESETS, PetscSolver
-from fem_battery.models.porous.thermal_medium import energy_equation
+from fem_battery.models.porous.thermal_medium import check_tabs, energy_equation, notes_of_copies
 from fem_battery.models.porous.wound_domain import pair_area, spiral_grid, wound_domain
 from fem_battery.models.porous.wound_maps import wound_figures
 from fem_battery.models.porous.zones import Zone
@@ -126,9 +127,12 @@ class P3D:
         self._check_half_cell(request.cell)
         cell = with_microstructure(request.cell, **request.geometries, comm=comm)
         draw: Callable = map_figures
+        heat = self.heat if request.heat_field else None
         if isinstance(self.geometry, Wound):
             grid = spiral_grid(self.geometry, cell, resolution, self.axes)
             self._check_size(grid.count, cell, resolution, comm)
+            if heat:
+                check_tabs(heat, grid)
             domain, foils, notes = wound_domain(grid, resolution.degree, self.zones, comm)
             area, draw = pair_area(self.geometry, cell), partial(wound_figures, grid)
             cell = replace(cell, resistance=cell.resistance + foils)
@@ -142,6 +146,8 @@ class P3D:
                 f"nominal capacity follows it, to {cell.capacity * area / cell.area:.4g} A h."
             )
             cell = _resized(cell, area)
+        if heat and not isinstance(self.geometry, Wound):
+            notes += notes_of_copies(heat, cell, getattr(self.geometry, "pairs", None) or 1)
         check_zone_volumes(domain, cell, comm)
         dae = self._maker(request, cell, domain)(
             cell,
@@ -174,7 +180,16 @@ class P3D:
                 fields=dae.fields,
             )
 
-        return Built(dae, cell, finish)
+        return Built(dae, cell, finish, partial(self._marks, dae))
+
+    def _marks(self, dae: DistributedModel) -> dict[str, Mapping]:
+        marker = Marker(dae.domain)
+        marks = {"zones": marker.of_zones(self.zones)}
+        if isinstance(self.geometry, TaggedMesh):
+            marks["geometry"] = marker.of_regions()
+        if self.heat and isinstance(dae, HeatedModel):
+            marks["heat"] = marker.of_heat(self.heat, dae.energy)
+        return marks
 
     def _maker(self, request: Request, cell: Cell, domain: Domain) -> typing.Any:
         """What makes the model, with a temperature field or without."""

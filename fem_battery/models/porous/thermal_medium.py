@@ -7,6 +7,7 @@ from fem_battery.support.parallel import MPI, collectively
 import numpy as np
 
 from fem_battery.geometry.layers.pouch import REGIONS
+from fem_battery.geometry.layers.spiral import SpiralGrid
 from fem_battery.models.porous.domain import COLLECTORS, Domain
 from fem_battery.models.porous.energy import EnergyEquation
 from fem_battery.models.porous.heat import LIMITS, UNITS, Cooling, Heat
@@ -53,6 +54,28 @@ def energy_equation(heat: Heat, cell: Cell, domain: Domain, *, patch: bool) -> E
         equation.cool(surface.facets[chosen], each)
         free &= ~chosen
     return equation
+
+
+def check_tabs(heat: Heat, grid: SpiralGrid) -> None:
+    """A section joins a tabless foil at its inner end, which is not where heat would leave it."""
+    for side in filter(grid.is_tabless_section, grid.roll.collectors):
+        for each in heat.cooling or ():
+            if each.on in ("tabs", f"{side}_tab"):
+                raise InputError(
+                    f"cooling is on {each.on!r}, but the {side} foil is tabless, and a section "
+                    "does not have the edge that is its tab. Use the p4d model."
+                )
+
+
+def notes_of_copies(heat: Heat, cell: Cell, meshed: int) -> list[str]:
+    """For a flat cell, of whose pairs so many are ``meshed``."""
+    if meshed >= cell.pairs or not (heat.cooling or heat.source):
+        return []
+    return [
+        f"The mesh has {meshed} of the cell's {cell.pairs} pairs, and the rest are cooled alike. "
+        f"So cooling on a face acts {cell.pairs / meshed:.3g} times over. To cool only the outside "
+        "of the stack, give the pouch more pairs."
+    ]
 
 
 def _check_laws(cell: Cell) -> None:

@@ -84,6 +84,43 @@ def test_a_function_and_an_expression_are_the_same_property_as_a_python_function
         run(fb.Pouch(elements=1), fb.Zone(region="separator", transport=function))
 
 
+def test_a_checkpoint_notices_a_changed_function_term_or_vertex(tmp_path):
+    tagged = fb.TaggedMesh(*section())
+    space = fem.functionspace(tagged.mesh, ("Lagrange", 1))
+    function, other, until = (
+        fem.Function(space),
+        fem.Function(space),
+        fem.Constant(tagged.mesh, 9.0),
+    )
+    function.x.array[:] = other.x.array[:] = 0.3
+
+    def source(T, v, t):
+        return ufl.conditional(t < until, other, 0) * v * ufl.dx
+
+    def resume(zone=function, conductivity=function):
+        heat = fb.Heat(conductivity=conductivity, heat_capacity=2e6, cooling=[], source=source)
+        model = fb.P3D(tagged, fb.Zone(region="separator", transport=zone), heat=heat)
+        options = {"model": model, "thermal": "field", "resolution": COARSE, "resume": True}
+        fb.simulate("kokam", "Rest for 1 s", checkpoint=tmp_path, **options)
+
+    def refused(name, **changes):
+        with pytest.raises(fb.InputError, match=f"model.{name}.* is not the same on the mesh"):
+            resume(**changes)
+
+    resume()
+    changed = function.copy()
+    changed.x.array[:] = np.where(space.tabulate_dof_coordinates()[:, 1] > 0.09, 0.301, 0.3)
+    refused("zones.1.transport", zone=changed)
+    refused("heat.conductivity", conductivity=changed)
+    for values in (other.x.array, until.value.reshape(1)):
+        values[0] += 1
+        refused("heat.source")
+        values[0] -= 1
+    resume()
+    tagged.mesh.geometry.x[:, 1] **= 1.01
+    refused("")
+
+
 def test_functions_hold_the_current_and_are_on_the_users_mesh(tagged, graded):
     fields, area = graded.fields, fb.load_cell("kokam").area
     assert fields.mesh is tagged.mesh
@@ -147,13 +184,20 @@ def test_a_resolved_images_fields_load_voxel_by_voxel(tmp_path):
     image = np.ones((6, 4, 3), np.uint8)
     image[:, :2, 0] = 0
     model = fb.Resolved(image={"voxel_size": 9e-6})
-    fb.simulate("kokam", "Rest for 1 s", model=model, positive=image).fields.save(tmp_path)
+    fields = fb.simulate("kokam", "Rest for 1 s", model=model, positive=image).fields
+    fields.save(tmp_path)
     with pytest.raises(fb.InputError, match=r"several.*positive_pores\.pvd"):
         fb.load_fields(tmp_path)
-    salt = fb.load_fields(tmp_path / "positive_pores.pvd").function(SALT)
-    assert salt.x.array == pytest.approx([1000] * 12)
-    centres = salt.function_space.tabulate_dof_coordinates() - [94e-6, 0, 0]
-    assert not image[*(centres // 9e-6).astype(int).T].any()
+    for pores in (
+        fb.load_fields(tmp_path / "positive_pores.pvd"),
+        fields.network("positive_pores"),
+    ):
+        salt = pores.function(SALT)
+        assert salt.x.array == pytest.approx([1000] * 12)
+        centres = salt.function_space.tabulate_dof_coordinates() - [94e-6, 0, 0]
+        assert not image[*(centres // 9e-6).astype(int).T].any()
+    with pytest.raises(fb.InputError, match="The run has positive_pores, positive_solid"):
+        fields.network("negative_pores")
 
 
 @pytest.mark.parametrize(

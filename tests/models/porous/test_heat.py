@@ -59,6 +59,15 @@ def test_energy_and_lithium_balance_with_every_kind_of_cooling():
     assert found.lithium_drift < 1e-12
 
 
+def test_the_error_in_the_balance_is_the_time_steps_and_not_the_rows():
+    model, step = fb.P3D(replace(SECTION, elements=1)), "Discharge at 3C for 300 s"
+    loose, more_rows, tight = (
+        heated_pouch.imbalance(run(model, step, resolution=replace(COARSE, tolerance=t), period=p))
+        for t, p in ((1e-3, 1), (1e-3, 0.1), (1e-5, 0.1))
+    )
+    assert more_rows == pytest.approx(loose, rel=0.1) and tight < loose / 10
+
+
 def test_each_place_reacts_and_conducts_at_its_own_temperature():
     """With no foils and a held voltage, each line through the layers is a P2D cell."""
 
@@ -244,3 +253,19 @@ def test_what_is_missing_or_unused_is_named():
         run("p3d", "Rest for 1 s", "kokam")
     with pytest.warns(fb.ModelWarning, match="heat is not used"):
         run(fb.P3D(heat=fb.Heat()), "Rest for 1 s", thermal="lumped")
+
+
+@pytest.mark.parametrize("on", ["tabs", "positive_tab"])
+def test_a_section_of_a_roll_refuses_to_cool_a_tabless_foils_tab(on):
+    tabbed = fb.Collector(thickness=1e-5, tabs=fb.Tab(edge="outer"))
+    roll = fb.Wound(inner_radius=2e-3, height=0.05, **FOILS | {"negative_collector": tabbed})
+    heat = fb.Heat(cooling=fb.Cooling(on=on, temperature=290))
+    with pytest.raises(fb.InputError, match=r"the positive foil is tabless.*p4d"):
+        run(fb.P3D(roll, heat=heat), "Rest for 1 s")
+
+
+def test_a_note_says_that_the_pairs_that_are_not_meshed_are_cooled_too():
+    heat, cell = fb.Heat(cooling=fb.Cooling(coefficient=10)), replace(KOKAM, pairs=2)
+    for pairs in (1, 2):
+        found = run(fb.P3D(replace(SECTION, pairs=pairs), heat=heat), "Rest for 0.01 s", cell)
+        assert any("acts 2 times over" in each for each in found.notes) == (pairs == 1)
