@@ -83,7 +83,8 @@ class HeatSolver:
         self.iterations += self.ksp.getIterationNumber()
         self._spread(self._x, rhs)
         sums = np.array([total - self._totals @ rhs, self._totals.sum()])
-        lacking, slope = self._comm.allreduce(sums)
+        self._comm.Allreduce(MPI.IN_PLACE, sums)
+        lacking, slope = sums
         rhs += lacking / slope if self.ksp.getConvergedReason() > 0 else np.nan
 
     def greatest(self, values: Array) -> None:

@@ -116,7 +116,8 @@ class HeatedModel(DistributedModel):
     def solve(self, rhs: Array) -> None:
         change, (slopes, shift) = rhs[self.field], self._removal
         self.heat_solver.solve(change)
-        rhs[-1] = self.comm.allreduce(rhs[-1] + slopes @ change) / shift
+        rhs[-1] = (rhs[-1] + slopes @ change) / shift
+        self.comm.Allreduce(MPI.IN_PLACE, rhs[-1:])
         at_nodes = np.append(self._sources.at_nodes(change), 0.0)
         rhs[self._rest] -= self._by_warming * at_nodes[self._node_of]
         rhs[self.layout.temperature] += self._mean @ change
@@ -178,5 +179,6 @@ class _Thermometer(NamedTuple):
 
     def read(self, u: Array, out: Array) -> None:
         self.others.read(u, out)
-        out[_LEAST] = self.comm.allreduce(u[self.field].min(initial=math.inf), MPI.MIN)
-        out[_LEAST + 1] = self.comm.allreduce(u[self.field].max(initial=0), MPI.MAX)
+        ends = np.array([-u[self.field].min(initial=math.inf), u[self.field].max(initial=0)])
+        self.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
+        out[_LEAST], out[_LEAST + 1] = -ends[0], ends[1]

@@ -20,11 +20,14 @@ foils = {
     "negative_collector": fb.Collector(thickness=2e-6, tabs=fb.Tab(centre=0.01, width=0.02)),
     "positive_collector": fb.Collector(thickness=3e-6, tabs=fb.Tab(edge="left")),
 }
-cold_top = fb.Cooling(on="top", temperature=290)
+# A light cell, or a jump at the held surface, would take six times as many time steps.
+held = fb.Cooling(on="top", temperature=298.15)
+along = fb.Heat(conductivity=np.diag([0.2, 1e4]), heat_capacity=2e6, cooling=held)
+across = replace(along, conductivity=0.2, cooling=replace(held, on="front", coefficient=1e3))
 models = {
-    "heated": fb.P3D(fb.Pouch(elements=2), heat=fb.Heat(conductivity=2, cooling=cold_top)),
+    "heated": fb.P3D(fb.Pouch(elements=2), heat=along),
     "tabs": fb.P4D(fb.Pouch(elements=2, **foils)),
-    "multigrid": fb.P3D(fb.Pouch(height=0.01, elements=(20, 1)), solver="multigrid"),
+    "multigrid": fb.P3D(fb.Pouch(height=0.01, elements=(20, 1)), solver="multigrid", heat=across),
     "half": fb.P3D(fb.Pouch(elements=2, positive_collector=fb.Collector(thickness=3e-6))),
     "one column": fb.P3D(),
     "long separator": fb.P3D(fb.MeshFile(folder / "cell.msh", unit=1e-6)),
@@ -47,7 +50,10 @@ for name, model in models.items():
         "current": solution.current.tolist(),
         "warming": solution["Temperature [K]"][-1] - cell.temperature,
         "salt": solution.profiles.electrolyte_concentration[-1].tolist(),
-        "last row": {name: float(column[-1]) for name, column in solution.series.items()},
+        "last row": {
+            name: float(column[-1]) - cell.temperature * name.endswith("[K]")
+            for name, column in solution.series.items()
+        },
         "drift": solution.lithium_drift,
         "unknowns": solution.statistics["unknowns"],
         "points": comm.allgather(soc.size),
@@ -60,12 +66,12 @@ results["left over"] = sum(isinstance(each, ColumnPreconditioner) for each in gc
 
 
 def broken_at_the_top(points):
-    return np.where(points[:, 1] > 0.085, np.nan, 0.1)
+    return np.where(points[:, 1] > 0.08, np.nan, 0.1)
 
 
 try:
     zone = fb.Zone(region="negative", transport=broken_at_the_top)
-    fb.simulate("kokam", steps, model=fb.P3D(fb.Pouch(elements=3), zone))
+    fb.simulate("kokam", steps, model=fb.P3D(fb.Pouch(elements=3), zone), resolution=coarse)
 except fb.InputError as error:
     results["errors"] = comm.allgather(str(error))
 if comm.rank == 0:

@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 from fem_battery.support.parallel import MPI
@@ -32,15 +33,19 @@ def section():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fb.ModelWarning)
     comm, folder, step = MPI.COMM_WORLD, Path(sys.argv[1]), "Discharge at 4C for 0.1 s"
-    cold = fb.Cooling(on=3, coefficient=1e4, temperature=280)
-    heat = fb.Heat(conductivity=20, heat_capacity=1e4, cooling=cold)
+    cold = fb.Cooling(on=3, coefficient=1e6, temperature=280)
+    heat = fb.Heat(
+        conductivity=np.diag([0.2, 2e3]), heat_capacity=lambda x: 1e6 + 1e6 * x[:, 1], cooling=cold
+    )
     options = {"model": fb.P3D(fb.TaggedMesh(*section()), heat=heat), "thermal": "field"}
     if not comm.bcast(folder.exists()):
-        first = fb.simulate("kokam", step, resolution=COARSE, **options)
+        first = fb.simulate("kokam", step, resolution=replace(COARSE, tolerance=1e-2), **options)
         if comm.rank == 0:
             first.save(folder, report=False)
         first.fields.save(folder)
         first.state.save(folder)
+    # Its checkpoint must know the mesh and the function on other ranks.
+    options |= {"checkpoint": folder.with_name("checkpoint"), "resume": True}
     last = fb.simulate("kokam", step, starting_solution=folder, **options)
     saved = fb.load_fields(folder).function("Temperature [K]").x.array
     coldest = comm.allreduce(saved.min(), MPI.MIN)
