@@ -182,7 +182,7 @@ class P3D:
 
         return Built(dae, cell, finish, partial(self._marks, dae))
 
-    def _marks(self, dae: DistributedModel) -> dict[str, Mapping]:
+    def _marks(self, dae: DistributedModel) -> Mapping[str, Mapping]:
         marker = Marker(dae.domain)
         marks = {"zones": marker.of_zones(self.zones)}
         if isinstance(self.geometry, TaggedMesh):

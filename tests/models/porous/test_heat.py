@@ -218,6 +218,15 @@ def test_a_case_file_describes_the_field_and_the_run_goes_on_from_its_end(tmp_pa
     assert whole.fields.at(T, -1)[top] == pytest.approx(310, abs=0.05)  # it is held weakly
 
 
+def test_a_sweep_that_resumes_warns_that_it_cannot_see_into_a_term(tmp_path):
+    heat = fb.Heat(source=lambda T, v, t: 1e7 * v * ufl.dx)
+    options = {"model": fb.P3D(SECTION, heat=heat), "thermal": "lumped", "resolution": COARSE}
+    given = KOKAM, "Rest for 0.01 s", {"soc": [0.5]}
+    fb.sweep(*given, options=options, folder=tmp_path)
+    with pytest.warns(fb.ModelWarning, match=r"cannot tell whether .*heat\.source has changed"):
+        fb.sweep(*given, options=options, folder=tmp_path, resume=True)
+
+
 def test_the_conductivity_goes_to_bpx_and_back(tmp_path):
     fb.write_bpx(KOKAM, tmp_path / "cell.json")
     assert fb.load_cell(tmp_path / "cell.json").thermal == THERMAL
