@@ -1,6 +1,7 @@
 """Take a cell model through a protocol."""
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -31,7 +32,7 @@ from fem_battery.stepping.recorder import Recorder
 from fem_battery.stepping.skipping import SHORTEST, Leaper, Pace
 from fem_battery.stepping.terminations import Terminations
 from fem_battery.support.arrays import Array
-from fem_battery.support.errors import InputError, Interrupted, SolverError
+from fem_battery.support.errors import InputError, Interrupted, SolverError, warn
 
 type Place = tuple[int, int]  # a step of the protocol and a piece of its load, each from 0
 
@@ -294,15 +295,18 @@ class Driver:
     def _between_cycles(self, experiment: Experiment, cycle: int) -> None:
         """End the run if this cycle has faded too far. Otherwise thin it, and skip what can be."""
         life, steps = experiment.life, experiment.schedule[cycle - 1]
-        opening, end = self._steps_before + 1, len(self.results) + 1
-        first = range(opening, opening + len(experiment.schedule[0]))
+        end = len(self.results) + 1
         last, check_up, nearness = range(end - len(steps), end), experiment.is_check_up(cycle), 0.0
         if check_up or not life.check_up:
-            nearness, termination = self._terminations.fading(self.recorder, first, last)
+            so_far = self._recorded_cycles(check_up)
+            nearness, termination = self._terminations.fading(self.recorder, so_far, last, steps)
+            if (caution := self._terminations.caution) and caution not in self.notes:
+                self.notes.append(caution)
+                warn(caution)
             if termination and nearness > 1:
                 self._terminate(termination)
                 return
-        if last != first and not check_up:
+        if cycle > 1 and not check_up:
             now, previous = (self.results[last.start - k].cycle for k in (1, 2))
             if now // life.keep_every == previous // life.keep_every:
                 self.recorder.thin_last(last)
@@ -310,6 +314,15 @@ class Driver:
         if life.skip_tolerance and cycle >= max(self._pace.not_before, 2):
             alike = min(experiment.alike_after(cycle), experiment.alike_after(cycle - 1) - 1)
             self._skip(steps, cycle, alike - 1, nearness, life.skip_tolerance)
+
+    def _recorded_cycles(self, check_up: bool) -> Iterator[range]:
+        """The numbers of the steps in each of this run's check-ups, or in each of its others."""
+        results = self.results
+        numbers = range(self._steps_before + 1, len(results) + 1)
+        for _, own in itertools.groupby(numbers, lambda number: results[number - 1].cycle):
+            steps = list(own)
+            if results[steps[0] - 1].check_up == check_up:
+                yield range(steps[0], steps[-1] + 1)
 
     def _skip(
         self, steps: Sequence[Step], cycle: int, most: int, least_share: float, tolerance: float

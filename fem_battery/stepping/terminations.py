@@ -1,11 +1,12 @@
 """What ends a whole run: a limit, a time, or a cycle that has lost too much of its capacity."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
 from fem_battery.protocol.experiment import Termination
+from fem_battery.protocol.steps import Samples, Step
 from fem_battery.results.cycles import discharged
 from fem_battery.stepping.events import (
     CHARGE,
@@ -18,6 +19,10 @@ from fem_battery.stepping.events import (
     orient,
 )
 from fem_battery.stepping.recorder import Recorder
+
+_NOTHING = 1e-6  # of the nominal capacity
+# A cycle that discharges this many times as much shows that the first was not a full one.
+_FULLER = 1.05
 
 
 class Terminations:
@@ -36,6 +41,8 @@ class Terminations:
         self.of_limits = [each for each in given if each.limit]
         self._of_times = [(time + each.duration, each) for each in given if each.duration]
         self._of_capacities = [(each.capacity, each) for each in given if each.capacity]
+        self._nothing = _NOTHING * ratings.capacity
+        self.caution = ""
         self.latest = min((end for end, _ in self._of_times), default=math.inf)
         if limits := [each.limit for each in given if each.limit]:
             table = limit_table(limits, ratings, list(outputs))
@@ -57,14 +64,28 @@ class Terminations:
         return next(ended, None) if outcome == TIME else None
 
     def fading(
-        self, recorder: Recorder, first: range, last: range
+        self, recorder: Recorder, cycles: Iterable[range], last: range, steps: Sequence[Step]
     ) -> tuple[float, Termination | None]:
         """The nearest end by capacity, as a multiple of the last cycle's; so over 1 if it is met.
 
-        The first and the last cycle are each given by the numbers of their steps.
+        The ``cycles`` so far, and the ``last``, which had these ``steps``, are each given by the
+        numbers of their steps. One that only rests or charges does not count, even as the first.
         """
         if not self._of_capacities:
             return 0.0, None
         share, nearest = max(self._of_capacities, key=lambda each: each[0])
-        new, now = (discharged(recorder.column(CHARGE, steps)) for steps in (first, last))
+        now = discharged(recorder.column(CHARGE, last))
+        if now < self._nothing and not any(map(_asks_for_discharge, steps)):
+            return 0.0, None
+        capacities = (discharged(recorder.column(CHARGE, each)) for each in cycles)
+        new = next((each for each in capacities if each >= self._nothing), 0.0)
+        if now > _FULLER * new >= self._nothing:
+            self.caution = (
+                f"The termination {nearest.text!r} counts from the first cycle's {new:.4g} A h, "
+                "but a later cycle discharged more. Begin with a full cycle, or give a check_up."
+            )
         return share * new / max(now, 1e-300), nearest
+
+
+def _asks_for_discharge(step: Step) -> bool:
+    return step.unit in ("A", "C", "W", "Ohm") and (isinstance(step.load, Samples) or step.load > 0)

@@ -87,6 +87,16 @@ def test_a_run_ends_after_the_first_cycle_that_has_lost_its_capacity():
     assert len(fb.simulate("kokam", cycles, termination="80% capacity").cycles) == 3
 
 
+def test_a_cycle_that_only_rests_or_charges_neither_sets_the_capacity_nor_ends_the_run():
+    first, weak, last = ([f"Discharge at 1C for {t} s"] for t in (100, 79, 100))
+    cycles = ["Rest for 1 s", first, "Charge at 1C for 50 s", "Rest for 1 s", weak, last]
+    assert len(fb.simulate("kokam", cycles, termination="80% capacity").cycles) == 5
+    dead = ["Discharge at 1C until < 4.5 V"]
+    assert len(fb.simulate("kokam", [first, dead, last], termination="80% capacity").cycles) == 2
+    with pytest.warns(fb.ModelWarning, match="Begin with a full cycle"):
+        fb.simulate("kokam", [weak, first, last], termination="80% capacity")
+
+
 @pytest.mark.parametrize(
     ("steps", "options", "message"),
     [
