@@ -66,8 +66,8 @@ def cell_outputs(
     outputs["SOC"] = Output(solid.indices, -solid.weights / (most - least), most / (most - least))
     outputs[columns.ENERGY] = Output()  # which the time loop integrates
     if any(each.ageing for electrode in cell.electrodes.values() for each in electrode.particles):
-        outputs |= _reservoirs(salt, kinds, comm) | _means(kinds, comm)
-    return outputs
+        outputs |= _reservoirs(salt, kinds, comm)
+    return outputs | _means(kinds, comm)
 
 
 def cell_ranges(cell: Cell, salt: Indices, kinds: Sequence[ActiveLithium]) -> dict[str, Watched]:

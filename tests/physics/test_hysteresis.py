@@ -52,16 +52,16 @@ def test_the_hysteresis_reference_is_met(data):
     solution = fb.simulate(data / "bpx" / "nmc_hysteresis.json", steps, period=30)
     assert rms_gap(solution, "hysteresis.csv") < 0.25e-3
     assert solution.lithium_drift < 1e-10
-    table, profiles = (
-        np.loadtxt(REFERENCE / "hysteresis.csv", delimiter=",", skiprows=1),
-        solution.profiles,
-    )
+    table = np.loadtxt(REFERENCE / "hysteresis.csv", delimiter=",", skiprows=1)
+    profiles = solution.profiles
     for name, theirs in zip(("negative", "positive"), table[-1, 3:], strict=True):
         first, last = profiles.regions[name]
         inside = (profiles.x > first) & (profiles.x < last)
         states = profiles.others["Hysteresis state"][-1, inside]
         curve = np.polynomial.Legendre.fit(profiles.x[inside], states, 4, domain=[first, last])
         assert curve.coef[0] == pytest.approx(theirs, abs=5e-3)  # the mean; as for a loss
+        mean = solution[f"{name.capitalize()} hysteresis state"][-1]
+        assert mean == pytest.approx(theirs, abs=5e-3)
 
 
 def test_the_degradation_reference_is_met_and_the_run_says_how_it_was_read(data):
@@ -90,6 +90,7 @@ def test_the_state_decays_with_the_change_of_stoichiometry(model):
     state = (apart.voltage[-1] - together.voltage[-1]) / gap
     assert filled > 0.08
     assert state == pytest.approx(-1 + 2 * np.exp(-5 * filled), abs=0.01)  # 0.02 mV
+    assert apart["Positive hysteresis state"][[0, -1]] == pytest.approx([1, state], abs=0.01)
 
 
 def test_a_closed_cycle_turns_all_the_work_of_hysteresis_into_heat():
