@@ -37,7 +37,7 @@ def _read(owner: Fields, key: str, kind: type, base: Any) -> Any:
         return None
     fields = owner.table(key)
     kept = dict(vars(inherited)) if inherited else {}
-    if kind is SEI and inherited and fields.get("law", inherited.law) != inherited.law:
+    if kind is SEI and inherited and fields.text("law", kept["law"]).strip().lower() != kept["law"]:
         kept = {name: value for name, value in kept.items() if name not in SEI_LAW_KEYS}
     if kind is Plating and fields.get("irreversible", False):
         kept.pop("decay_rate", None)

@@ -244,6 +244,8 @@ def test_a_case_file_changes_replaces_and_removes_mechanisms(tmp_path):
         rate_constant=3.9e-20, sei_thickness=5e-13, width=2e-8
     )
     assert cell.positive.particles[0].mechanics is None
+    same = case_with(tmp_path, 'negative.particles.sei.law = "Solvent"', "okane2022")
+    assert same.negative.particles[0].sei.solvent_diffusivity == 2.5e-22
 
 
 @pytest.mark.parametrize(
