@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from fem_battery.parameters.cell import Cell, Electrode, Particles
+from fem_battery.parameters.grading import derived
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError, warn
 
@@ -45,8 +46,9 @@ def _less(electrode: Electrode, particles: Particles, lost: float) -> Particles:
     def area(position: Any) -> Array:
         return (1 - lost) * electrode.surface_area_at(particles, position)
 
-    graded = any(map(callable, (particles.surface_area, particles.radius, electrode.porosity)))
-    return replace(particles, surface_area=area if graded else area([0.5]).item())
+    given = particles.surface_area
+    sources = (particles.radius, electrode.porosity) if given is None else (given,)
+    return replace(particles, surface_area=derived(area, *sources))
 
 
 class _Equilibrium:

@@ -53,6 +53,21 @@ class Layers:
         return np.array(values)[np.searchsorted(self.interfaces, np.asarray(position))]
 
 
+class _Derived:
+    def __init__(self, function: Callable, corners: Sequence[float]) -> None:
+        self.function, self.corners = function, corners
+
+    def __call__(self, position: ArrayLike) -> NDArray[np.float64]:
+        return self.function(position)
+
+
+def derived(function: Callable[[Any], NDArray[np.float64]], *sources: Graded | None) -> Graded:
+    """A function of position that is made from these, with their corners; a value if they are."""
+    if any(map(callable, sources)):
+        return _Derived(function, corners(*sources))
+    return function([0.5]).tolist()[0]
+
+
 def as_graded(name: str, value: Graded, *, tensor: bool = False, **limits: float) -> Graded:
     """``value`` in immutable form, checked against ``limits`` (for a tensor, its xx entry)."""
     value = (
@@ -88,6 +103,7 @@ def through(value: Graded, position: ArrayLike) -> NDArray[np.float64]:
 def corners(*values: Graded | None) -> list[float]:
     """The positions strictly inside the region where any of the values jumps or bends."""
     found = [x for value in values if isinstance(value, Layers) for x in value.interfaces]
+    found += [x for value in values if isinstance(value, _Derived) for x in value.corners]
     found += knots(*(value for value in values if callable(value)))
     return sorted({round(x, 12) for x in found if 1e-9 < x < 1 - 1e-9})
 

@@ -11,7 +11,7 @@ from fem_battery.output.solution import Solution, load_solution
 from fem_battery.parameters.cell import Cell, Electrode, Particles
 from fem_battery.parameters.constants import FARADAY
 from fem_battery.parameters.degradation import degraded, lithium_at
-from fem_battery.parameters.grading import quadrature, sample, through
+from fem_battery.parameters.grading import derived, quadrature, sample, through
 from fem_battery.parameters.load import load_cell
 from fem_battery.results import columns
 from fem_battery.support.arrays import Array
@@ -33,6 +33,7 @@ def aged_cell(cell: Cell | str | Path, solution: Solution | str | Path) -> Cell:
         raise InputError("aged_cell is for a full cell; a half cell's foil has lithium to spare.")
     if columns.IN_PARTICLES not in solution.series:
         raise InputError("the solution is of a cell that does not age.")
+    _check_mechanisms(cell, solution)
     first, last = ({name: v.item(row) for name, v in solution.series.items()} for row in (0, -1))
     moles = 3600 / FARADAY / cell.total_area  # in each m², for one A h
     expected = lithium_at(cell, solution.inputs.get("soc", cell.soc)) / moles
@@ -64,12 +65,30 @@ def aged_cell(cell: Cell | str | Path, solution: Solution | str | Path) -> Cell:
     return _concentrated(aged, _pore_volume(cell) / _pore_volume(aged))
 
 
+def _check_mechanisms(cell: Cell, solution: Solution) -> None:
+    """The film's resistivity, and which kinds lose material, are known only from the cell."""
+    for name, electrode in cell.electrodes.items():
+        for words, column, ours in (
+            ("SEI", columns.SEI_THICKNESS, any(each.sei for each in electrode.particles)),
+            ("loss of material", columns.LAM, any(map(_loses_material, electrode.particles))),
+        ):
+            if ours != (_column(name, column) in solution.series):
+                has, lacks = ("this cell", "the solution")[:: 1 if ours else -1]
+                raise InputError(
+                    f"{name}: {has} has {words}, and {lacks} has none. Give the cell that was run."
+                )
+
+
+def _loses_material(particles: Particles) -> bool:
+    return bool(particles.mechanics and particles.mechanics.loss_rate)
+
+
 def _column(electrode: str, name: str) -> str:
     return f"{electrode.capitalize()} {name}"
 
 
 def _mean(values: Any) -> float:
-    position, weights = quadrature()
+    position, weights = quadrature(values)
     return float(weights @ sample(values, position))
 
 
@@ -77,15 +96,14 @@ def _material_lost(name: str, electrode: Electrode, last: Mapping[str, float]) -
     """The column is of the whole electrode. The kinds that can lose any are taken to lose alike."""
     kinds = electrode.particles
     volumes = np.array([electrode.sites(p) / p.material.max_concentration for p in kinds])
-    losing = np.array([bool(each.mechanics and each.mechanics.loss_rate) for each in kinds])
+    losing = np.array(list(map(_loses_material, kinds)))
     share = last.get(_column(name, columns.LAM), 0.0) / 100
     return (losing * share * volumes.sum() / (volumes @ losing or 1.0)).tolist()
 
 
 def _film_resistance(electrode: Electrode, thickness: float) -> float:
     """In Ω m² of electrode, for a current that is spread evenly over the particles."""
-    position, weights = quadrature()
-    areas = [weights @ electrode.surface_area_at(each, position) for each in electrode.particles]
+    areas = [_mean(each.surface_area) for each in electrode.particles]  # ``degraded`` gives them
     films = [each.sei.resistivity * thickness if each.sei else 0.0 for each in electrode.particles]
     return float(np.dot(areas, films) / sum(areas) ** 2 / electrode.thickness)
 
@@ -102,13 +120,14 @@ def _narrowed(electrode: Electrode, left: float) -> Electrode:
         return left * sample(electrode.porosity, position)
 
     def transport(position: Any) -> Array:
-        new = through(electrode.transport_at, position)
+        new = electrode.transport_at(position)
         if electrode.coating:
             return new * _coated(electrode, "transport", left)
-        return new * left ** (np.log(new) / np.log(sample(electrode.porosity, position)))
+        along_x = through(electrode.transport_at, position)
+        return (new.T * left ** (np.log(along_x) / np.log(sample(electrode.porosity, position)))).T
 
-    graded = callable(electrode.porosity) or callable(electrode.transport)
-    values = [each if graded else _mean(each) for each in (porosity, transport)]
+    sources = electrode.porosity, electrode.transport
+    values = derived(porosity, sources[0]), derived(transport, *sources)
     kinds = [_faster(p, _coated(electrode, "surface_area", left)) for p in electrode.particles]
     return replace(
         electrode, porosity=values[0], transport=values[1], particles=kinds, coating=None

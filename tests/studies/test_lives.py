@@ -79,6 +79,19 @@ def test_no_leap_passes_a_termination(whole):
     assert timed.steps[-1].cycle == 1 + np.argmax(whole.cycle_table["End time [s]"] > 864000)
 
 
+def test_a_patch_skips_to_where_p2d_runs():
+    """Python steps it, with PETSc's solvers, which a leap shares with the run."""
+    cell = aged("lgm50", sei=replace(FILM, solvent_diffusivity=1e-18, thickness=5e-8))
+    cycle = ["Discharge at C/10 for 60 s", "Charge at C/10 for 60 s"]
+    options, model = {"repeat": 12, "soc": 0.6, **COARSE}, fb.P3D(fb.Pouch(elements=2))
+    line = fb.simulate(cell, cycle, **options)
+    patch = fb.simulate(cell, cycle, model=model, skip_cycles=True, **options)
+    assert len(patch.cycles) < 6 and patch.lithium_drift < 1e-11
+    assert patch.voltage[-1] == pytest.approx(line.voltage[-1], abs=2e-3)  # as for one leap
+    for name in ("Time [s]", SEI):
+        assert patch[name][-1] == pytest.approx(line[name][-1], rel=5e-3)
+
+
 def test_cycles_that_differ_are_not_skipped_and_the_run_says_so():
     pair = [["Discharge at 1C for 60 s"], ["Charge at 1C for 60 s"]]
     solution = fb.simulate(CELL, pair, repeat=10, soc=0.5, skip_cycles=True, **COARSE)
@@ -160,7 +173,26 @@ def test_the_aged_cell_discharges_as_the_run_that_aged_it_would(tmp_path):
     halfway = [np.interp(s.steps[-1].start + 3000, s.time, s.voltage) for s in (exported, going_on)]
     assert halfway[0] == pytest.approx(halfway[1], abs=2e-3)
     with pytest.raises(fb.InputError, match="Give the cell that was run"):
-        fb.aged_cell("kokam", life)
+        fb.aged_cell(aged("kokam", sei=FILM, mechanics=mechanics), life)
+    for other, lacking in (("lgm50", "SEI"), (CELL, "loss of material")):
+        with pytest.raises(fb.InputError, match=f"has {lacking}, and this cell has none"):
+            fb.aged_cell(other, life)
+
+
+def test_the_aged_cell_keeps_its_layers_and_its_tensor():
+    porosity, transport = fb.Layers([0.2, 0.35], [3, 7]), np.diag([0.1, 0.15, 0.2])
+    cell = aged(CELL, surface_area=fb.Layers([3e5, 2e5], [11, 9]))
+    cell = replace(cell, negative=replace(cell.negative, porosity=porosity, transport=transport))
+    life = fb.simulate(cell, "Rest for 15 days", **COARSE)
+    old = fb.aged_cell(cell, life)
+    assert old.negative.corners() == [0.3, 0.55]
+    mean = old.negative.porosity([0.1, 0.9]) @ [0.3, 0.7]
+    assert mean == pytest.approx(life["Negative porosity"][-1], rel=1e-9)
+    factor = (mean / 0.305) ** (np.log(0.1) / np.log(0.2))
+    assert old.negative.transport_at([0.1])[0] == pytest.approx(factor * transport)
+    start = fb.simulate(old, "Rest for 1 s", **COARSE)["Total lithium [mol]"][0]
+    lost = life[SEI][-1] * 3600 / 96485.33212
+    assert start == pytest.approx(life["Total lithium [mol]"][0] - lost, rel=1e-6)
 
 
 def test_the_aged_cell_keeps_what_a_coating_did_to_the_pores_and_the_area():
