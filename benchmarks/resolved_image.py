@@ -1,7 +1,7 @@
 """The resolved model on real images: its time, its memory, its messages, and one whole study.
 
     python benchmarks/resolved_image.py speed IMAGES --old CHECKOUT
-    python benchmarks/resolved_image.py growth|memory|whole|ranks|messages IMAGES
+    python benchmarks/resolved_image.py growth|memory|whole|ranks|messages|model IMAGES
     mpiexec -n 2 python benchmarks/resolved_image.py study IMAGES -o FOLDER
 
 IMAGES is the folder with nmc_tomography.tif and electrode_256.tif, and CHECKOUT is of an earlier
@@ -61,7 +61,9 @@ def counting(comm, counts):
         return call
 
     names = "Isend", "Allreduce", "allreduce", "Bcast", "bcast", "Reduce", "allgather", "gather"
-    return type("Counting", (type(comm),), {name: counted(name) for name in names})(comm)
+    members = {name: counted(name) for name in names}
+    members["__module__"] = "mpi4py.MPI"  # by which petsc4py knows a communicator
+    return type("Counting", (type(comm),), members)(comm)
 
 
 def measure(images, side, step=DISCHARGE, tolerance=None, count=False):
@@ -132,7 +134,8 @@ def apart(run, reference):
     _, ours, theirs = np.intersect1d(t.round(6), times.round(6), return_indices=True)
     gap = 1e3 * abs(v[ours] - volts[theirs])
     return (
-        f"{np.sqrt(np.mean(gap**2)):.2g} mV RMS and {gap.max():.2g} mV at worst;"
+        f"{np.sqrt(np.mean(gap**2)):.2g} mV RMS and {gap.max():.2g} mV at worst,"
+        f" or {gap[t[ours] < t[-1] - 1].max():.2g} mV before the last second;"
         f" the ends are {abs(t[-1] - times[-1]):.2g} s apart"
     )
 
@@ -175,10 +178,32 @@ def messages(arguments):
     for count, side in ((2, 32), (8, 32), (2, 64), (8, 64), (2, 128)):
         short, long = (
             job(arguments, count, side, step=f"Discharge at 1C for {seconds} s", count=True)
-            for seconds in (0.001, 300)
+            for seconds in (0.001, 60)
         )
         uses = long["krylov_iterations"] - short["krylov_iterations"]
         print(" ", {name: round((long[name] - short[name]) / uses, 1) for name in _COUNTS})
+
+
+def model(_):
+    """The scaling model of docs/clusters.md, for cubes like the tomogram's."""
+    from fem_battery.geometry.stacks.voxel_box import _tiling
+
+    latency, bandwidth, uses = 2e-6, 1e10, 1800
+    print("| Voxels | Unknowns | Ranks | L | w | Messages' share | 1C discharge | Efficiency |")
+    for side, count in ((128, 2), (256, 64), (256, 1000), (512, 128), (512, 1000), (1024, 1000)):
+        unknowns, box = 1.37 * side**3, side / count ** (1 / 3)
+        levels, _ = _tiling(np.full(3, side), np.ones(3), count)
+        levels = min(levels, round(np.log2(side / 16)))
+        waste = 2**levels / (2 * box) + count * (2 / 6.5) ** levels / 4
+        work = 1.02e-7 * unknowns / count
+        talk = min(count - 1, 26) * 14 * 1.8**levels * latency
+        talk += min(count - 1, 6) * 72 * box**2 / bandwidth
+        talk += np.log2(count) * ((8 + 2**levels) * latency + 18e3 * 2**levels / bandwidth)
+        whole = work * (1 + waste) + talk
+        print(
+            f"| {side}³ | {unknowns:.2g} | {count} | {levels} | {waste:.2f} | {talk / whole:.0%} |"
+            f" {uses * whole:.0f} s | {work / whole:.0%} |"
+        )
 
 
 def study(arguments):
@@ -227,7 +252,7 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--measure"]:
         measure(**json.loads(sys.argv[2]))
         sys.exit()
-    studies = {f.__name__: f for f in (speed, growth, memory, whole, ranks, messages, study)}
+    studies = {f.__name__: f for f in (speed, growth, memory, whole, ranks, messages, model, study)}
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("study", choices=studies)
     parser.add_argument("images", type=Path)
