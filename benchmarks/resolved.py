@@ -6,7 +6,6 @@
     python benchmarks/resolved.py true-sphere
     python benchmarks/resolved.py speed
     python benchmarks/resolved.py iterations
-    python benchmarks/resolved.py image DATA/images/nmc_tomography.tif
     python benchmarks/resolved.py causes DATA/images/nmc_tomography.tif
 
 Each also runs under mpiexec. Times take in the meshing and the cell problems. Trust a wall time
@@ -167,14 +166,6 @@ def p2d_errors(run, labels, model, cell):
     return [1e3 * difference(each, run).voltage_rms_error for each in runs]
 
 
-def image(arguments):
-    heading()
-    for side in (32, 64):
-        labels, model, cell = cube(arguments.image, side)
-        run = timed(f"{side}³ voxels", cell, "Discharge at 1C", model=model, positive=labels)
-        say("P2D, RMS [mV]", *p2d_errors(run, labels, model, cell), "(size classes, one size)")
-
-
 def causes(arguments):
     """Which transport parts P2D from the 64³ cube, here with every second voxel? Speed each up."""
     labels, model, usual = cube(arguments.image, 64, stride=2)
@@ -207,7 +198,7 @@ def iterations(_):
 
 
 if __name__ == "__main__":
-    studies = circles, spheres, flakes, true_sphere, speed, image, causes, iterations
+    studies = circles, spheres, flakes, true_sphere, speed, causes, iterations
     by_name = {study.__name__.replace("_", "-"): study for study in studies}
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("study", choices=by_name)

@@ -35,7 +35,7 @@ from fem_battery.support.errors import InputError
 
 # By the kind of geometry: the peak bytes that benchmarks/resolved_image.py and resolved.py measure
 # for each unknown, and the most edges that a node has.
-_IMAGE, _MESH = (600, 7), (2000, 150)
+_IMAGE, _MESH = (600, 7), (3000, 150)
 CROP = 'Take a part of it, as with crop = ":,0:64,0:64" in [image], or use more machines.'
 _LEAST_TRANSPORT = 1e-8  # a cell cannot have none
 _BLIND = (
