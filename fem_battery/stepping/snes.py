@@ -10,39 +10,72 @@ from typing import Any
 from fem_battery.support.parallel import MPI, PETSc
 
 from fem_battery.support.arrays import Array
-from fem_battery.support.errors import InputError
+from fem_battery.support.errors import InputError, warn
 
 PREFIX = "fem_battery_"
 ITERATING, CONVERGED, DIVERGED = range(3)
 
 # Any of these replaces the stepper's test of convergence by PETSc's.
 TOLERANCES = "snes_rtol", "snes_atol", "snes_stol"
-LIMITS = "snes_max_it", "snes_max_funcs", "snes_divergence_tolerance"
-REPORTS = "snes_monitor", "snes_monitor_short", "snes_converged_reason", "snes_view"
+CONTROLS = "snes_max_it", "snes_max_funcs", "snes_divergence_tolerance", "snes_linesearch_damping"
+_MONITORS = (
+    "",
+    "_short",
+    "_range",
+    "_ratio",
+    "_residual",
+    "_solution",
+    "_solution_update",
+    "_cancel",
+)
+REPORTS = (
+    *(f"snes_monitor{each}" for each in _MONITORS),
+    *("snes_view", "snes_view_pre", "snes_view_solution"),
+    *("snes_converged_reason", "snes_linesearch_monitor"),
+)
 # The only values that these may have.
 _FIXED = {"snes_type": ("nrichardson",), "snes_linesearch_type": ("none", "basic")}
+# Older programs ran with these, so they are passed over with a warning. Any other is an error.
+_PASSED_OVER = {
+    "snes_type": ("ncg", "qn"),
+    "snes_linesearch_type": ("cp", "secant", "l2", "bisection"),
+}
 
 _REASON = PETSc.SNES.ConvergedReason
 _REASONS = _REASON.ITERATING, _REASON.CONVERGED_SNORM_RELATIVE, _REASON.DIVERGED_MAX_IT
 
 
 def has_options() -> bool:
-    """Whether the user has given PETSc any for it. Those that it cannot honour are refused."""
-    given = PETSc.Options(PREFIX).getAll()
-    ours = [name for name in given if name.startswith(("snes_", "npc_", "ksp_", "pc_"))]
-    for name in ours:
-        if name in _FIXED and given[name] not in _FIXED[name]:
-            raise InputError(
-                f"-{PREFIX}{name} is {given[name]!r}, and can only be {_FIXED[name][0]!r}. That is "
-                "Newton's method here: the time stepper keeps the Jacobian and damps the steps."
-            )
-        if name not in (*TOLERANCES, *LIMITS, *REPORTS, *_FIXED):
-            raise InputError(
-                f"-{PREFIX}{name} cannot be honoured. SNES takes "
-                f"{', '.join((*TOLERANCES, *LIMITS, *REPORTS))}; each linear solver has a prefix "
-                f"of its own, such as {PREFIX}fields_."
-            )
-    return bool(ours)
+    """Whether the user has given PETSc any that SNES can honour. The rest are refused by name."""
+    return bool(_sorted_options()[0])
+
+
+def _sorted_options() -> tuple[dict[str, str], dict[str, str]]:
+    """Those that are honoured, and those that are refused."""
+    honoured, refused = {}, {}
+    for name, value in PETSc.Options(PREFIX).getAll().items():
+        if name in (*TOLERANCES, *CONTROLS, *REPORTS) or value in _FIXED.get(name, ()):
+            honoured[name] = value
+        elif name.startswith(("snes_", "npc_", "ksp_", "pc_")):
+            refused[name] = value
+            _refuse(name, value)
+    return honoured, refused
+
+
+def _refuse(name: str, value: str) -> None:
+    if name in _FIXED:
+        cause = (
+            f"It is {value!r}, and can only be {_FIXED[name][0]!r}. That is Newton's method here: "
+            "the time stepper keeps the Jacobian and damps the steps."
+        )
+        if value not in _PASSED_OVER[name]:
+            raise InputError(f"-{PREFIX}{name} is refused. {cause}")
+    else:
+        cause = (
+            f"SNES takes {', '.join((*TOLERANCES, *CONTROLS))}, and its monitors. Each linear "
+            f"solver has a prefix of its own, such as {PREFIX}fields_."
+        )
+    warn(f"-{PREFIX}{name} is refused, and the run goes on without it. {cause}")
 
 
 class Snes:
@@ -59,16 +92,9 @@ class Snes:
         self._snes.setTolerances(max_it=100)
         self._snes.setFunction(self._function, self._g)
         self._snes.setConvergenceTest(lambda *_: self._reason)
-        self._given: dict[str, str] = {}
-        if has_options():  # reading them costs as much as ten Newton steps
-            given = PETSc.Options(PREFIX).getAll().items()
-            self._given = {name: value for name, value in given if name.startswith("snes_")}
-            try:
-                self._snes.setFromOptions()
-            except PETSc.Error as error:
-                self.close()
-                cause = str(error).splitlines()[-1].partition("] ")[2]
-                raise InputError(f"PETSc refuses the options {self._given}: {cause}") from None
+        self._given, refused = _sorted_options()
+        if self._given:  # reading them costs as much as ten Newton steps
+            self._read_options(refused)
 
     def iterate(self, newton: Any, t: float, shift: float) -> int:
         self._problem: tuple = newton, t, shift
@@ -84,6 +110,20 @@ class Snes:
         self._problem = ()
         for handle in (self._snes, self._x, self._g):
             handle.destroy()
+
+    def _read_options(self, hidden: dict[str, str]) -> None:
+        database = PETSc.Options(PREFIX)
+        try:
+            for name in hidden:
+                del database[name]
+            self._snes.setFromOptions()
+        except PETSc.Error as error:
+            self.close()
+            cause = str(error).splitlines()[-1].partition("] ")[2]
+            raise InputError(f"PETSc refuses the options {self._given}: {cause}") from None
+        finally:
+            for name, value in hidden.items():
+                database[name] = value
 
     def _function(self, _: PETSc.SNES, x: PETSc.Vec, g: PETSc.Vec) -> None:
         newton, t, shift = self._problem

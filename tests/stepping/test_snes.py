@@ -68,6 +68,7 @@ def test_atol_and_stol_each_stop_a_solve(norms):
     ("limit", "slope", "converges", "evaluations"),
     [
         ({}, 2, True, 11),  # 2^-10 is the first power below rtol
+        ({"snes_linesearch_damping": 0.5}, 1, True, 11),  # half of each exact step
         ({"snes_max_it": 5}, 2, False, 6),
         ({"snes_max_funcs": 5}, 2, False, 5),
         ({"snes_divergence_tolerance": 10}, 1 / 3, False, 5),  # the error doubles each time
@@ -91,15 +92,18 @@ def test_each_limit_ends_a_solve(limit, slope, converges, evaluations):
 
 @pytest.mark.parametrize(
     ("name", "value"),
-    [
-        ("snes_type", "newtonls"),
-        ("snes_linesearch_type", "bt"),
-        ("snes_lag_jacobian", 2),
-        ("snes_rtoll", 1e-3),
-        ("snes_rtol", "tight"),
-        ("ksp_rtol", 1e-3),
-    ],
+    [("snes_type", "newtonls"), ("snes_linesearch_type", "bt"), ("snes_rtol", "tight")],
 )
-def test_any_other_option_is_refused_by_name(name, value):
+def test_an_option_that_cannot_run_is_an_error_that_names_it(name, value):
     with pytest.raises(fb.InputError, match=name):
         run(**{name: value})
+
+
+def test_any_other_option_is_refused_in_a_warning_and_changes_nothing():
+    others = {"snes_type": "qn", "snes_lag_jacobian": 2, "snes_rtoll": 1, "ksp_rtol": 1}
+    with pytest.warns(fb.ModelWarning) as caught:
+        found = run(snes_max_it=50, **others)
+    assert {str(each.message).split()[0] for each in caught} == {
+        f"-fem_battery_{n}" for n in others
+    }
+    assert np.array_equal(found.voltage, run().voltage)
