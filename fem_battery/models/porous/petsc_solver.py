@@ -12,7 +12,7 @@ from fem_battery.models.porous.splits import SplitPreconditioner, unsuitable
 from fem_battery.numerics.petsc_matrices import listed_matrix
 from fem_battery.numerics.petsc_options import MUMPS_SADDLE, Options, set_up
 from fem_battery.support.arrays import Array, Indices
-from fem_battery.support.errors import InputError
+from fem_battery.support.errors import InputError, warn
 
 PREFIX = "fem_battery_fields_"
 
@@ -42,6 +42,12 @@ MOST_RANKS = 16
 # Just after a jump in the load, a lumped mass misjudges the salt's roughest fluxes, and GMRES is
 # slow to remove them. An answer that is this near when the iterations run out will serve.
 NEAR = 0.03
+# "auto" gives multigrid up at its third failure within about 30 solves. The stepper can recover
+# from fewer, which may only mean that Newton's method had strayed.
+_PATIENCE, _FADING = 2.0, 0.98
+# Any other option was written for one solver, so "auto" does not then bring in multigrid.
+_FOR_ANY = "ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_monitor", "ksp_converged_reason", "ksp_view"
+_REFUSAL = "the 'multigrid' solver cannot take {}. Use 'auto'."
 
 
 class PetscSolver:
@@ -66,16 +72,10 @@ class PetscSolver:
         self._work = self.matrix.createVecs()
         self._units: PETSc.Vec | None = None
 
-        self.ksp = PETSc.KSP().create(comm)
-        self.ksp.setOptionsPrefix(PREFIX)
         self.matrix.setOptionsPrefix(PREFIX)
-        self.ksp.setOperators(self.matrix)
-        self.preset, self._rough = _choose(preset, layout, self.owned, comm)
-        if self._rough:
-            self.ksp.getPC().setType("python")
-            self.ksp.getPC().setPythonContext(self._rough)
         self.solves = self.iterations = 0
-        self._options = options
+        self._options, self._automatic, self._failures = options, preset == "auto", 0.0
+        self._adopt(preset, by_size=self._automatic and not _is_tuned(options))
 
     def factor(self, entries: Array) -> None:
         # MUMPS would raise an error on these, where the stepper only needs to hear of a failure.
@@ -86,19 +86,53 @@ class PetscSolver:
         if self._units is None:
             self._units = self._choose_units()
         self.matrix.diagonalScale(R=self._units)
-        self._trusted = False
-        if self._rough:
-            self._rough.factor(self.matrix)
-        set_up(self.ksp, PRESETS[self.preset], self._options)
+        self._set_up()
 
     def solve(self, rhs: Array) -> None:
         if not self._finite:
             rhs.fill(np.nan)
             return
-        self._near = False
         self._share.array[:] = rhs[self._free]
         self._b.zeroEntries()
         self._scatter.scatter(self._share, self._b, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        solved = self._iterate()
+        if self._gives_up(solved):
+            self._adopt("auto", by_size=False)
+            warn(
+                "multigrid does not converge on this mesh, so the run goes on with the "
+                f"{self.preset!r} solver, which may need more memory."
+            )
+            self._set_up()
+            solved = self._iterate()
+        self.solves += 1
+        self._x.pointwiseMult(self._x, self._units)
+        self._scatter.scatter(self._x, self._share)
+        rhs.fill(0 if solved else np.nan)
+        rhs[self._free] += self._share.array_r
+
+    def _adopt(self, preset: str, by_size: bool) -> None:
+        self.ksp = PETSc.KSP().create(self.comm)
+        self.ksp.setOptionsPrefix(PREFIX)
+        self.ksp.setOperators(self.matrix)
+        self.preset, self._rough = _choose(preset, by_size, self.layout, self.owned, self.comm)
+        if self._rough:
+            self.ksp.getPC().setType("python")
+            self.ksp.getPC().setPythonContext(self._rough)
+
+    def _set_up(self) -> None:
+        self._trusted = False
+        if self._rough:
+            self._rough.factor(self.matrix)
+        if isinstance(self._rough, SplitPreconditioner) and self._rough.obstacle:
+            if not self._automatic:
+                raise InputError(_REFUSAL.format(self._rough.obstacle))
+            self._adopt("auto", by_size=False)
+            return self._set_up()
+        return set_up(self.ksp, PRESETS[self.preset], self._options)
+
+    def _iterate(self) -> bool:
+        """Solve, and say whether that succeeded."""
+        self._near = False
         if self._rough:
             # Started from the preconditioner's own answer, every iterate keeps the balances.
             self.ksp.getPC().apply(self._b, self._x)
@@ -108,11 +142,14 @@ class PetscSolver:
         else:
             self.ksp.solve(self._b, self._x)
             self.iterations += self.ksp.getIterationNumber()
-        self.solves += 1
-        self._x.pointwiseMult(self._x, self._units)
-        self._scatter.scatter(self._x, self._share)
-        rhs.fill(0 if self._near or self.ksp.getConvergedReason() > 0 else np.nan)
-        rhs[self._free] += self._share.array_r
+        return self._near or self.ksp.getConvergedReason() > 0
+
+    def _gives_up(self, solved: bool) -> bool:
+        if not self._automatic or self.preset != "multigrid":
+            return False
+        failed = not solved and math.isfinite(self._b.norm())
+        self._failures = _FADING * self._failures + failed
+        return self._failures > _PATIENCE
 
     def _correct(self) -> None:
         """Where the columns need no correction, this Jacobian's later solves go unchecked."""
@@ -143,20 +180,27 @@ class PetscSolver:
         return units
 
 
+def _is_tuned(options: Options) -> bool:
+    """Whether the user's options are for the direct solver, or for the columns."""
+    if PETSc.Options(ColumnPreconditioner.PREFIX).getAll():
+        return True
+    return not all(
+        name.startswith(_FOR_ANY) for name in (*options, *PETSc.Options(PREFIX).getAll())
+    )
+
+
 def _choose(
-    preset: str, layout: Layout, owned: Indices, comm: MPI.Intracomm
+    preset: str, by_size: bool, layout: Layout, owned: Indices, comm: MPI.Intracomm
 ) -> tuple[str, ColumnPreconditioner | SplitPreconditioner | None]:
     if preset == "direct":
         return preset, None
     large = comm.allreduce(owned.size) > MOST_DIRECT[layout.space.points.shape[-1]]
     wide = preset != "multigrid" and find_lines(layout, owned, preset == "columns")
-    if preset == "multigrid" or (
-        preset == "auto" and large and (not wide or comm.size > MOST_RANKS)
-    ):
+    if preset == "multigrid" or (by_size and large and (not wide or comm.size > MOST_RANKS)):
         if not (obstacle := unsuitable(layout)):
             return "multigrid", SplitPreconditioner(layout, owned, comm)
         if preset == "multigrid":
-            raise InputError(f"the 'multigrid' solver cannot take {obstacle}. Use 'auto'.")
+            raise InputError(_REFUSAL.format(obstacle))
     return ("columns", ColumnPreconditioner(wide, comm)) if wide else ("direct", None)
 
 

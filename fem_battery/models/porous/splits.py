@@ -39,6 +39,8 @@ CYCLE: dict[str, object] = {
 }
 _PER_AMPERE = 3  # among the six functions
 _FLAT, _FEW = 10.0, 0.1
+# Well-shaped elements give 10 to 300. From 20,000 GMRES stalls, or stops while it is still wrong.
+_MOST_MISJUDGED = 5000.0
 
 
 def unsuitable(layout: Layout) -> str | None:
@@ -140,6 +142,13 @@ class SplitPreconditioner:
         self._scales = 1 / np.abs(trials).max(axis=1)
         self._factors = lapack.dgetrf(self._scales[:, None] * trials)[:2]
 
+    @property
+    def obstacle(self) -> str | None:
+        """As ``unsuitable``, from the first matrix, which has the tensors and every element."""
+        if max(self._salt.misjudged, self._potentials.misjudged) <= _MOST_MISJUDGED:
+            return None
+        return "slivers, or a tensor that is far from isotropic and lies across the elements' axes"
+
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         given, found, product = b.array_r, x.array_w, self._vectors[1]
         found.fill(0.0)
@@ -190,7 +199,7 @@ class _Split:
             self._signs.set(1)
             if terminal and self._comm.rank == 0:
                 self._signs.array[-1] = terminal
-            self._lumping = _lumping(matrix.createSubMatrix(fluxes, fluxes))
+            self._lumping, self.misjudged = _lumping(matrix.createSubMatrix(fluxes, fluxes))
         self._inverse.array[:] = 1 / (self._lumping * matrix.getDiagonal().array_r[self.fluxes])
         gradient.diagonalScale(L=self._inverse)
         divergence.diagonalScale(L=self._signs)
@@ -228,14 +237,31 @@ class _Split:
                 cycle.setMGInterpolation(number, interpolation)
 
 
-def _lumping(mass: PETSc.Mat) -> Array:
+def _lumping(mass: PETSc.Mat) -> tuple[Array, float]:
     """The factor on the diagonal whose inverse is nearest to that of the whole, in least squares.
 
     It is the sum over j of M_ij M_ji / (M_ii M_jj), which no choice of units or signs changes.
+    With it comes the factor by which the diagonal can underestimate a flux.
     """
     diagonal = mass.getDiagonal()
     diagonal.reciprocal()
     mass.diagonalScale(L=diagonal)
-    starts, _, values = mass.getValuesCSR()
+    starts, columns, values = mass.getValuesCSR()
     products = values * mass.transpose(PETSc.Mat()).getValuesCSR()[2]
-    return np.bincount(np.repeat(np.arange(starts.size - 1), np.diff(starts)), products)
+    mass.setValuesCSR(starts, columns, np.sign(values) * np.sqrt(np.abs(products)))
+    mass.assemble()
+    factors = np.bincount(np.repeat(np.arange(starts.size - 1), np.diff(starts)), products)
+    return factors, _greatest_response(mass)
+
+
+def _greatest_response(matrix: PETSc.Mat) -> float:
+    """Estimate the norm of a positive definite matrix's inverse, by solving for random signs."""
+    ksp, (x, b) = PETSc.KSP().create(matrix.comm), matrix.createVecs()
+    ksp.setOperators(matrix)
+    ksp.setType("cg")
+    ksp.getPC().setType("none")
+    ksp.setTolerances(rtol=0, atol=0.01, divtol=1e30, max_it=200)
+    b.array[:] = np.random.default_rng(matrix.comm.rank).choice([-1.0, 1.0], b.local_size)
+    ksp.solve(b, x)
+    ksp.destroy()
+    return x.norm(PETSc.NormType.INFINITY)

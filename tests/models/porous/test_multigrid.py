@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+from fem_battery.support.parallel import PETSc
+
 import numpy as np
 import pytest
 from cell_meshes import write_cell
@@ -66,10 +68,47 @@ def test_it_is_chosen_for_a_large_mesh_that_has_no_wide_columns(monkeypatch):
     assert np.ptp(found.voltage) < 1e-9
 
 
-def test_slivers_are_left_to_the_direct_solver(monkeypatch, tmp_path):
+@pytest.mark.parametrize(
+    ("across", "transport", "message"),
+    [
+        ([0, 2000], 0.2, "slivers: 100%"),
+        ([*range(0, 220, 20), 20000], 0.2, "slivers, or"),
+        (range(0, 200, 20), [[0.2, 0], [0, 0]], "far from isotropic"),
+    ],
+)
+def test_what_a_lumped_mass_misjudges_is_left_to_the_direct_solver(
+    across, transport, message, monkeypatch, tmp_path
+):
     monkeypatch.setitem(petsc_solver.MOST_DIRECT, 2, 100)
-    path = write_cell(tmp_path / "cell.msh", across=([0, 2000],), simplex=True)
-    model = fb.P3D(fb.MeshFile(path, unit=1e-6))
+    path = write_cell(tmp_path / "cell.msh", across=(across,), simplex=True)
+    model = fb.P3D(fb.MeshFile(path, unit=1e-6), fb.Zone(region="negative", transport=transport))
     assert run(model, "Rest for 1 s").inputs["p3d"]["solver"] == "direct"
-    with pytest.raises(fb.InputError, match="slivers: 100%"):
+    with pytest.raises(fb.InputError, match=message):
         run(replace(model, solver="multigrid"))
+
+
+def test_auto_goes_on_with_the_direct_solver_when_multigrid_fails(monkeypatch):
+    model = fb.P3D(fb.Pouch(channels=GROOVES, elements=2), petsc_options={"ksp_max_it": 1})
+    direct = run(model)
+    monkeypatch.setitem(petsc_solver.MOST_DIRECT, 2, 100)
+    with pytest.warns(fb.ModelWarning, match="goes on with the 'direct' solver"):
+        found = run(model)
+    assert found.inputs["p3d"]["solver"] == "direct"
+    assert found.voltage == pytest.approx(direct.voltage, abs=2e-5)  # as between any two models
+
+
+def test_auto_keeps_the_solver_that_the_options_were_written_for(monkeypatch):
+    monkeypatch.setitem(petsc_solver.MOST_DIRECT, 2, 100)
+    monkeypatch.setattr(petsc_solver, "MOST_RANKS", 0)
+
+    def chosen(pouch, **options):
+        return run(fb.P3D(pouch, petsc_options=options), "Rest for 1 s").inputs["p3d"]["solver"]
+
+    narrow, wide = fb.Pouch(channels=GROOVES, elements=2), fb.Pouch(elements=2, **FOILS)
+    assert chosen(narrow, mat_mumps_icntl_14=300) == "direct"
+    assert chosen(wide, ksp_rtol=1e-4) == "multigrid"
+    PETSc.Options()["fem_battery_sheet_mat_mumps_icntl_14"] = 300
+    try:
+        assert chosen(wide) == "columns"
+    finally:
+        del PETSc.Options()["fem_battery_sheet_mat_mumps_icntl_14"]
