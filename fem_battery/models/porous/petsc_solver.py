@@ -98,6 +98,8 @@ class PetscSolver:
         solved = self._iterate()
         if self._gives_up(solved):
             self._adopt("auto", by_size=False)
+            if self.preset == "direct":
+                self._options = {}  # they can only be those of GMRES
             warn(
                 "multigrid does not converge on this mesh, so the run goes on with the "
                 f"{self.preset!r} solver, which may need more memory."

@@ -88,11 +88,11 @@ def test_what_a_lumped_mass_misjudges_is_left_to_the_direct_solver(
 
 
 def test_auto_goes_on_with_the_direct_solver_when_multigrid_fails(monkeypatch):
-    model = fb.P3D(fb.Pouch(channels=GROOVES, elements=2), petsc_options={"ksp_max_it": 1})
+    model = fb.P3D(fb.Pouch(channels=GROOVES, elements=2))
     direct = run(model)
     monkeypatch.setitem(petsc_solver.MOST_DIRECT, 2, 100)
     with pytest.warns(fb.ModelWarning, match="goes on with the 'direct' solver"):
-        found = run(model)
+        found = run(replace(model, petsc_options={"ksp_max_it": 1}))
     assert found.inputs["p3d"]["solver"] == "direct"
     assert found.voltage == pytest.approx(direct.voltage, abs=2e-5)  # as between any two models
 
