@@ -42,9 +42,9 @@ MOST_RANKS = 16
 # Just after a jump in the load, a lumped mass misjudges the salt's roughest fluxes, and GMRES is
 # slow to remove them. An answer that is this near when the iterations run out will serve.
 NEAR = 0.03
-# "auto" gives multigrid up at its third failure within about 30 solves. The stepper can recover
-# from fewer, which may only mean that Newton's method had strayed.
-_PATIENCE, _FADING = 2.0, 0.98
+# "auto" gives multigrid up when it fails, or when about half of its recent answers are only near,
+# since Newton's method may not converge on those. Their count fades with each solve.
+_MOST_NEAR, _FADING = 25.0, 0.98
 # Any other option was written for one solver, so "auto" does not then bring in multigrid.
 _FOR_ANY = "ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_monitor", "ksp_converged_reason", "ksp_view"
 _REFUSAL = "the 'multigrid' solver cannot take {}. Use 'auto'."
@@ -74,7 +74,7 @@ class PetscSolver:
 
         self.matrix.setOptionsPrefix(PREFIX)
         self.solves = self.iterations = 0
-        self._options, self._automatic, self._failures = options, preset == "auto", 0.0
+        self._options, self._automatic, self._nears = options, preset == "auto", 0.0
         self._adopt(preset, by_size=self._automatic and not _is_tuned(options))
 
     def factor(self, entries: Array) -> None:
@@ -149,9 +149,8 @@ class PetscSolver:
     def _gives_up(self, solved: bool) -> bool:
         if not self._automatic or self.preset != "multigrid":
             return False
-        failed = not solved and math.isfinite(self._b.norm())
-        self._failures = _FADING * self._failures + failed
-        return self._failures > _PATIENCE
+        self._nears = _FADING * self._nears + self._near
+        return self._nears > _MOST_NEAR or (not solved and math.isfinite(self._b.norm()))
 
     def _correct(self) -> None:
         """Where the columns need no correction, this Jacobian's later solves go unchecked."""

@@ -87,7 +87,10 @@ def test_what_a_lumped_mass_misjudges_is_left_to_the_direct_solver(
         run(replace(model, solver="multigrid"))
 
 
-def test_auto_goes_on_with_the_direct_solver_when_multigrid_fails(monkeypatch):
+@pytest.mark.parametrize("near", [0, np.inf])  # the answers are rejected, or wrongly accepted
+def test_auto_goes_on_with_the_direct_solver_when_multigrid_fails(near, monkeypatch):
+    monkeypatch.setattr(petsc_solver, "NEAR", near)
+    monkeypatch.setattr(petsc_solver, "_MOST_NEAR", 2)
     model = fb.P3D(fb.Pouch(channels=GROOVES, elements=2))
     direct = run(model)
     monkeypatch.setitem(petsc_solver.MOST_DIRECT, 2, 100)
