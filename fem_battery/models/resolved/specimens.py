@@ -270,7 +270,7 @@ def check_together(shares: Sequence[tuple[Share, int]], comm: MPI.Comm) -> None:
         count += sum(each.graph.owned for each in parts if each)
         own += count
         needed += count * (_IMAGE if share.pores.lattice else _MESH)[0]
-    bytes_each = comm.allreduce(needed) / comm.allreduce(own)
+    bytes_each = comm.allreduce(needed) / max(comm.allreduce(own), 1)
     remedy = "Take smaller crops or coarser meshes, or use more machines."
     check_memory("the whole cell", own, bytes_each, remedy, comm)
 
