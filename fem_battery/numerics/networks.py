@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from fem_battery.support.arrays import Array, Indices
+from fem_battery.support.jit import lean_kernel
 
 
 class Trace(NamedTuple):
@@ -28,12 +29,13 @@ class Trace(NamedTuple):
 
     def of(self, values: Array) -> Array:
         """A field's values at each [facet, point]."""
-        return np.einsum("fqa,fa->fq", self.basis, values[self.nodes])
+        _read(self.nodes, self.basis, values, found := np.empty(self.basis.shape[:2]))
+        return found
 
     def tested(self, amounts: Array, size: int) -> Array:
         """Amounts at each [facet, point], shared out among ``size`` nodes."""
-        shares = np.einsum("fqa,fq->fa", self.basis, amounts)
-        return np.bincount(self.nodes.ravel(), shares.ravel(), size).astype(float, copy=False)
+        _share_out(self.nodes, self.basis, amounts, sums := np.zeros(size))
+        return sums
 
     def facets(self, chosen: NDArray) -> "Trace":
         return Trace(self.nodes[chosen], self.basis[chosen])
@@ -151,3 +153,23 @@ def assemble(nodes: Indices, blocks: Array) -> sparse.csr_array:
     """The sum of the matrices ``blocks[element]`` over the nodes ``nodes[element]``."""
     rows, columns = np.broadcast_arrays(nodes[:, :, None], nodes[:, None, :])
     return sparse.csr_array((blocks.ravel(), (rows.ravel(), columns.ravel())))
+
+
+@lean_kernel
+def _read(nodes: Indices, basis: Array, values: Array, out: Array) -> None:
+    for facet in range(basis.shape[0]):
+        for point in range(basis.shape[1]):
+            total = 0.0
+            for a in range(basis.shape[2]):
+                total += basis[facet, point, a] * values[np.uintp(nodes[facet, a])]
+            out[facet, point] = total
+
+
+@lean_kernel
+def _share_out(nodes: Indices, basis: Array, amounts: Array, out: Array) -> None:
+    for facet in range(basis.shape[0]):
+        for a in range(basis.shape[2]):
+            total = 0.0
+            for point in range(basis.shape[1]):
+                total += basis[facet, point, a] * amounts[facet, point]
+            out[np.uintp(nodes[facet, a])] += total
