@@ -14,7 +14,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from fem_battery.support.arrays import Array, Indices
@@ -36,9 +35,6 @@ class Trace(NamedTuple):
         """Amounts at each [facet, point], shared out among ``size`` nodes."""
         _share_out(self.nodes, self.basis, amounts, sums := np.zeros(size))
         return sums
-
-    def facets(self, chosen: NDArray) -> "Trace":
-        return Trace(self.nodes[chosen], self.basis[chosen])
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,36 +91,23 @@ class Network:
 
 
 class Edges:
-    """The part of a network that belongs to the nodes marked ``mine``; by default, all of it.
+    """A whole network on one rank, edge by edge."""
 
-    ``nodes`` lists the network's nodes that the part touches, and every array of nodal values
-    follows that list. The parts' results add up to those of the whole.
-    """
-
-    def __init__(self, network: Network, mine: NDArray[np.bool_] | None = None) -> None:
-        mine = np.ones(network.size, bool) if mine is None else mine
+    def __init__(self, network: Network) -> None:
         # One complex matrix has the entries of both on one pattern.
         both = sparse.triu(network.stiffness + 1j * network.mass, k=1, format="coo")
-        taken = mine[both.row]
-        used = mine.copy()
-        used[both.col[taken]] = True
-        self.nodes, local = np.flatnonzero(used), np.cumsum(used) - 1
-        self.first, self.second = local[both.row[taken]], local[both.col[taken]]
-        self.conductance, self._mass = -both.data.real[taken], both.data.imag[taken]
-        self._volumes = np.where(mine, network.volumes, 0.0)[used]
+        self.first, self.second = both.row.astype(np.int64), both.col.astype(np.int64)
+        self.conductance, self._mass = -both.data.real, both.data.imag.copy()
+        self._volumes = network.volumes
 
         count = self.first.size
         ends = np.column_stack([self.first, self.second]).ravel()
         signs, starts = np.tile([1.0, -1.0], count), np.arange(0, 2 * count + 1, 2)
-        self._incidence = sparse.csr_array((signs, ends, starts), shape=(count, self.nodes.size))
-        self._halves = abs(self._incidence) / 2
+        self._incidence = sparse.csr_array((signs, ends, starts), shape=(count, network.size))
 
     def fall(self, values: Array) -> Array:
         """Along each edge, the value at its first node less that at its second."""
         return self._incidence @ values
-
-    def mean(self, values: Array) -> Array:
-        return self._halves @ values
 
     def balance(self, flux: Array, rate: Array | None = None) -> Array:
         """What ``flux`` takes from each node, plus the mass matrix times ``rate``."""
@@ -143,7 +126,7 @@ class Edges:
         """The Jacobian of ``balance``, from each flux's slopes in the values at its two nodes."""
         if shift:
             by_first, by_second = by_first - shift * self._mass, by_second + shift * self._mass
-        size = self.nodes.size
+        size = self._volumes.size
         diagonal = shift * self._volumes + np.bincount(self.first, by_first, size)
         diagonal -= np.bincount(self.second, by_second, size)
         return np.concatenate([diagonal, by_second, -by_first])

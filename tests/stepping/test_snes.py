@@ -1,6 +1,5 @@
 """SNES's options do what PETSc's manual says, or are refused by name."""
 
-import contextlib
 import re
 from types import SimpleNamespace
 
@@ -10,22 +9,15 @@ import numpy as np
 import pytest
 
 import fem_battery as fb
+from fem_battery.numerics.petsc_options import _holding
 from fem_battery.stepping.newton import Newton
 
 COARSE = fb.Resolution(elements=(1, 1, 1), degree=2, radial_elements=2, tolerance=1e-3)
 STEPS = "Rest for 1 s", "Discharge at 3C for 5 s"
 
 
-@contextlib.contextmanager
 def given(**options):
-    database = PETSc.Options("fem_battery_")
-    try:
-        for name, value in options.items():
-            database[name] = value
-        yield
-    finally:
-        for name in options:
-            del database[name]
+    return _holding(PETSc.Options("fem_battery_"), options)
 
 
 def run(**options):
