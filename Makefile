@@ -1,7 +1,7 @@
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: setup demo test lint kernels
+.PHONY: setup demo test lint kernels docs
 
 setup: $(READY)
 
@@ -11,6 +11,10 @@ $(READY): pyproject.toml constraints.txt
 
 demo: $(READY)
 	$(BIN)/fem-battery demo
+
+docs: $(READY)
+	$(BIN)/python -m sphinx --fail-on-warning --fresh-env --quiet docs build/docs
+	@echo "The manual is at build/docs/index.html"
 
 lint: $(READY)
 	$(BIN)/ruff check .
