@@ -4,7 +4,7 @@
 
 The file is About:Energy's NMC pouch cell. tests/data/reference/README.md describes the reference.
 Each row has the greatest differences from it, and the CPU time with and without the field. Then
-comes the balance of energy with shorter time steps: of that pouch, and of nine more discharges.
+comes the balance of energy in nine more discharges, by default and with longer time steps.
 """
 
 import sys
@@ -35,21 +35,18 @@ for elements in map(int, sys.argv[2:] or (4, 8)):
     )
 
 
-def tighter(solution):
-    return fb.Resolution(**solution.inputs["resolution"] | {"tolerance": 1e-5})
+def looser(solution):
+    return fb.Resolution(**solution.inputs["resolution"] | {"tolerance": 5e-4})
 
-
-solution = fb.simulate(cell, STEP, resolution=tighter(solution), **options)
-print(f"With a tolerance of 1e-5, energy {imbalance(solution):.1e}")
 
 for each, (rate, h) in product(("kokam", "lgm50", cell), ((1, 0.1), (3, 0.1), (2, 10))):
     heat = fb.Heat(conductivity=1, heat_capacity=2e6, cooling=fb.Cooling(on="faces", coefficient=h))
     options = {"model": fb.P3D(fb.Pouch(elements=1), heat=heat), "thermal": "field", "period": 0.2}
     step = f"Discharge at {rate}C for {3000 / rate} s"
     usual = fb.simulate(each, step, **options)
-    fine = fb.simulate(each, step, resolution=tighter(usual), **options)
-    work = fine.statistics["newton_iterations"] / usual.statistics["newton_iterations"]
+    rough = fb.simulate(each, step, resolution=looser(usual), **options)
+    work = rough.statistics["newton_iterations"] / usual.statistics["newton_iterations"]
     print(
         f"{usual.inputs['cell'][:20]}, {rate}C, h = {h}: energy {imbalance(usual):.1e}, and "
-        f"{imbalance(fine):.1e} for {work:.1f} times the iterations"
+        f"{imbalance(rough):.1e} for {work:.2f} times the iterations"
     )

@@ -216,7 +216,9 @@ class Run:
             return self._kept_resolution(self.earlier, given), None
         if given or meshes is None:
             return given or runner.request.resolution, None
-        first = replace(runner.model.coarsest, tolerance=min(2 * runner.aim, 2e-3))
+        # A field's heat is a small difference of potentials, and its balance needs shorter steps.
+        per_volt = 0.04 if runner.request.heat_field else 2
+        first = replace(runner.model.coarsest, tolerance=min(per_volt * runner.aim, 2e-3))
         if self.origin:
             last = self.origin[1]
             first = replace(last, tolerance=min(first.tolerance, last.tolerance))

@@ -184,7 +184,10 @@ class SpiralGrid:
 
     def _one_turn(self) -> Array:
         """Every turn has the same angles, so each feature adds a line to them all."""
-        ends = [self.winding.end, *(s for each in self._tabs(2) for s in self._span(*each))]
+        ends, element = [self.winding.end], math.tau / self.roll.elements[0]  # type: ignore[index]
+        for first, last in (self._span(*each) for each in self._tabs(2)):
+            reach = np.append(0.0, _growing(last - first, element))
+            ends += [*(first - reach), *(last + reach)]
         stops = distinct([each % math.tau for each in ends], 0, math.tau)
         stops[-1] = math.tau
         return graded(stops, self.roll.elements[0], [], 0, 1)[:-1]  # type: ignore[index]
@@ -196,7 +199,12 @@ class SpiralGrid:
         corners = [s for s in ends if within(s, _ROUNDING, height - _ROUNDING)]
         corners += [height * ROLL_EDGES[tab.edge][1] for _, tab in self._tabs(2)]
         count = self.roll.elements[1]  # type: ignore[index]
-        return graded(distinct(corners, 0, height), count, corners, FINEST * thickness, 1)
+        lines = graded(distinct(corners, 0, height), count, corners, FINEST * thickness, 1)
+        for _, tab in self._tabs(2):
+            edge, beside = lines[[-1, -2] if tab.edge == "top" else [0, 1]]
+            reach = _growing(np.ptp(tab.span) / 4, abs(beside - edge))
+            lines = np.union1d(lines, edge + np.sign(beside - edge) * reach)
+        return lines
 
     def _check(self) -> None:
         if self.roll.inner_radius < self.winding.pitch:
@@ -219,3 +227,12 @@ class SpiralGrid:
                         f"{side}_collector: a tab runs from {first:g} to {last:g} m, but the "
                         f"{tab.edge} edge runs from 0 to {length:g} m."
                     )
+
+
+def _growing(first: float, element: float) -> Array:
+    """The distances of more lines from a tab that is far narrower than the ``element`` beside it.
+
+    The current spreads from such a tab as 1/r, so each of them is four times the last.
+    """
+    reach = first * 4.0 ** np.arange(20)
+    return reach[reach < element / 3]

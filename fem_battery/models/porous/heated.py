@@ -103,11 +103,12 @@ class HeatedModel(DistributedModel):
 
     def linearise(self, t: float, u: Array, shift: float) -> None:
         """The slopes in the temperature are by a difference, since it enters every law."""
-        warmer, no_rate, before, after = u.copy(), *np.zeros((3, u.size))
+        warmer, no_rate, before = u.copy(), np.zeros(u.size), np.zeros_like(self._by_warming)
         warmer[self.field] += _NUDGE
-        super().residual(t, warmer, no_rate, after)
+        super().residual(t, warmer, no_rate, self._by_warming)
         super().residual(t, u, no_rate, before)
-        self._by_warming[:] = (after - before)[self._rest] / _NUDGE
+        self._by_warming -= before
+        self._by_warming /= _NUDGE
         super().linearise(t, u, shift)
         slopes = self.energy.slopes(t, u[self.field])
         self.heat_solver.factor(shift, slopes)
@@ -147,7 +148,7 @@ class HeatedModel(DistributedModel):
     def _nodes_of_equations(self) -> Indices:
         """The node whose temperature each equation feels; for a flux, one of those that it does."""
         layout, space = self.layout, self.domain.space
-        nodes, (node, flux) = np.full(self.size, -1), space.reference.links
+        nodes, (node, flux) = np.full(self.size, -1, np.int32), space.reference.links
         nodes[layout.scalars] = np.arange(space.weights.size)
         first = space.weights.shape[1] * np.arange(len(space.dofs))[:, None]
         nodes[layout.fluxes[:, space.dofs[:, flux]]] = first + node

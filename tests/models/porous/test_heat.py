@@ -59,6 +59,13 @@ def test_energy_and_lithium_balance_with_every_kind_of_cooling():
     assert found.lithium_drift < 1e-12
 
 
+def test_energy_balances_at_the_default_settings():
+    model = fb.P3D(replace(SECTION, elements=1), heat=fb.Heat(conductivity=1, heat_capacity=2e6))
+    step = "Discharge at 1C for 900 s"
+    found = fb.simulate("lgm50", step, model=model, thermal="field", period=1)
+    assert heated_pouch.imbalance(found) < 1e-4  # the promise
+
+
 def test_the_error_in_the_balance_is_the_time_steps_and_not_the_rows():
     model, step = fb.P3D(replace(SECTION, elements=1)), "Discharge at 3C for 300 s"
     loose, more_rows, tight = (

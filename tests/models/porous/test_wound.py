@@ -95,6 +95,19 @@ def test_the_negative_foil_carries_one_coatings_current_in_its_first_and_last_tu
     assert flat.voltage[0] - found.voltage[0] == pytest.approx(expected, rel=0.02)
 
 
+def test_a_narrower_tab_adds_the_resistance_of_current_that_spreads_from_it():
+    def drop(width):
+        tab = fb.Tab(edge="top", centre=0.03, width=width)
+        model = fb.P4D(roll(positive=tab, inner_radius=8e-3, elements=(4, 2)))
+        found = fb.simulate(KOKAM, "Discharge at 1C for 0.01 s", model=model, resolution=ROUGH)
+        return found.voltage[0], found.current[0]
+
+    (wide, current), (narrow, _) = drop(1.6e-3), drop(1e-4)
+    # In a half-plane, R = ln(r / width) / (pi sigma d). The mesh's error is nearly alike in both.
+    expected = current * np.log(16) / (np.pi * 3.77e7 * ALUMINIUM)
+    assert wide - narrow == pytest.approx(expected, rel=0.05)
+
+
 def test_tabs_on_an_edge_lie_where_they_are_put():
     tabs = (fb.Tab(edge=e, centre=c, width=2e-3) for e, c in (("bottom", 0.02), ("top", 6e-3)))
     fields = run(fb.P4D(roll(*tabs, height=0.01))).fields
