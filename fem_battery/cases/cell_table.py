@@ -212,6 +212,9 @@ def _particles(fields: Fields, base: Particles | None, folder: Path) -> Particle
         laws["hysteresis"] = _hysteresis(fields, start.hysteresis if start else None, folder)
     fields.get("model", None)  # it is read below, once the material is known
     ageing = read_ageing(fields, base)
+    capacitance = fields.number(
+        "double_layer_capacitance", base.double_layer_capacitance if base else 0.0
+    )
     material = _describe(Material, fields, start, **laws)
     model = read_model(fields, listed, base.model if base else None)
     with naming(fields.where):
@@ -222,6 +225,7 @@ def _particles(fields: Fields, base: Particles | None, folder: Path) -> Particle
             shape=shape,
             model=model,
             name=name,
+            double_layer_capacitance=capacitance,
             **ageing,
         )
 

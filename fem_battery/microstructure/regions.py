@@ -285,7 +285,8 @@ def _particles(electrode: Electrode, layers: list[EffectiveProperties]) -> list[
     by_material: dict[Any, tuple[Particles, float]] = {}
     for each, share in zip(electrode.particles, shares, strict=True):
         each = replace(each, model=None) if isinstance(each.model, ReducedSolid) else each
-        key = replace(each.material, name=""), each.sei, each.plating, each.mechanics
+        surface = each.sei, each.plating, each.mechanics, each.double_layer_capacitance
+        key = replace(each.material, name=""), *surface
         first, total = by_material.get(key, (each, 0.0))
         by_material[key] = first, total + share
 

@@ -22,6 +22,12 @@ BRUGGEMAN_EXPONENT = 1.5
 AGEING = {"sei": SEI, "plating": Plating, "mechanics": Mechanics}
 
 
+def check_capacitance(name: str, value: float) -> float:
+    """A double layer has 0.1 to 1 F/m². The limits leave room for a fit, and for a wrong area."""
+    name += " (in F/m², of which one is 100 µF/cm²)"
+    return check_number(name, value, least=0, most=1e4) and check_number(name, value, least=1e-6)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Particles:
     """The particles of one ``material`` and ``radius`` (m), under a ``name`` for the results.
@@ -30,7 +36,8 @@ class Particles:
     ``surface_area`` is their reacting area per volume of electrode, b_et in 1/m. It sets their
     volume fraction, b_et R/3 for spheres, independently of the porosity. Without it they fill all
     that is not pore. ``model`` replaces radial diffusion by another particle model. They age by
-    any of ``sei``, ``plating`` and ``mechanics``.
+    any of ``sei``, ``plating`` and ``mechanics``. ``double_layer_capacitance`` is in F for each m²
+    of their surface; zero means that they have no double layer.
     """
 
     material: Material
@@ -42,6 +49,7 @@ class Particles:
     sei: SEI | None = None
     plating: Plating | None = None
     mechanics: Mechanics | None = None
+    double_layer_capacitance: float = 0.0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "shape", check_choice("shape", self.shape, list(SHAPES)))
@@ -51,6 +59,7 @@ class Particles:
         if self.surface_area is not None:
             area = as_graded("surface_area", self.surface_area, least=0)
             object.__setattr__(self, "surface_area", area)
+        check_capacitance("double_layer_capacitance", self.double_layer_capacitance)
         for name, kind in AGEING.items():
             check_description(name, getattr(self, name), kind)
         if self.mechanics:

@@ -32,6 +32,7 @@ _UNITS = {
     "S/m": "conductivity",
     "mol/(m² s)": "rate_constant",
     "A/m²": "exchange_current_density",
+    "F/m²": "double_layer_capacitance",
     "J/mol": "diffusivity_activation_energy conductivity_activation_energy rate_activation_energy "
     "activation_energy",
     "kg/m³": "density",

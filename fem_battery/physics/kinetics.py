@@ -28,6 +28,7 @@ from fem_battery.parameters.constants import FARADAY
 from fem_battery.parameters.grading import sample
 from fem_battery.parameters.material import Material
 from fem_battery.physics.ageing import with_ageing
+from fem_battery.physics.double_layer import DoubleLayer
 from fem_battery.physics.hysteresis import HystereticIntercalation
 from fem_battery.physics.surface import Point, Reaction, SurfaceLaw
 from fem_battery.physics.thermal import Arrhenius, thermal_voltage
@@ -150,6 +151,8 @@ class Kinetics:
         if material.hysteresis:
             main = HystereticIntercalation.of(main, material)
         terms = with_ageing([main, *surface.side_reactions], surface, concentration)
+        if surface.double_layer_capacitance:
+            terms.append(DoubleLayer(float(surface.double_layer_capacitance)))
         law = SurfaceLaw(terms, sees_gradient=bool(own), sees_mean=bool(surface.mechanics))
         law.depth = sample(surface.radius, [0.5]).item() / SHAPES[surface.shape]
         return law

@@ -58,6 +58,7 @@ class Contact(NamedTuple):
     differential: NDArray[np.bool_]  # of each state
     felt: NDArray[np.bool_]
     lost: int  # the state that is the lost share of the particles; -1 if there is none
+    charging: int  # the state that is the double layer's current, or -1
     volumes: Array  # of a particle's unknowns, if the law sees their mean; or else empty
     surface: SurfacePoints
     change: Array  # in what the surface is given
@@ -103,6 +104,13 @@ class Contact(NamedTuple):
             own = rates[k * points :] if self.differential[k] else self.surface.given[STATES + k]
             for p in range(points):
                 out[k * points + p] = own[p] - values[RATES + k, p]
+
+    @lean_kernel
+    def add_charging(self, states: Array, factor: float, volumes: Array, out: Array) -> None:
+        """Add ``factor`` times the current into any double layer, at nodes of these ``volumes``."""
+        for p in range(self.nodes.size if self.charging >= 0 else 0):
+            node, current = self.nodes[p], states[self.charging * self.nodes.size + p]
+            out[node] += factor * volumes[node] * self.areas[p] * current
 
     @lean_kernel
     def linearise(self, shift: float) -> None:

@@ -22,6 +22,7 @@ from fem_battery.models.porous.contact import Contact, Nodal
 from fem_battery.models.safeguards import solid_excess, surface_excess
 from fem_battery.numerics.lanes import LANES, load, store
 from fem_battery.numerics.vectors import as_matrix
+from fem_battery.physics.double_layer import LAYER_CURRENT
 from fem_battery.physics.surface import (
     ACTIVE,
     DROP,
@@ -65,6 +66,7 @@ class Coupling(NamedTuple):
             np.array([state.differential for state in law.states], bool),
             np.array([state.felt for state in law.states], bool),
             law.number(LOST_SHARE),
+            law.number(LAYER_CURRENT),
             np.array(anatomy.volumes if law.sees_mean else [], float),
             surface,
             *work,
@@ -100,6 +102,14 @@ class Coupling(NamedTuple):
         self.contact.react(nodal, state_rates, state_rows)
         temperature, flux = surface.given[TEMPERATURE][: y.shape[1]], surface.values[INTERCALATION]
         self.particles.residual(y, dy_dt, temperature, flux, balances)
+
+    def add_charging(self, own: Array, factor: float, volumes: Array, out: Array) -> None:
+        self.contact.add_charging(self.split(own)[1], factor, volumes, out)
+
+    def linearise_charging(self, volumes: Array, by_phi: Array, by_phi_s: Array) -> None:
+        """Add that current's slopes, after ``linearise``."""
+        self.add_charging(self.responses[1], -1.0, volumes, by_phi)
+        self.add_charging(self.responses[1], 1.0, volumes, by_phi_s)
 
     def evaluate(self, nodal: Nodal, own: Array) -> None:
         """Find the surface law's values, and no more."""

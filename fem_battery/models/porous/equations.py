@@ -102,6 +102,7 @@ class PorousEquations(NamedTuple):
     fills_pores: bool
     pores: FillingPores
     mixing: bool  # whether the heat of mixing counts
+    charging: bool  # whether any particles have a double layer
     foil: Foil
     anode: AnodeFace
     circuit: Circuit
@@ -131,6 +132,8 @@ class PorousEquations(NamedTuple):
             at = self.part(k)
             self.kinds[k].residual(layers.nodal, u[at], rate[at], out[at])
         layers.form.residual(layers.nodal, values[TEMPERATURE], u, rate, out)
+        if self.charging:
+            self._draw_salt(u, 1.0, out)
         if self.foil.unknowns.size:
             self.foil.residual(u, values[TEMPERATURE], out)
         leaving = layers.connect(circuit.terminal_potential(values), u, out)
@@ -153,6 +156,11 @@ class PorousEquations(NamedTuple):
         for k in range(self.bounds.size - 1):
             self.kinds[k].linearise(nodal, u[self.part(k)], shift)
         self.layers.form.linearise(nodal, values[TEMPERATURE], u, shift, jacobian.form)
+        if self.charging:
+            salt_by = jacobian.form.salt_by
+            salt_by.fill(0.0)
+            for k in range(self.bounds.size - 1):
+                self.kinds[k].linearise_charging(self.layers.form.volumes, salt_by[0], salt_by[1])
         if self.foil.unknowns.size:
             self.foil.linearise(u, values[TEMPERATURE], jacobian.foil)
         self.circuit.linearise(values, shift, jacobian.circuit)
@@ -172,6 +180,8 @@ class PorousEquations(NamedTuple):
         for k in range(self.bounds.size - 1):
             self.kinds[k].eliminate(layers.nodal, rhs[self.part(k)])
         layers.condense(rhs)
+        if self.charging:
+            self._draw_salt(rhs, -1.0, rhs)
         self._solve_fields(rhs[: self.bounds[0]])
         layers.offer(rhs, 0.0)
         for k in range(self.bounds.size - 1):
@@ -197,6 +207,11 @@ class PorousEquations(NamedTuple):
         self.layers.nodal.open_share.fill(1.0)
         for k in range(self.bounds.size - 1):
             self.kinds[k].fill_pores(self.layers.nodal, u[self.part(k)])
+
+    def _draw_salt(self, x: Array, factor: float, out: Array) -> None:
+        """Add the double layers' current to the salt's balance, since anions carry their charge."""
+        for k in range(self.bounds.size - 1):
+            self.kinds[k].add_charging(x[self.part(k)], factor, self.layers.form.volumes, out)
 
     def _solve_fields(self, rhs: Array) -> None:
         """A hold of the anode is solved at the present current, which is then corrected."""

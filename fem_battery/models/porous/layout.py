@@ -22,18 +22,18 @@ CONDUCTING = "negative", "positive", *COLLECTORS
 _KNOWN: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
-def layout_of(domain: Domain, *, skew: bool, foil: bool) -> "Layout":
+def layout_of(domain: Domain, *, skew: bool, foil: bool, charging: bool = False) -> "Layout":
     """The layout, worked out once for each domain, since a sweep uses one many times."""
     known = _KNOWN.setdefault(domain, {})
-    if (skew, foil) not in known:
-        known[skew, foil] = Layout(domain, skew=skew, foil=foil)
-    return known[skew, foil]
+    if (key := (skew, foil, charging)) not in known:
+        known[key] = Layout(domain, skew=skew, foil=foil, charging=charging)
+    return known[key]
 
 
 class Layout:
-    def __init__(self, domain: Domain, *, skew: bool, foil: bool) -> None:
+    def __init__(self, domain: Domain, *, skew: bool, foil: bool, charging: bool = False) -> None:
         space = self.space = domain.space
-        self.stencil = Stencil(space, skew)
+        self.stencil = Stencil(space, skew, charging)
         self.scalars = np.arange(3 * space.weights.size).reshape(3, -1)
         self.fluxes = self.scalars.size + np.arange(3 * space.flux_size).reshape(3, -1)
         after = self.scalars.size + self.fluxes.size

@@ -13,6 +13,9 @@ and j. That matrix is a mass plus a Laplacian, and needs no pivoting while beta 
 phase change can turn it negative; a small pivot then fails the time step, which is tried shorter.
 Ohm's law gives phi.
 
+A double layer adds gamma d to the salt's balance. Adding g = gamma/beta times the charge's takes
+that out again, and leaves (s - g alpha) n + D q + g D j.
+
 The kernels take several elements at a time. An element's fluxes are its left end's, its right
 end's, and then the inner ones.
 """
@@ -35,6 +38,7 @@ from fem_battery.support.structs import with_methods
 # An element's blocks, as [flux, flux] or [flux, node]. The rows of NODAL are s, alpha and beta.
 # The last three are what the salt's and the charge's right-hand sides add to those of q and j.
 _QQ, _QJ, _JJ, _SS, _GQ, _GJ, _NODAL, _Q_BY_SALT, _J_BY_SALT, _J_BY_CHARGE = range(10)
+_LAYER = 10  # a block more, whose first row is gamma, if there is a double layer
 # An element's unknowns, or their equations; and room for two vectors more.
 _N, _PHI, _PHI_S, _Q, _J, _J_S, _TOTAL, _WORK = range(8)
 _LEFT, _RIGHT = range(2)
@@ -79,7 +83,7 @@ class LineSolver(NamedTuple):
         groups, size, _ = chain.ionic.shape
         return cls(
             chain,
-            in_lanes(groups, _J_BY_CHARGE + 1, size, size),
+            in_lanes(groups, _LAYER + layout.stencil.charging, size, size),
             in_lanes(groups, 2 * size, 2 * size),
             in_lanes(groups, _WORK + 1, size),
             in_lanes(groups, _WORK + 1, size),
@@ -125,9 +129,17 @@ class LineSolver(NamedTuple):
         own[TEMPERATURE] = heat / outer[_HEAT_BY_T]
 
     def _assemble(self, g: int) -> None:
-        """The row of a known flux only says so. s and beta are replaced by their inverses."""
+        """The row of a known flux only says so.
+
+        s and beta are replaced by their inverses, and gamma by g.
+        """
         blocks, divergence, solved = self.blocks, self.chain.divergence, self.chain.solved
         nodes, size = divergence.shape
+        for n in range(self._charged()):
+            share = get(blocks, g, _LAYER, 0, n) / get(blocks, g, _NODAL, _BETA, n)
+            storage = get(blocks, g, _NODAL, _S, n) - share * get(blocks, g, _NODAL, _ALPHA, n)
+            put(share, blocks, g, _LAYER, 0, n)
+            put(storage, blocks, g, _NODAL, _S, n)
         for n in range(nodes):
             per_s, per_beta = (
                 1.0 / get(blocks, g, _NODAL, _S, n),
@@ -150,11 +162,20 @@ class LineSolver(NamedTuple):
                     qq -= get(blocks, g, _Q_BY_SALT, a, n) * divergence[n, b]
                     jq -= get(blocks, g, _J_BY_SALT, a, n) * divergence[n, b]
                     jj += get(blocks, g, _J_BY_CHARGE, a, n) * divergence[n, b]
+                qj = get(blocks, g, _QJ, a, b)
+                for n in range(self._charged()):
+                    drawn = get(blocks, g, _LAYER, 0, n) * divergence[n, b]
+                    qj -= get(blocks, g, _Q_BY_SALT, a, n) * drawn
+                    jj -= get(blocks, g, _J_BY_SALT, a, n) * drawn
                 one = 1.0 if a == b else 0.0
                 put(of_q * qq + (1.0 - of_q) * one, self.matrix, g, 2 * a, 2 * b)
-                put(of_q * get(blocks, g, _QJ, a, b), self.matrix, g, 2 * a, 2 * b + 1)
+                put(of_q * qj, self.matrix, g, 2 * a, 2 * b + 1)
                 put(of_j * jq, self.matrix, g, 2 * a + 1, 2 * b)
                 put(of_j * jj + (1.0 - of_j) * one, self.matrix, g, 2 * a + 1, 2 * b + 1)
+
+    def _charged(self) -> int:
+        """How many of an element's nodes have a gamma."""
+        return len(self.chain.divergence) if self.blocks.shape[1] > _LAYER else 0
 
     def _solve_at(self, terminal: float, rhs: Array) -> None:
         """Solve with this j_s at the positive terminal, in place of the load's equation."""
@@ -193,6 +214,10 @@ class LineSolver(NamedTuple):
         """Write the right-hand sides of q and j, and eliminate the inner fluxes from them."""
         chain, blocks, given, found, x = self.chain, self.blocks, self.given, self.found, self.x
         nodes, size = chain.divergence.shape
+        for n in range(self._charged()):
+            drawn = get(blocks, g, _LAYER, 0, n) * get(given, g, _PHI, n)
+            put(get(given, g, _N, n) + drawn, found, g, _N, n)
+        of_salt = found if self._charged() else given
         for a in range(size):
             total = get(found, g, _WORK, 0)
             for n in range(nodes):
@@ -201,7 +226,7 @@ class LineSolver(NamedTuple):
         for a in range(size):
             q, j = get(given, g, _Q, a), get(given, g, _J, a) - get(given, g, _J_S, a)
             for n in range(nodes):
-                salt = get(given, g, _N, n)
+                salt = get(of_salt, g, _N, n)
                 q -= get(blocks, g, _Q_BY_SALT, a, n) * salt
                 j -= get(blocks, g, _J_BY_SALT, a, n) * salt
                 j += get(blocks, g, _J_BY_CHARGE, a, n) * get(given, g, _PHI, n)
@@ -230,6 +255,8 @@ class LineSolver(NamedTuple):
             for a in range(size):
                 salt -= chain.divergence[n, a] * get(x, g, 2 * a)
                 reaction += chain.divergence[n, a] * get(x, g, 2 * a + 1)
+            if self._charged():
+                salt -= get(blocks, g, _LAYER, 0, n) * reaction
             salt = salt * get(blocks, g, _NODAL, _S, n)
             drop = (reaction - get(blocks, g, _NODAL, _ALPHA, n) * salt) * get(
                 blocks, g, _NODAL, _BETA, n
@@ -350,7 +377,7 @@ def _chain(layout: Layout) -> Chain:
         return np.moveaxis(every, -1, 1).reshape(-1, *shape)[:count]
 
     masses, drives, _, nodal = stencil.blocks(np.arange(stencil.size))
-    sources = np.full((count, _J_BY_CHARGE + 1, size, size), -1)
+    sources = np.full((count, _LAYER + stencil.charging, size, size), -1)
     sources[:, :_GQ] = masses.reshape(4, count, size, size).swapaxes(0, 1)
     sources[:, _GQ:_NODAL, :, :nodes] = (
         drives[:2].reshape(2, count, nodes, size).transpose(1, 0, 3, 2)
@@ -358,6 +385,7 @@ def _chain(layout: Layout) -> Chain:
     sources[:, _NODAL, :3, :nodes] = nodal[[0, 4 + SALT, 4 + SOLID]].swapaxes(
         0, 1
     )  # as in ``Slopes``
+    sources[:, _LAYER:, 0, :nodes] = nodal[-1][:, None]
     entries = np.array([sources[sources >= 0], places(*sources.shape[1:])[sources >= 0]], np.uintp)
 
     numbers = np.full((count, _WORK + 1, size), -1)

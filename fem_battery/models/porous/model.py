@@ -34,6 +34,7 @@ from fem_battery.models.porous.weak_form import WeakForm
 from fem_battery.numerics.resolution import Resolution
 from fem_battery.parameters.cell import Cell, LithiumMetal, Particles
 from fem_battery.parameters.grading import sample
+from fem_battery.physics.double_layer import initial_states, starting_drop
 from fem_battery.physics.kinetics import Kinetics
 from fem_battery.physics.mechanics import under_stress
 from fem_battery.physics.surface import DENSITY, DEPTH, FRACTION
@@ -69,7 +70,9 @@ class MacroModel:
         metrics = metric(space, np.array(medium[1:]))
         skew = metrics.shape[-1] > 1 and comm.allreduce(is_skew(metrics), MPI.LOR)
         half = isinstance(cell.negative, LithiumMetal)
-        layout = self.layout = layout_of(domain, skew=skew, foil=half)
+        kinds = (each for electrode in cell.electrodes.values() for each in electrode.particles)
+        charging = any(each.double_layer_capacitance for each in kinds)
+        layout = self.layout = layout_of(domain, skew=skew, foil=half, charging=charging)
         self.load, self.load_row = outside.load, layout.voltage if comm.rank == 0 else None
 
         self.kinds: list[Kind] = []
@@ -106,6 +109,7 @@ class MacroModel:
                 medium, domain.nodes(*filling) if filling else layout.porous[:0], coating
             ),
             bool(heat_of_mixing),
+            charging,
             Foil.of(layout, self._foil_law, form.electrolyte),
             AnodeFace.of(domain, layout),
             outside,
@@ -115,6 +119,8 @@ class MacroModel:
             self._error_shares(),
             ranks_of(comm),
         )
+        contacts, weights = (kind.coupling.contact for kind in self.kinds), space.weights.ravel()
+        self._areas = comm.allreduce(np.array([c.areas @ weights[c.nodes] for c in contacts]))
         self.observer = Observer(cell, domain, layout, equations, self.kinds)
         self.outputs: Mapping[str, Output] = self.observer.outputs()
         self.watched: Mapping[str, Watched] = self.observer.watched()
@@ -131,12 +137,21 @@ class MacroModel:
         """``start`` is the cell at another state of charge."""
         u, cell, layout = np.zeros(self.size), start or self.cell, self.layout
         potentials = {"negative": 0.0}
-        for kind in self.kinds:
-            stoichiometry = cell.initial_stoichiometry(kind.electrode, kind.material)
-            one, outermost = kind.coupling.particles.at_rest(stoichiometry)
-            films = np.repeat([state.initial for state in kind.law.states], kind.anatomy.areas.size)
-            u[kind.at] = np.repeat(np.append(one, films), kind.nodes.size)
-            potentials[kind.electrode] = kind.law.rest_potential(outermost, cell.temperature)
+        for name in cell.electrodes:
+            own = [
+                (k, a) for k, a in zip(self.kinds, self._areas, strict=True) if k.electrode == name
+            ]
+            solids, surfaces = [], []
+            for kind, area in own:
+                stoichiometry = cell.initial_stoichiometry(name, kind.material)
+                one, outermost = kind.coupling.particles.at_rest(stoichiometry)
+                solids.append(one)
+                surfaces.append((kind.law, area, outermost))
+            potentials[name] = starting_drop(surfaces, cell.temperature)
+            for (kind, _), one in zip(own, solids, strict=True):
+                states = initial_states(kind.law, potentials[name])
+                films = np.repeat(states, kind.anatomy.areas.size)
+                u[kind.at] = np.repeat(np.append(one, films), kind.nodes.size)
         u[layout.scalars[SALT]] = u[layout.foil[2]] = 1
         u[layout.scalars[IONIC]] = -potentials["negative"]
         u[layout.voltage] = potentials["positive"] - potentials["negative"]

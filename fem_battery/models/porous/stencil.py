@@ -29,6 +29,7 @@ class Slopes(NamedTuple):
     storage: Array
     charge_by: Array  # [scalar, node]
     electrons_by: Array
+    salt_by: Array  # [phi or phi_s, node]; with no double layer, it has no rows
 
 
 # The blocks as (equation, unknown). In each list, those of ``Slopes`` come first.
@@ -36,13 +37,18 @@ _FLUX_BY_FLUX = (SALT, SALT), (SALT, IONIC), (IONIC, IONIC), (SOLID, SOLID)
 _FLUX_BY_SCALAR = (SALT, SALT), (IONIC, SALT), (IONIC, IONIC), (SOLID, SOLID)
 _SCALAR_BY_FLUX = (SALT, SALT), (IONIC, IONIC), (SOLID, SOLID)
 _SCALAR_BY_SCALAR = (SALT, SALT), *((row, column) for row in (IONIC, SOLID) for column in range(3))
+_CHARGING = (SALT, IONIC), (SALT, SOLID)  # which follow those where there is a double layer
 
 
 class Stencil:
-    """Without ``skew``, fluxes along different axes do not meet."""
+    """Without ``skew``, fluxes along different axes do not meet.
 
-    def __init__(self, space: MixedSpace, skew: bool) -> None:
-        reference, self.space = space.reference, space
+    With ``charging``, a double layer makes the salt's balance depend on the potentials.
+    """
+
+    def __init__(self, space: MixedSpace, skew: bool, charging: bool = False) -> None:
+        reference, self.space, self.charging = space.reference, space, charging
+        self._nodal = _SCALAR_BY_SCALAR + (_CHARGING if charging else ())
         links, chosen = (
             reference.links,
             np.flatnonzero(skew | (reference.terms[3] == reference.terms[4])),
@@ -60,7 +66,7 @@ class Stencil:
         self.links = np.array(list(zip(*links, [0, *ends], ends, strict=False)), LINK)
         self.divergence = reference.divergence[*links] * space.signs.take(links[1], 1)
         sizes = [self.pairs.shape[1], self.links.size, self.links.size, space.weights.shape[1]]
-        counts = map(len, (_FLUX_BY_FLUX, _FLUX_BY_SCALAR, _SCALAR_BY_FLUX, _SCALAR_BY_SCALAR))
+        counts = map(len, (_FLUX_BY_FLUX, _FLUX_BY_SCALAR, _SCALAR_BY_FLUX, self._nodal))
         self._shapes = [(n, len(space.dofs), size) for n, size in zip(counts, sizes, strict=True)]
         self._ends = np.cumsum([0, *map(np.prod, self._shapes)]).tolist()
         self.size = self._ends[-1]
@@ -81,7 +87,7 @@ class Stencil:
         blocks = [(flux[i][:, test], flux[j][:, trial]) for i, j in _FLUX_BY_FLUX]
         blocks += [(flux[i][:, linked_flux], node[j][:, linked_node]) for i, j in _FLUX_BY_SCALAR]
         blocks += [(node[i][:, linked_node], flux[j][:, linked_flux]) for i, j in _SCALAR_BY_FLUX]
-        blocks += [(node[i], node[j]) for i, j in _SCALAR_BY_SCALAR]
+        blocks += [(node[i], node[j]) for i, j in self._nodal]
         return np.hstack([np.reshape(block, (2, -1)) for block in blocks])
 
     def blocks(self, entries: NDArray) -> list[NDArray]:
@@ -95,7 +101,7 @@ class Stencil:
         np.add.at(fluxes[-1].T, self.products["pair"], solid_masses.T)
         drives[2:], divergences[:] = -self.divergence, self.divergence
         nodal = scalars.reshape(len(scalars), self.space.weights.size)
-        return Slopes._make([*fluxes[:3], *drives[:2], nodal[0], nodal[1:4], nodal[4:]])
+        return Slopes._make([*fluxes[:3], *drives[:2], nodal[0], *np.split(nodal[1:], [3, 6])])
 
 
 def metric(space: MixedSpace, tensor: Array) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from fem_battery.models.porous.model import MacroModel
 from fem_battery.models.porous.observer import Kind
 from fem_battery.models.porous.stencil import SALT
+from fem_battery.physics.double_layer import LAYER_VOLTAGE
 from fem_battery.results.solution import Profiles
 from fem_battery.support.arrays import Array
 
@@ -55,6 +56,8 @@ class Transfer:
             films = new_states.reshape(-1, new_areas.size)
             films[:] = (states.reshape(-1, y.shape[1]) @ along.T).reshape(films.shape)
             missing = states.reshape(-1, areas.size) @ areas - films @ new_areas
+            if (voltage := before.law.number(LAYER_VOLTAGE)) >= 0:
+                missing[voltage] = 0  # it holds no lithium, and a blend's kinds must agree on it
             films += missing[:, None] / new_areas.sum()
         return moved
 

@@ -13,7 +13,8 @@ S = a j_tr is the particles' reaction, and u = c/c_0. For all test functions w a
 
 where Theta and psi are the integrals of ``physics.transport``, and f_D is diffusion's Arrhenius
 factor. The first two lines add up to the balance of lithium, in every element and for any t+(c).
-The model adds the boundary term, since it knows the terminals.
+The model adds the boundary term, since it knows the terminals. With a double layer, S includes its
+current, which the model adds to the salt's balance too: it then brings no lithium.
 
 The T that multiplies psi is the cell's. Where a node is warmer by dT, Ohm's law gains
 -(2R dT/F) grad psi, with the gradient taken from the diffusion law.

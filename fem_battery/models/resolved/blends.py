@@ -35,13 +35,14 @@ def labels_by_material(
 def materials_of(electrode: Electrode) -> dict[str, Particles]:
     """The first particles of each material, by their name, the material's, or their number.
 
-    Particles that age differently count as different materials.
+    Particles that age differently, or whose double layers differ, count as different materials.
     """
     first: dict[Any, tuple[str, Particles]] = {}
     for number, each in enumerate(electrode.particles, 1):
         name = each.name or each.material.name or str(number)
         name = str(number) if name in dict(first.values()) else name
-        first.setdefault((replace(each.material, name=""), each.sei, each.plating), (name, each))
+        surface = each.sei, each.plating, each.double_layer_capacitance
+        first.setdefault((replace(each.material, name=""), *surface), (name, each))
     return dict(first.values())
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from fem_battery.geometry.stacks.share import LOW
 from fem_battery.models.circuit import TEMPERATURE, Circuit
+from fem_battery.models.resolved.charging import surface_for
 from fem_battery.models.resolved.numbering import STATES, Numbered, Numbering, Placed
 from fem_battery.models.resolved.reacting import ReactingSurface
 from fem_battery.models.resolved.terminals import Anode, Terminals
@@ -105,7 +106,7 @@ class Equations:
                 for state in kind.states:
                     seen.append((state, Reader(np.arange(surface.areas.size, dtype=np.uint32))))
                 fixed = {DEPTH: kind.active.depth, DENSITY: kind.active.density}
-                reacting = ReactingSurface(
+                reacting = surface_for(kind.law)(
                     seen, surface.areas, kind.law, self.electrolyte, fixed if kind.states else {}
                 )
                 yield ActiveKind(

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from fem_battery.models.circuit import CHARGE, TEMPERATURE, VOLTAGE, Circuit, error_shares
 from fem_battery.models.request import Request
 from fem_battery.models.resolved.averages import Averages, SlabMeans
+from fem_battery.models.resolved.charging import ChargingSurface
 from fem_battery.models.resolved.equations import Equations, jacobian_solver
 from fem_battery.models.resolved.films import with_open_pores
 from fem_battery.models.resolved.frames import Reel
@@ -24,6 +25,7 @@ from fem_battery.models.resolved.specimens import check_together
 from fem_battery.models.resolved.terms import junction_potential
 from fem_battery.models.safeguards import node_weights, salt_excess, salt_weight, solid_excess
 from fem_battery.parameters.cell import Cell
+from fem_battery.physics.double_layer import initial_states, starting_drop
 from fem_battery.results.solution import Profiles
 from fem_battery.stepping.dae import Frames, Output, Watched
 from fem_battery.support.arrays import Array, Indices
@@ -66,6 +68,7 @@ class ResolvedModel:
             for _, kind, *_ in self.equations.kinds
             for pair in zip(kind.states, kind.law.states, strict=True)
         ]
+        self._charging = [s for s in self.equations.surfaces if isinstance(s, ChargingSurface)]
         self.differential = self._differential(lumped=request.lumped)
         self._salt, self._lithium = (self.slots.runs(*numbering.named(n)) for n in (SALT, LITHIUM))
         self._shares = self._error_shares()
@@ -75,12 +78,15 @@ class ResolvedModel:
     def initial_state(self) -> Array:
         cell, numbering = self.cell, self.numbering
         x, potentials = np.zeros(self.slots.count), {"negative": 0.0}
-        for placed, (active, law, lithium, states), *_ in self.equations.kinds:
-            name = placed.layer.name
-            x[lithium.slots] = y = cell.initial_stoichiometry(name, active.particles.material)
-            for field, state in zip(states, law.states, strict=True):
-                x[field.slots] = state.initial
-            potentials[name] = law.rest_potential(y, cell.temperature)
+        for placed in (each for each in numbering.placed if each.actives):
+            name, surfaces = placed.layer.name, []
+            for active, law, lithium, _ in placed.actives:
+                x[lithium.slots] = y = cell.initial_stoichiometry(name, active.particles.material)
+                surfaces.append((law, self.comm.allreduce(active.surface.areas.sum()), y))
+            potentials[name] = starting_drop(surfaces, cell.temperature)
+            for _, law, _, states in placed.actives:
+                for field, value in zip(states, initial_states(law, potentials[name]), strict=True):
+                    x[field.slots] = value
         self.equations.electrolyte.follow(cell.temperature)
         offset, _ = junction_potential(self.equations.electrolyte, cell.temperature, np.ones(1))
         for placed in numbering.placed:
@@ -105,7 +111,16 @@ class ResolvedModel:
 
     @np.errstate(all="ignore")
     def solve(self, rhs: Array) -> None:
+        if self._charging:
+            self._sums.fill(0.0)
+            for each in self._charging:
+                each.eliminate(rhs, self.slots, self._sums)
+            rhs += self.slots.collect(self._sums)
         self.solver.solve(rhs, self._weights)
+        if self._charging:
+            changes = self.slots.spread(rhs, self._x)
+            for each in self._charging:
+                each.substitute(changes, self.slots, rhs)
 
     def damping(self, u: Array, step: Array) -> float:
         excess = [salt_excess(u[each], step[each]) for each in self._salt]

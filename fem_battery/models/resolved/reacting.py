@@ -60,12 +60,12 @@ class ReactingSurface:
             yield batch, surface
 
     def residual(self, t: float, temperature: float, x: Array, rates: Array, out: Array) -> None:
-        amounts, self.power = self.exchange.fed_values, 0.0
+        amounts, fed, self.power = self.exchange.fed_values, slice(len(self._fed)), 0.0
         for batch, surface in self.evaluated(temperature, x):
-            np.multiply(surface.values[self._fed], self.areas[batch], out=amounts[:, batch])
+            np.multiply(surface.values[self._fed], self.areas[batch], out=amounts[fed, batch])
             self._y[batch] = surface.given[law.STOICHIOMETRY]
             self.power += self.areas[batch] @ surface.values[law.POWER]
-        for own, field, state in zip(amounts[2:], self._states, self.law.states, strict=True):
+        for own, field, state in zip(amounts[fed][2:], self._states, self.law.states, strict=True):
             own -= self.areas * (rates if state.differential else x)[field.own]
         self.exchange.feed(amounts, out)
 
@@ -76,7 +76,9 @@ class ReactingSurface:
             slopes[:, 0] -= slopes[:, 1] * d_psi
             for k, state in enumerate(self.law.states):
                 slopes[2 + k, 3 + k] -= shift if state.differential else 1.0
-            np.multiply(slopes, self.areas[batch], out=self.exchange.slopes[..., batch])
+            np.multiply(
+                slopes, self.areas[batch], out=self.exchange.slopes[: len(slopes), :, batch]
+            )
             self._steepness[batch] = surface.slopes[law.POTENTIAL, law.STOICHIOMETRY]
         return [self.exchange]
 

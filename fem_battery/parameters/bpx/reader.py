@@ -30,6 +30,7 @@ from fem_battery.parameters.cell import (
     Particles,
     Separator,
     Thermal,
+    check_capacitance,
     check_plausible,
 )
 from fem_battery.parameters.constants import KELVIN
@@ -87,6 +88,7 @@ THERMAL_CONDUCTIVITY = "Thermal conductivity [W.m-1.K-1]"  # User-defined since 
 COOLING = "Heat transfer coefficient [W.m-2.K-1]"
 # "User-defined" fields, under the names that PyBaMM gives them.
 RESISTANCE = "Contact resistance [Ohm]"
+CAPACITANCE = "{} electrode double-layer capacity [F.m-2]"
 THERMODYNAMIC_FACTOR = "Thermodynamic factor"
 OCV_LIMITS = "Open-circuit voltage at 0% SOC [V]", "Open-circuit voltage at 100% SOC [V]"
 
@@ -265,6 +267,8 @@ class _Electrodes:
         kinds, key, particles, notes = _kinds(fields), INITIAL_STATE.format(side), [], list[str]()
         self.names[side.lower()] = list(kinds)
         states = for_each_kind(self.start, key, list(kinds))
+        self.used.append(layer := CAPACITANCE.format(side))
+        capacitance = check_capacitance(self.extra.name(layer), self.extra.get(layer, 0.0))
         for i, (name, kind) in enumerate(kinds.items()):
             hysteresis = self._hysteresis(kind, user_defined_branches(side, i, len(kinds)), notes)
             if hysteresis:
@@ -273,7 +277,11 @@ class _Electrodes:
             elif states[i]:  # version 1.0 requires the field, even with no hysteresis
                 self.unused.append(key)
             material = self._material(kind, _printable(name), hysteresis, notes)
-            own = {"material": material, "name": material.name}
+            own = {
+                "material": material,
+                "name": material.name,
+                "double_layer_capacitance": capacitance,
+            }
             particles.append(_build(Particles, kind, PARTICLES, **own))
         electrode = _build(Electrode, fields, ELECTRODE, particles=particles, notes=notes)
         for note in notes:

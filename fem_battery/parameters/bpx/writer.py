@@ -4,6 +4,7 @@ import ast
 import json
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -50,6 +51,8 @@ def write_bpx(cell: Cell | str | Path, path: str | Path) -> None:
         extra |= dict(zip(bpx.OCV_LIMITS, bpx.ocv_limits(cell), strict=True))
     for name, electrode in cell.electrodes.items():
         start |= _hysteresis_state(name, electrode)
+        if capacitance := electrode.particles[0].double_layer_capacitance:
+            extra[bpx.CAPACITANCE.format(name.capitalize())] = capacitance
     if cell.resistance:
         extra[bpx.RESISTANCE] = cell.resistance / cell.total_area
         warn("BPX export: the resistance is User-defined; PyBaMM needs its 'contact resistance'.")
@@ -256,17 +259,30 @@ def _uniform_electrode(name: str, electrode: Electrode) -> Electrode:
     if len(groups) > _PYBAMM_KINDS:
         warn(f"BPX export: the {name} has {len(groups)} materials; PyBaMM loads at most two.")
 
+    capacitance = _capacitance(name, electrode)
+
     def sphere(group: list[Particles]) -> Particles:
         area = _mean(electrode, lambda x: sum(electrode.surface_area_at(p, x) for p in group))
         volume = _mean(electrode, lambda x: sum(electrode.active_fraction_at(p, x) for p in group))
         radius = 3 * volume / area if area else float(sample(group[0].radius, [0.5])[0])
-        return replace(group[0], shape="sphere", radius=radius, surface_area=area)
+        first = replace(group[0], double_layer_capacitance=capacitance)
+        return replace(first, shape="sphere", radius=radius, surface_area=area)
 
     return replace(
         _uniform_layer(f"{name} electrode", electrode),
         conductivity=_mean(electrode, electrode.conductivity, in_series=True),
         particles=[sphere(group) for group in groups.values()],
     )
+
+
+def _capacitance(name: str, electrode: Electrode) -> float:
+    """The kinds of a blend share one drop, so their mean by area stores the same charge."""
+    values = [each.double_layer_capacitance for each in electrode.particles]
+    if len(set(values)) == 1:
+        return values[0]
+    areas = [_mean(electrode, partial(electrode.surface_area_at, p)) for p in electrode.particles]
+    warn(f"BPX export: the {name}'s double-layer capacitances become their mean by area.")
+    return float(np.average(values, weights=areas))
 
 
 def _balanced(cell: Cell) -> Cell:
