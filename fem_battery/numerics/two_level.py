@@ -56,8 +56,8 @@ class TwoLevelSolver:
         set_up(self._krylov, {"ksp_type": "gmres", "pc_type": "none", **settings})
         self._tolerance = self._krylov.rtol  # the user's, if there is one
 
-    def update(self, pieces: Sequence[Piece], shift: float) -> None:
-        """The Jacobian is now the sum of these."""
+    def update(self, pieces: Sequence[Piece], shift: float, loosest: float = 1.0) -> None:
+        """The Jacobian is now the sum of these. ``loosest`` limits GMRES's tolerance for it."""
         self.pieces, matrix = pieces, np.zeros((self._count + 1,) * 2)
         for piece in pieces:
             piece.add_coarse(self.places, matrix)
@@ -68,7 +68,9 @@ class TwoLevelSolver:
             return
         self._row_scale = 1 / abs(matrix).max(axis=1)
         self._factors = lapack.dgetrf(self._row_scale[:, None] * matrix)[:2]
-        self._krylov.rtol = min(self._tolerance, _INSTANT_TOLERANCE if shift > _INSTANT else 1)
+        self._krylov.rtol = min(
+            self._tolerance, loosest, _INSTANT_TOLERANCE if shift > _INSTANT else 1
+        )
         for block in self.blocks:
             block.update(pieces, shift)
 

@@ -292,6 +292,9 @@ class Cell:
             check_length(f"{name}: thickness", region.thickness)
             for each in getattr(region, "particles", ()):
                 check_length(f"{name}: particle radius", sample(each.radius, [0.5])[0])
+        self._check_films()
+
+    def _check_films(self) -> None:
         for each in self.positive.particles if "negative" in self.electrodes else ():
             for name in {"sei", "plating"}.intersection(each.ageing):
                 raise InputError(

@@ -68,6 +68,23 @@ def derived(function: Callable[[Any], NDArray[np.float64]], *sources: Graded | N
     return function([0.5]).tolist()[0]
 
 
+def mirrored(value: Any) -> Any:
+    """A graded value, or None, as a region has it that is reflected in a plane across x."""
+    if value is None or isinstance(value, float):
+        return value
+
+    def reflected(position: Any) -> NDArray[np.float64]:
+        values = sample(value, 1 - np.asarray(position))
+        if values.ndim == np.ndim(position):
+            return values
+        signs = np.array([-1, 1, 1])[: values.shape[-1]]
+        return values * np.outer(signs, signs)
+
+    if callable(value):
+        return _Derived(reflected, [1 - x for x in corners(value)])
+    return reflected([0.5]).tolist()[0]
+
+
 def as_graded(name: str, value: Graded, *, tensor: bool = False, **limits: float) -> Graded:
     """``value`` in immutable form, checked against ``limits`` (for a tensor, its xx entry)."""
     value = (

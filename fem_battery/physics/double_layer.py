@@ -6,9 +6,9 @@ That current makes no heat and brings no lithium: a model takes its charge from 
 A model's rates belong to single unknowns, and the drop is a difference of two, which all the kinds
 of particle at a point share. So the layer has a voltage v and a current i of its own, with
 
-    C dv/dt = i,      i = C (phi_s - phi - v) / LAG.
+    C dv/dt = i,      r i = phi_s - phi - v.
 
-The equations then keep their index of 1. The admittance is i w C / (1 + i w LAG).
+The tiny resistance r keeps the equations' index at 1. It makes the layer lag by r C.
 """
 
 from collections.abc import Sequence
@@ -31,6 +31,12 @@ class DoubleLayer(NamedTuple):
     """It comes after a film's resistance. Its current's state is for each m² at the start."""
 
     capacitance: float  # F/m²
+    conductance: float  # 1/r, in S/m²
+
+    @classmethod
+    def of(cls, capacitance: float, least_resistance: float = 0.0) -> "DoubleLayer":
+        """It lags by LAG, unless a model's solver needs a greater r, in Ω m²."""
+        return cls(float(capacitance), 1 / max(LAG / capacitance, least_resistance))
 
     @property
     def states(self) -> list[State]:
@@ -43,7 +49,7 @@ class DoubleLayer(NamedTuple):
     def react(self, at: Point, rates: NDArray) -> Reaction:
         drop, current = at.drop + at.film_drop, at.states[1] * (1 / at.area())
         rates[0] = current * (1 / self.capacitance)
-        rates[1] = (drop - at.states[0]) * (at.area() * self.capacitance / LAG)
+        rates[1] = (drop - at.states[0]) * (at.area() * self.conductance)
         return Reaction(current, drop, drop)
 
 

@@ -133,10 +133,13 @@ class Kinetics:
             nernst=self.nernstian / sum(alphas),
         )
 
-    def law(self, surface: Any, concentration: float = 0.0) -> SurfaceLaw:
+    def law(
+        self, surface: Any, concentration: float = 0.0, least_resistance: float = 0.0
+    ) -> SurfaceLaw:
         """Of ``Particles`` or of ``LithiumMetal``. A particle model may bring its own OCP.
 
-        Plating needs the electrolyte's initial ``concentration``.
+        Plating needs the electrolyte's initial ``concentration``. ``least_resistance`` is in series
+        with any double layer.
         """
         if isinstance(surface, LithiumMetal):
             return SurfaceLaw([Metal(float(surface.exchange_current_density), MARGINS[self.form])])
@@ -152,7 +155,7 @@ class Kinetics:
             main = HystereticIntercalation.of(main, material)
         terms = with_ageing([main, *surface.side_reactions], surface, concentration)
         if surface.double_layer_capacitance:
-            terms.append(DoubleLayer(float(surface.double_layer_capacitance)))
+            terms.append(DoubleLayer.of(surface.double_layer_capacitance, least_resistance))
         law = SurfaceLaw(terms, sees_gradient=bool(own), sees_mean=bool(surface.mechanics))
         law.depth = sample(surface.radius, [0.5]).item() / SHAPES[surface.shape]
         return law

@@ -17,6 +17,13 @@ from fem_battery.physics.double_layer import LAYER_CURRENT, LAYER_VOLTAGE
 from fem_battery.physics.surface import SurfaceLaw
 from fem_battery.support.arrays import Array
 
+# In series with the layer, in Ω m²; it is that of 0.1 µm of electrolyte. With much less, the two
+# potentials would be so tightly joined in a short time step that GMRES could not tell them apart.
+RESISTANCE = 1e-7
+# Errors in which both move together hardly show in its residual. So it must reduce that to this,
+# in S/m², over the layer's admittance.
+_HIDDEN = 100.0
+
 
 class ChargingSurface(ReactingSurface):
     """Its last row gives the layer's current back to the lithium's balance, as anions carry it."""
@@ -69,6 +76,11 @@ class ChargingSurface(ReactingSurface):
         out[slots.spans[self._voltage]] = (
             self._kept[0] - self._by_current * current
         ) / self._by_voltage
+
+
+def tolerance_for(capacitance: float, shift: float) -> float:
+    """The loosest that GMRES may have, beside a layer of this many F/m²."""
+    return _HIDDEN * (RESISTANCE + 1 / (capacitance * shift)) if capacitance else 1.0
 
 
 def surface_for(law: SurfaceLaw) -> type[ReactingSurface]:

@@ -206,7 +206,7 @@ class Resolved:
         specimens = self.specimens(request.cell, request.geometries, request.comm, classes=True)
         specimens = {n: s.to_resolve(electrode=n != "separator") for n, s in specimens.items()}
         cell = self.homogenised(request.cell, specimens)
-        layers = [self._layer(cell, name, specimens.get(name), request) for name in cell.regions]
+        layers = self.layers(cell, specimens, request)
         flat = all(each.shape.size.size == 2 for each in specimens.values())
         preset = self.solver if self.solver != "auto" else "direct" if flat else "multigrid"
         dae = ResolvedModel(cell, layers, request, preset)
@@ -228,6 +228,12 @@ class Resolved:
             )
 
         return Built(dae, cell, finish)
+
+    def layers(
+        self, cell: Cell, specimens: Mapping[str, Specimen], request: Request
+    ) -> list[Layer]:
+        """Those of a homogenised cell, in the order of x."""
+        return [self._layer(cell, name, specimens.get(name), request) for name in cell.regions]
 
     def _layer(self, cell: Cell, name: str, found: Specimen | None, request: Request) -> Layer:
         region, resolution, comm = cell.regions[name], request.resolution, request.comm

@@ -64,7 +64,10 @@ class Active:
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """``slabs`` are the bounds of the slices that profiles average over."""
+    """``slabs`` are the bounds of the slices that profiles average over.
+
+    The own x of a layer that is ``turned`` runs against the cell's, and so do its profiles.
+    """
 
     name: str
     slabs: Array
@@ -72,6 +75,20 @@ class Layer:
     conductor: NetworkPart | None = None
     actives: tuple[Active, ...] = ()
     share: Share | None = None
+    turned: bool = False
+
+    @property
+    def collector(self) -> int:
+        """The face of an electrode on which its current collector lies."""
+        return LOW if (self.name == "negative") != self.turned else HIGH
+
+    def turned_into(self, name: str) -> "Layer":
+        """An electrode's mirror image, as the other electrode."""
+        actives = (
+            replace(each, name=_label(name, number, len(self.actives)))
+            for number, each in enumerate(self.actives, 1)
+        )
+        return replace(self, name=name, actives=tuple(actives), turned=not self.turned)
 
 
 def resolved_layer(

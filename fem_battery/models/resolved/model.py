@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from fem_battery.models.circuit import CHARGE, TEMPERATURE, VOLTAGE, Circuit, error_shares
 from fem_battery.models.request import Request
 from fem_battery.models.resolved.averages import Averages, SlabMeans
-from fem_battery.models.resolved.charging import ChargingSurface
+from fem_battery.models.resolved.charging import RESISTANCE, ChargingSurface, tolerance_for
 from fem_battery.models.resolved.equations import Equations, jacobian_solver
 from fem_battery.models.resolved.films import with_open_pores
 from fem_battery.models.resolved.frames import Reel
@@ -38,7 +38,8 @@ class ResolvedModel:
     def __init__(self, cell: Cell, layers: Sequence[Layer], request: Request, preset: str) -> None:
         self.cell = cell
         self.comm: MPI.Comm = request.comm
-        law = partial(request.kinetics.law, concentration=cell.electrolyte.concentration)
+        salt = cell.electrolyte.concentration
+        law = partial(request.kinetics.law, concentration=salt, least_resistance=RESISTANCE)
         self.numbering = numbering = Numbering(layers, lambda p: law(with_open_pores(p)), self.comm)
         shares = [
             (p.layer.share, sum(f.part.graph.owned for kind in p.actives for f in kind.states))
@@ -69,6 +70,8 @@ class ResolvedModel:
             for pair in zip(kind.states, kind.law.states, strict=True)
         ]
         self._charging = [s for s in self.equations.surfaces if isinstance(s, ChargingSurface)]
+        kinds = (kind.numbered.active.particles for kind in self.equations.kinds)
+        self._capacitance = max(each.double_layer_capacitance for each in kinds)
         self.differential = self._differential(lumped=request.lumped)
         self._salt, self._lithium = (self.slots.runs(*numbering.named(n)) for n in (SALT, LITHIUM))
         self._shares = self._error_shares()
@@ -107,7 +110,8 @@ class ResolvedModel:
     @np.errstate(all="ignore")
     def linearise(self, t: float, u: Array, shift: float) -> None:
         self.solver.pieces = []  # so that two Jacobians are never held at once
-        self.solver.update(self.equations.jacobian(self.slots.spread(u, self._x), shift), shift)
+        pieces = self.equations.jacobian(self.slots.spread(u, self._x), shift)
+        self.solver.update(pieces, shift, tolerance_for(self._capacitance, shift))
 
     @np.errstate(all="ignore")
     def solve(self, rhs: Array) -> None:

@@ -70,7 +70,8 @@ class Numbering:
             self.placed.append(self._place(layer, self.placed[-1] if self.placed else None))
         negative, positive = self.foil or self.placed[0].electrons, self.placed[-1].electrons
         assert negative and positive
-        self.terminals = negative.shared[LOW], positive.shared[HIGH]
+        first = LOW if self.foil else layers[0].collector
+        self.terminals = negative.shared[first], positive.shared[layers[-1].collector]
         self.slots = Slots(self.fields, comm)
 
     @property

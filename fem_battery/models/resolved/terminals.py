@@ -34,6 +34,7 @@ class Anode:
         self._share = float(comm.rank == 0)
         # Rank 0 speaks for the shared nodes.
         x = field.part.x[: field.part.volumes.size if self._share else field.part.graph.owned]
+        x = first.layer.slabs[-1] - x if first.layer.turned else x
         nearest = x >= (1 - 1e-9) * comm.allreduce(x.max(initial=0), MPI.MAX)
         self._solid = field.first + np.flatnonzero(nearest)
         self._weight = 1 / comm.allreduce(self._solid.size)
