@@ -8,9 +8,11 @@ from fem_battery.options import images
 
 
 def add_flags(group: Any, flags: Mapping[str, Mapping[str, Any]]) -> None:
-    """A flag for each option, which is None unless it is given."""
+    """A flag for each option, which is None unless it is given. It may have its own ``name``."""
     for name, flag in flags.items():
-        group.add_argument(f"--{name.replace('_', '-')}", default=None, **flag)
+        keywords = dict(flag)
+        spelt = keywords.pop("name", name.replace("_", "-"))
+        group.add_argument(f"--{spelt}", dest=name, default=None, **keywords)
 
 
 def given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:

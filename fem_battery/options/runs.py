@@ -53,6 +53,11 @@ def _check_terminations(name: str, value: Any) -> list[str] | None:
     return [check_kind(name, each, str, wanted) for each in as_list(value)] or None
 
 
+def _check_keys(name: str, value: Any) -> list[str] | None:
+    wanted = "a key such as 'cell.positive.particles.diffusivity', or a list of such"
+    return [check_kind(name, each, str, wanted) for each in as_list(value)] or None
+
+
 def _check_phrases(name: str, value: Any) -> list | None:
     """They are read when the run is set up."""
     return list(as_list(value)) or None
@@ -78,6 +83,7 @@ _TERMINATION = (
     "end the whole run at '2.5 V', '45 oC', '10 hours' or '80%% capacity'; may be repeated"
 )
 _CHECK_UP = "a step of the cycle that comes first, last and at intervals; may be repeated"
+_KEY = "find p dV/dp for a key such as cell.positive.thickness; may be repeated"
 
 OPTIONS = {
     "repeat": _number("N", "how many times to run the steps", whole=True, least=1),
@@ -108,6 +114,10 @@ OPTIONS = {
     "heat_of_mixing": _switch("report the heat of mixing, and let it warm a lumped cell"),
     "accuracy": _number("VOLTS", "the RMS error to aim for; default 0.00025", least=1e-7, most=0.1),
     "in_plane_error": _switch("in p3d and p4d, also estimate the error of the mesh in y and z"),
+    "sensitivities": Option(
+        _check_keys,
+        {"name": "sensitivity", "type": str, "action": "append", "metavar": "KEY", "help": _KEY},
+    ),
     "time_loop": _choice(("compiled", "snes"), "for p2d; default compiled"),
 }
 

@@ -37,7 +37,7 @@ class Solution(Results):
     solver's work; both hold only what JSON can. ``figures`` are a model's own pictures for the
     report: for each caption, a function that draws it. Read ``estimate`` as ``voltage_error``.
     ``state`` is what a run needs to go on from this one's end. ``min_anode_potential`` is the
-    least at any time step, in V.
+    least at any time step, in V. ``sensitivities`` has p dV/dp for each key that was asked for.
     """
 
     def __str__(self) -> str:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from fem_battery.results.columns import ENERGY
 from fem_battery.results.cycles import tabulate_cycles
 from fem_battery.results.estimate import ErrorEstimate
+from fem_battery.results.sensitivities import Sensitivities
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import ArgumentError, suggest
 
@@ -157,6 +158,7 @@ class Results:
     estimate: ErrorEstimate = field(default_factory=ErrorEstimate)
     state: Any = None
     min_anode_potential: float = field(default_factory=lambda: np.nan)
+    sensitivities: Sensitivities = field(default_factory=Sensitivities)
 
     def __repr__(self) -> str:
         return f"<Solution: {len(self.steps)} steps, {self.time.size} rows of {list(self.series)}>"
@@ -190,6 +192,9 @@ class Results:
             own: dict[str, Any] = {
                 "profiles": profiles if profiles and profiles.time.size else None,
                 "measurements": tuple(m for m in self.measurements if first <= m.time[0] < last),
+                "sensitivities": self.sensitivities.part(
+                    rows, slice(*(number - int(self["Step"][0]) for number in numbers))
+                ),
             }
             parts.append(type(self)(series=series, steps=steps, inputs=self.inputs, **own))
         return tuple(parts)

@@ -72,30 +72,35 @@ class BDF(NamedTuple):
         )
 
     def start(self, t: float) -> bool:
-        """Solve for the algebraic unknowns at ``t`` and forget the history. False if that fails."""
+        """Solve for the algebraic unknowns at ``t`` and forget the history.
+
+        If that fails, it gives False, and the state and the history are as they were.
+        """
         newton, state, differential = self.newton, self.state, self.differential
-        rate, step = newton.rate, newton.step
+        u, rate, step = newton.predicted, newton.rate, newton.step
         self._weigh()
-        copy(self.u, newton.predicted)
+        copy(self.u, u)
         rate.fill(0.0)
         if not newton.solve(t, 1 / INSTANT, 60):
             return False
-        _add_where(differential, 0.0, 1.0, newton.correction, self.u)
+        add_where(differential, 0.0, 1.0, newton.correction, u)
         # That correction holds the rates too, but with the rounding of its early iterations.
-        newton.find_step(t, self.u, rate)
-        _add_where(differential, 0.0, -1.0, step, self.u)
-        _add_where(differential, -1 / INSTANT, 0.0, step, rate)
+        newton.find_step(t, u, rate)
+        add_where(differential, 0.0, -1.0, step, u)
+        add_where(differential, -1 / INSTANT, 0.0, step, rate)
 
         # A short probe along the rates gives the other unknowns' slopes, and the curvature.
         probe = 0.01 / max(newton.norm(rate), 0.01)
-        combine(1.0, self.u, probe, rate, newton.trial)
+        combine(1.0, u, probe, rate, newton.trial)
         newton.find_step(t, newton.trial, rate)
         newton.trial.fill(0.0)
-        _add_where(differential, 1 / (probe * INSTANT), 0.0, step, newton.trial)
+        add_where(differential, 1 / (probe * INSTANT), 0.0, step, newton.trial)
         curvature = newton.norm(newton.trial)
         if not curvature < math.inf:
+            newton.state.shift = 0.0
             return False
-        _add_where(differential, 0.0, -1 / probe, step, rate)
+        copy(u, self.u)
+        add_where(differential, 0.0, -1 / probe, step, rate)
         # Order 2, since it integrates a ramp in the current exactly.
         state.t, state.order, state.equal_steps = t, 2, 0
         state.h = state.wanted = min(min(math.sqrt(2 / (curvature + 1e-30)), 1000 * probe), 10.0)
@@ -225,7 +230,7 @@ def _growth(error: float, order: int) -> float:
 
 
 @lean_kernel
-def _add_where(differential: NDArray, if_so: float, if_not: float, x: Array, out: Array) -> None:
+def add_where(differential: NDArray, if_so: float, if_not: float, x: Array, out: Array) -> None:
     for i in range(x.size):
         factor = if_so if differential[i] else if_not
         if factor:

@@ -1,4 +1,4 @@
-"""A DAE and a meter that the compiled time loop calls through addresses, whatever their types."""
+"""What the compiled time loop calls through addresses, whatever its type."""
 
 from typing import Any, NamedTuple
 
@@ -62,6 +62,38 @@ class CompiledMeter(NamedTuple):
     @lean_kernel
     def read(self, u: Array, out: Array) -> None:
         call(self.addresses[0], (self.addresses[1], u, out))
+
+
+@with_methods
+class CompiledFollower(NamedTuple):
+    """What a ``March`` tells of its progress. Its code is compiled only if there is any."""
+
+    addresses: Indices  # of the entry, and of the follower; zeros for none
+
+    @classmethod
+    def of(cls, follower: Any) -> "CompiledFollower":
+        """``follower`` is a named tuple with the method ``follow``, fit to be compiled."""
+        packed = Packed([follower])
+        entry = packed.entry(_follow, types.intp, types.float64)
+        return cls(address_table([[entry, packed.address]], packed)[0])
+
+    @classmethod
+    def idle(cls) -> "CompiledFollower":
+        return cls(np.zeros(2, np.int64))
+
+    def follow(self, event: int, amount: float) -> None:
+        if self.addresses[0]:
+            _tell(self.addresses, event, amount)
+
+
+@lean_kernel
+def _tell(addresses: Indices, event: int, amount: float) -> None:
+    call(addresses[0], (addresses[1], event + 0, amount))
+
+
+def _follow(follower: Any, event: int, amount: float) -> float:
+    follower.follow(event, amount)
+    return 0.0
 
 
 def _read(meter: Any, u: Array, out: Array) -> float:

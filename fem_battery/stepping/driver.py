@@ -9,7 +9,7 @@ import numpy as np
 
 from fem_battery.output.solution import Solution
 from fem_battery.protocol.experiment import Experiment, Termination
-from fem_battery.protocol.steps import Samples, Step
+from fem_battery.protocol.steps import Limit, Samples, Step
 from fem_battery.results.columns import ENERGY
 from fem_battery.results.solution import Measurement, Profiles, Results, StepResult, net_energy
 from fem_battery.stepping import march
@@ -20,6 +20,8 @@ from fem_battery.stepping.events import (
     ENDS,
     FIRST_LIMIT,
     LONGEST_STEP,
+    TIME,
+    UPPER_CUT_OFF,
     WATCHED,
     Plan,
     Ratings,
@@ -31,6 +33,7 @@ from fem_battery.stepping.march import March
 from fem_battery.stepping.recorder import Recorder
 from fem_battery.stepping.skipping import SHORTEST, Leaper, Pace
 from fem_battery.stepping.terminations import Terminations
+from fem_battery.stepping.tracker import Tracker
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError, Interrupted, SolverError, warn
 
@@ -51,7 +54,8 @@ class Driver:
     ``look_ahead`` is called when the run comes to ``horizon``, and returns the next. Either may ask
     for a ``checkpoint``, and the second may ``move_to`` another mesh.
 
-    The results follow on from the ``earlier`` ones, which ended in this ``state``.
+    The results follow on from the ``earlier`` ones, which ended in this ``state``. A ``tracker``
+    takes sensitivities along.
     """
 
     def __init__(
@@ -65,13 +69,14 @@ class Driver:
         progress: Callable[[float], None] = lambda done: None,
         state: Array | None = None,
         earlier: Results | None = None,
+        tracker: Tracker | None = None,
     ) -> None:
-        self.ratings, self.progress = ratings, progress
+        self.ratings, self.progress, self.tracker = ratings, progress, tracker
         self.on_pause: Callable[[Driver], None] = lambda driver: None
         self.look_ahead: Callable[[Driver], Place] | None = None
         self.horizon: Place = (0, 0)
         self.stride = 0
-        self.recorder = Recorder(period, profile_period)
+        self.recorder = Recorder(period, profile_period, tracker.columns if tracker else ())
         self._attach(model, model.initial_state() if state is None else state, tolerance)
         self.results: list[StepResult] = []
         self.measurements: list[Measurement] = []
@@ -83,7 +88,7 @@ class Driver:
             self.recorder.continue_from(earlier)
         self._steps_before = len(self.results)
         self._cycles_before = self.results[-1].cycle if self.results else 0
-        outputs = dict(zip(model.outputs, self.march.measure().tolist(), strict=True))
+        outputs = dict(zip(model.outputs, self.march.measure().tolist(), strict=False))
         self._start = ratings, outputs, self.next_start()
         self._terminations = Terminations((), *self._start)
 
@@ -141,9 +146,8 @@ class Driver:
         return self._terminations.added_to(Plan.of(step, self.ratings, self._outputs))
 
     def open_step(self, step: Step) -> None:
-        start, samples = self.next_start(), step.load if isinstance(step.load, Samples) else None
-        probes = samples.time if samples and samples.voltage is not None else None
-        self.recorder.begin(len(self.results) + 1, start, probes, step.period)
+        start = self.next_start()
+        self.recorder.begin(len(self.results) + 1, start, self.probes(step, start), step.period)
         resumed, self._resumed = self._resumed, None
         self._charge_before = resumed.position["charge_before"] if resumed else self._charge()
         plan = self.plan_for(step)
@@ -164,8 +168,11 @@ class Driver:
             ended_by = self._name_end(step, outcome) if isinstance(outcome, int) else "failure"
         except SolverError as error:
             ended_by, failure = "failure", error
+        ending = self.tracker and self._track_to_end(self.tracker, step, outcome)
         self.march.close_step()
         recorder.end()
+        if ending is not None:
+            recorder.amend(ending)
         self.results.append(
             StepResult(
                 text=step.text,
@@ -177,15 +184,7 @@ class Driver:
                 check_up=check_up,
             )
         )
-        samples, known = step.load, np.isfinite(recorder.probed)
-        if isinstance(samples, Samples) and samples.voltage is not None and known.any():
-            compared: dict[str, Any] = {
-                "time": recorder.start + samples.time[known],
-                "measured": samples.voltage[known],
-                "simulated": recorder.probed[known],
-            }
-            if ended_by != "skipped":
-                self.measurements.append(Measurement(name=step.text, **compared))
+        self.keep_probed(step)
         if failure:
             current, voltage = self.march.measure()[[CURRENT, VOLTAGE]]
             raise SolverError(
@@ -193,6 +192,23 @@ class Driver:
                 f"at {voltage:.4f} V and {current:.4g} A: {failure}.",
                 self.solution(),
             )
+
+    def probes(self, step: Step, start: float) -> Array | None:
+        """When to find the voltage in a step that has this ``start``, in seconds after it."""
+        measured = isinstance(step.load, Samples) and step.load.voltage is not None
+        return step.load.time if measured else None  # type: ignore[union-attr]
+
+    def keep_probed(self, step: Step) -> None:
+        """Set the voltages of the step that has just ended beside the measured ones."""
+        recorder, samples, known = self.recorder, step.load, np.isfinite(self.recorder.probed)
+        if isinstance(samples, Samples) and samples.voltage is not None and known.any():
+            compared: dict[str, Any] = {
+                "time": recorder.start + samples.time[known],
+                "measured": samples.voltage[known],
+                "simulated": recorder.probed[known],
+            }
+            if self.results[-1].ended_by != "skipped":
+                self.measurements.append(Measurement(name=step.text, **compared))
 
     def checkpoint(self) -> Checkpoint:
         """Of the limits, only the directions are read. After them comes any cut-off being held."""
@@ -266,7 +282,7 @@ class Driver:
         )
 
     def _attach(self, model: CellModel, u: Array, tolerance: float) -> None:
-        self.model, self.march = model, March.of(model, u, tolerance)
+        self.model, self.march = model, March.of(model, u, tolerance, len(self.recorder.extra))
         self._outputs = list(model.outputs)
         self.recorder.attach(model, self.march)
 
@@ -354,6 +370,8 @@ class Driver:
                     self.horizon = self.look_ahead(self)
                 number, piece = self.horizon
                 self.march.state.horizon = piece if number == self.place[0] else -1
+            if self.tracker:
+                self.march = self.tracker.join(self.model, self.march, step)
             outcome = self.march.go_on(self.plan, self.stride)
             self.recorder.collect()
             if outcome == march.PAUSED:
@@ -397,8 +415,7 @@ class Driver:
             self._terminate(termination)
             return "termination"
         if outcome >= FIRST_LIMIT:
-            limit = step.limits[outcome - FIRST_LIMIT - len(self._terminations.of_limits)]
-            ended_by = WATCHED[limit.unit][0]
+            ended_by = WATCHED[self._limit(step, outcome).unit][0]
         else:
             ended_by = ENDS[outcome]
         if self.march.state.at_jump and clock.t == 0:
@@ -408,6 +425,22 @@ class Driver:
             self.notes.append(note)
             return "skipped"
         return ended_by
+
+    def _limit(self, step: Step, outcome: int) -> Limit:
+        of_run = [each.limit for each in self._terminations.of_limits if each.limit]
+        return [*of_run, *step.limits][outcome - FIRST_LIMIT]
+
+    def _track_to_end(self, tracker: Tracker, step: Step, outcome: int | SolverError) -> Array:
+        if isinstance(outcome, SolverError) or outcome in FAILURES:
+            return tracker.give_up()
+        if outcome >= FIRST_LIMIT:
+            row = outcome - FIRST_LIMIT
+            of_run = row < len(self._terminations.of_limits)
+            origin = self.plan.limits["origin"][row]
+            return tracker.end_at_limit(self._limit(step, outcome), origin, of_run=of_run)
+        if outcome != TIME:
+            return tracker.end_at_cut_off(upper=outcome == UPPER_CUT_OFF)
+        return tracker.end_in_time(of_run=bool(self._terminations.met(outcome, self.time)))
 
     def _terminate(self, termination: Termination) -> None:
         self.terminated = True

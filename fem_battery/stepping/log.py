@@ -58,13 +58,16 @@ class Log(NamedTuple):
     frame_times: Array
 
     @classmethod
-    def of(cls, model: CellModel, frames: int) -> "Log":
+    def of(cls, model: CellModel, frames: int, extra: int = 0) -> "Log":
+        """The ``extra`` columns follow the outputs, and are observed as zeros."""
         gauges, size = _gauges(model), model.differential.size
+        if extra:
+            gauges = gauges._replace(offsets=np.append(gauges.offsets, np.zeros(extra)))
         extremes = np.empty((len(model.watched), 2))
         extremes[:] = np.inf, -np.inf
         spans, polynomials = (
             np.empty(SPANS, SPAN),
-            np.empty((SPANS, MAX_ORDER + 1, len(model.outputs))),
+            np.empty((SPANS, MAX_ORDER + 1, gauges.offsets.size)),
         )
         kept = np.empty((frames, size)), np.empty(frames)
         observers = gauges, Sampler.of(model), Tally.of(list(model.outputs)), ranks_of(model.comm)

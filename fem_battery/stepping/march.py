@@ -11,6 +11,7 @@ from fem_battery.numerics.vectors import combine, copy
 from fem_battery.results.columns import SEI_THICKNESS
 from fem_battery.stepping import bdf
 from fem_battery.stepping.bdf import BDF
+from fem_battery.stepping.compiled import CompiledFollower
 from fem_battery.stepping.dae import CellModel
 from fem_battery.stepping.events import (
     FIRST_LIMIT,
@@ -33,6 +34,8 @@ from fem_battery.support.structs import record, with_methods
 # Besides an end, what ``go_on`` can return. It is simply called again after the first four.
 LOG_FULL, PAUSED, AT_HORIZON, SWITCHING = UNFINISHED = range(RELEASED + 1, RELEASED + 5)
 NO_STATE, ERROR_TOO_LARGE, NEWTON_FAILED, STALLED = FAILED = range(SWITCHING + 1, SWITCHING + 5)
+# What a follower is told of: a new start, a time step, a new response to a ramp, and a corner.
+STARTED, STEPPED, RESPONDED, BENT = range(4)
 # A step has stalled when this many time steps in a row move it on by less than a millisecond.
 _STALLED = 20_000
 # A time step under this share of the time so far, or of a second, is on a vertical fall.
@@ -73,16 +76,19 @@ class March(NamedTuple):
     spare: Array  # the state at the end that a time step has met, or else the last sound one
     linear: Array  # the response to a ramp
     quadratic: Array
+    follower: Any  # it has ``follow(event, amount)``
 
     @classmethod
-    def of(cls, model: CellModel, u: Array, tolerance: float) -> "March":
+    def of(cls, model: CellModel, u: Array, tolerance: float, extra: int = 0) -> "March":
+        """The log has so many ``extra`` columns, for a follower to fill."""
         stepper, row = BDF.of(model, u, tolerance), model.load_row
         frames = min(WORK // u.size + 1, 128) if isinstance(stepper.newton.loop, PlainLoop) else 1
         # Apart, since a run's final state stays in ``spare`` and should keep nothing else alive.
         state, work = MarchState(), [np.zeros(u.size) for _ in range(3)]
         state.pause_at = np.inf
         loads = model.load, Load(), -1 if row is None else row
-        return cls(stepper, Log.of(model, frames), *loads, state, *work)
+        log = Log.of(model, frames, extra)
+        return cls(stepper, log, *loads, state, *work, CompiledFollower.idle())
 
     @property
     def compiled(self) -> bool:
@@ -228,12 +234,14 @@ class March(NamedTuple):
             outcome = stepper.advance(stop)
             if outcome != bdf.RESTARTED:
                 break
+            self.follower.follow(STARTED, 0.0)
             self._bend(self.load.slope)
         if outcome != bdf.STEPPED:
             return NEWTON_FAILED if outcome == bdf.NEWTON_FAILED else ERROR_TOO_LARGE
         log.observe(stepper.differences, clock.degree)
         end, last = self._first_end(plan, first)
         state.last = last
+        self.follower.follow(STEPPED, 0.0)
         if end:
             stepper.interpolate(last, self.spare)
         log.keep(first, last, clock.t, clock.h, self.spare if end else stepper.u)
@@ -296,8 +304,9 @@ class March(NamedTuple):
         if end:
             copy(self.spare, stepper.u)
         else:
-            log.keep(t, t, t, 1.0, stepper.u)
+            self.follower.follow(STARTED, 0.0)
             self._bend(load.slope)
+            log.keep(t, t, t, 1.0, stepper.u)
         return end
 
     def _bend(self, turn: float) -> None:
@@ -319,7 +328,9 @@ class March(NamedTuple):
         ):
             self._respond_to_ramp(shift)
             state.response_shift, state.response_uses = shift, 0
+            self.follower.follow(RESPONDED, shift)
         stepper.bend(self.linear, self.quadratic, turn)
+        self.follower.follow(BENT, turn)
 
     def _respond_to_ramp(self, shift: float) -> None:
         newton, t, u = self.stepper.newton, self.stepper.state.t, self.stepper.u

@@ -5,6 +5,7 @@ steps. Times passed to the recorder count from the start of the protocol's prese
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from fem_battery.support.parallel import MPI
@@ -13,7 +14,7 @@ import numpy as np
 
 from fem_battery.results.solution import Profiles, Results, join_profiles
 from fem_battery.stepping.dae import CellModel
-from fem_battery.stepping.log import SNAPSHOTS
+from fem_battery.stepping.log import SNAPSHOTS, VOLTAGE
 from fem_battery.stepping.march import March
 from fem_battery.stepping.rows import probe, thin, write_rows
 from fem_battery.support.arrays import Array
@@ -24,7 +25,12 @@ _FIRST_COLUMNS = "Time [s]", "Current [A]", "Voltage [V]", "Step"
 
 
 class Recorder:
-    def __init__(self, period: float | None, profile_period: float | None) -> None:
+    """``extra`` names the log's columns after the model's outputs."""
+
+    def __init__(
+        self, period: float | None, profile_period: float | None, extra: Sequence[str] = ()
+    ) -> None:
+        self.extra, self.probed_extra = extra, np.zeros((len(extra), 0))
         self.period = self._usual_period = period
         self.profile_period = profile_period
         self.step, self.start = 0, 0.0
@@ -35,7 +41,7 @@ class Recorder:
     def attach(self, model: CellModel, march: March) -> None:
         self.model, self.march, self.log = model, march, march.log
         self._offer_frame = getattr(model, "offer_frame", None)
-        self.names = ["Time [s]", "Step", *model.outputs]
+        self.names = ["Time [s]", "Step", *model.outputs, *self.extra]
         self._table, self._rows = (
             np.empty((len(self.names), 0)),
             0,
@@ -60,13 +66,15 @@ class Recorder:
     def begin(self, step: int, start: float, probes: Array | None, period: float | None) -> None:
         """Open a step, with its own ``period`` if it has one.
 
-        ``probed`` will hold the voltage at those of ``probes`` that it reaches.
+        ``probed`` will hold the voltage at those of ``probes`` that it reaches, and
+        ``probed_extra`` the extra columns.
         """
         self.period = period or self._usual_period
         self.step, self.start, self.log.state.start = step, start, start
         if probes is not None or self._probes.size:
             self._probes = np.zeros(0) if probes is None else np.ascontiguousarray(probes, float)
             self.probed = np.full(self._probes.size, np.nan)
+            self.probed_extra = np.full((len(self.extra), self._probes.size), np.nan)
         self._profiled = 0.0
         self.skip_to(0.0)
 
@@ -104,6 +112,10 @@ class Recorder:
             self._flush()
         if not self._snapshots or self._snapshots[-1][:2] != (self.start + t, self.step):
             self._snapshot(t, u)
+
+    def amend(self, extra: Array) -> None:
+        """Write the extra columns of the row with which the last step ended."""
+        self._table[-len(self.extra) :, self._rows - 1] = extra
 
     def series(self) -> dict[str, Array]:
         self._flush()
@@ -201,4 +213,7 @@ class Recorder:
         self._table[:, self._rows : needed], self._rows = rows, needed
         if self._probes.size:
             first = np.searchsorted(self._probes, spans["first"][0])
-            probe(spans, log.polynomials, self._probes[first:], self.probed[first:])
+            times, after = self._probes[first:], len(self.model.outputs)
+            probe(spans, log.polynomials, VOLTAGE, times, self.probed[first:])
+            for column, values in enumerate(self.probed_extra, after):
+                probe(spans, log.polynomials, column, times, values[first:])

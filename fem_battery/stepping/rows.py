@@ -45,17 +45,17 @@ def write_rows(spans: NDArray, polynomials: Array, period: float, rows: Array) -
 
 
 @lean_kernel
-def probe(spans: NDArray, polynomials: Array, times: Array, voltages: Array) -> None:
-    """The voltage at those ``times`` that the spans reach. The last at a jump is from after it."""
+def probe(spans: NDArray, polynomials: Array, column: int, times: Array, values: Array) -> None:
+    """An output at those ``times`` that the spans reach. The last at a jump is from after it."""
     k = 0
     for i in range(spans.size):
         span = spans[i]
         while k < times.size and times[k] <= span.last:
             if times[k] > span.first:
-                voltages[k] = value_of(polynomials[i], VOLTAGE, (times[k] - span.origin) / span.h)
+                values[k] = value_of(polynomials[i], column, (times[k] - span.origin) / span.h)
             k += 1
         if span.first == span.last and k > 0 and times[k - 1] == span.last:
-            voltages[k - 1] = polynomials[i, 0, VOLTAGE]
+            values[k - 1] = polynomials[i, 0, column]
 
 
 @lean_kernel

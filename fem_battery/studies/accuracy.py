@@ -180,6 +180,8 @@ class ErrorControl:
         stepper.state.recalled = bool(stepper.newton.state.shift)
         if now != first:
             resample = self.meshes.transfer(first, now).profiles
+            if driver.tracker:
+                driver.tracker.move_to(now, lambda u: self.meshes.moved(u, first, now))
             driver.move_to(self.meshes.running(now), state(now), now.tolerance, resample)
             self.resolution = now
         return found

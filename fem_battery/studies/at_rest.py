@@ -6,7 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from fem_battery.models.porous.model import MacroModel
 from fem_battery.models.porous.p2d import COARSEST, Meshes
+from fem_battery.parameters.cell import Cell
 from fem_battery.protocol import amounts
 from fem_battery.protocol.phrases import tidy
 from fem_battery.protocol.steps import Samples, Step
@@ -83,6 +85,13 @@ def soc_at_rest(meshes: Meshes, words: str, first: Step | None) -> tuple[float, 
     for caution in cautions:
         warn(caution)
     return soc, [f"A rest voltage of {volts:.6g} V gives the SOC {soc:.4f}.", *cautions]
+
+
+def rest_voltage(model: MacroModel, cell: Cell) -> float:
+    """That of the ``model`` at this cell's SOC."""
+    march = March.of(model, model.initial_state(cell), 1e-7)
+    with contextlib.closing(march.stepper.newton.loop):
+        return march.voltage_at_rest()
 
 
 def _first_voltage(step: Step | None, capacity: float, cautions: list[str]) -> float:

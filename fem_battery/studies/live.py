@@ -24,7 +24,7 @@ USUAL_LOADS = "Discharge at 1C for 10 s", "Discharge at 1C", "Charge at 1C"
 _UNITS: dict[str, LoadUnit] = {"current": "A", "power": "W", "voltage": "V", "resistance": "Ohm"}
 _UNITS["anode_potential"] = ANODE
 _FOR_PROTOCOLS = {"repeat": 1, "termination": None, "checkpoint": None, "in_plane_error": False}
-_FOR_PROTOCOLS |= dict.fromkeys(LIFE) | {"skip_cycles": False}
+_FOR_PROTOCOLS |= dict.fromkeys(LIFE) | {"skip_cycles": False, "sensitivities": None}
 
 
 @dataclass

@@ -34,6 +34,7 @@ from fem_battery.studies.refinement import SAFETY
 from fem_battery.studies.remarks import notes_of_files, notes_of_life, steps_behind, warn_of_ends
 from fem_battery.studies.runner import Runner
 from fem_battery.studies.sameness import ON_MESH
+from fem_battery.studies.sensitivities import tracker_for
 from fem_battery.studies.stored_regions import MARK, with_stored_regions
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError, SolverError, warn
@@ -64,8 +65,9 @@ class Run:
     def __init__(
         self, runner: Runner, experiment: Experiment, started: float, *, sample: bool = False
     ) -> None:
-        self.earlier = runner.earlier
+        self.earlier, given = runner.earlier, runner
         runner, self.notes = runner.at_rest(experiment.listed[0])
+        self.tracker = tracker_for(given, runner, experiment)
         self.runner, self.options, self.meshes = runner, runner.options, runner.meshes
         self.experiment, self.started = experiment, started
         self.is_p2d = self.meshes is not None and isinstance(runner.model, P2D)
@@ -75,8 +77,8 @@ class Run:
         self.adapting = self.control if self.is_p2d else None
         self.built = None if self.is_p2d else runner.model.build(self._request())
         self.cell = self.built.cell if self.built else runner.request.cell
-        given = self.built.dae.outputs if self.built else [MIXING_HEAT]
-        if self.options["heat_of_mixing"] and MIXING_HEAT not in given:
+        outputs = self.built.dae.outputs if self.built else [MIXING_HEAT]
+        if self.options["heat_of_mixing"] and MIXING_HEAT not in outputs:
             raise InputError(f"heat_of_mixing: the {runner.model.name} model does not give it.")
         if self.earlier:
             self._note_changes(self.earlier)
@@ -112,6 +114,8 @@ class Run:
             if earlier and earlier.profiles and self.origin and self.origin[1] != resolution:
                 profiles = self.meshes.transfer(self.origin[1], resolution).profiles
                 earlier = replace(earlier, profiles=profiles(earlier.profiles))
+        if self.tracker:
+            self.tracker.resolution = resolution
         return Driver(
             model,
             Ratings.of(cell),
@@ -121,6 +125,7 @@ class Run:
             progress=progress,
             state=state,
             earlier=earlier,
+            tracker=self.tracker,
         )
 
     def final_state(self, driver: Driver, out: Array | None = None) -> FinalState:
@@ -130,6 +135,8 @@ class Run:
         """With all that the driver does not know. A run that did not finish has no ``state``."""
         if self.adapting:
             self.resolution = self.adapting.resolution
+        if self.tracker:
+            solution = self.tracker.gathered(solution)
         experiment, before = self.experiment, self.earlier.steps if self.earlier else ()
         results, lumped = solution.steps[len(before) :], self.options["thermal"] != "isothermal"
         notes = [*describe_changes(self.runner.given, self.cell), *self.notes, *solution.notes]

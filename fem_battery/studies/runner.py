@@ -34,7 +34,7 @@ _COMPILING = "Compiling the model's kernels. This takes about a minute, and is d
 # The options that a built model does not depend on.
 _FREE = {"repeat", "soc", "min_voltage", "max_voltage", "period", "profile_period", "accuracy"}
 _FREE |= {"resolution", "checkpoint", "checkpoint_interval", "resume", "progress"}
-_FREE |= {"termination", "starting_solution", *LIFE}
+_FREE |= {"termination", "starting_solution", "sensitivities", *LIFE}
 
 
 class Runner:
@@ -70,6 +70,7 @@ class Runner:
         if finer and options["starting_solution"] is not None:
             raise InputError("in_plane_error needs a finer mesh than starting_solution has.")
         self.finer_in_plane: Any = finer() if finer else None
+        self.nudged: Any = None  # the models that an earlier run built for its sensitivities
 
     def changed(self, cell: Any, options: dict[str, Any], names: Iterable[str]) -> "Runner":
         """With another cell or other options. It shares the built models, if they still hold."""

@@ -45,6 +45,7 @@ def simulate(
     resolution: Resolution | None = None,
     accuracy: float | None = None,
     in_plane_error: bool = False,
+    sensitivities: str | Sequence[str] | None = None,
     time_loop: str = "compiled",
     profile_period: float | None = None,
     checkpoint: str | Path | None = None,
@@ -82,6 +83,9 @@ def simulate(
     empty surface. ``nernstian`` adds (RT/F) log(c/c_0) to the open-circuit potentials. ``thermal``
     is "isothermal", "lumped" for one temperature that follows the cell's heat, or in P3D and P4D a
     "field". ``heat_of_mixing`` adds to that heat what diffusion in the particles gives off.
+
+    ``sensitivities`` are keys such as "cell.positive.particles.diffusivity". For each, the
+    solution's ``sensitivities`` hold p dV/dp, and the same of each step's duration and charge.
 
     With a ``checkpoint`` folder, the run is saved there every ``checkpoint_interval`` seconds of
     wall time, and on SIGTERM or SIGINT. ``resume`` goes on from it, on any number of ranks.
