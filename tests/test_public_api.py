@@ -18,7 +18,7 @@ from fem_battery.homogenisation import properties
 from fem_battery.models.porous import fields
 from fem_battery.output import comparison, saved_fields, state, sweep
 from fem_battery.parameters.ocp import fit as ocp_fit
-from fem_battery.results import differences, solution, variables
+from fem_battery.results import differences, sensitivities, solution, variables
 from fem_battery.studies import case, live
 
 PINNED = Path(__file__).parent / "data" / "api.json"
@@ -27,6 +27,7 @@ HOMES = (fb, solution, sweep, case, properties, comparison, differences, ocp_fit
 HOMES += (
     fields,
     saved_fields,
+    sensitivities,
     variables,
 )
 

@@ -17,6 +17,7 @@ from fem_battery.output.reports.solution import write_report
 from fem_battery.output.saved_fields import FIELDS, SavedFields
 from fem_battery.output.state import MANIFEST, read_state
 from fem_battery.results.estimate import ErrorEstimate
+from fem_battery.results.sensitivities import Sensitivities
 from fem_battery.results.solution import (
     Measurement,
     ParticleProfiles,
@@ -31,7 +32,7 @@ from fem_battery.text.reading import Fields
 
 FORMAT_VERSION = 1
 SERIES, MEASUREMENTS = "timeseries.csv", "measurements.csv"
-PROFILES, CYCLES = "profiles.npz", "cycles.csv"
+PROFILES, CYCLES, SENSITIVITIES = "profiles.npz", "cycles.csv", "sensitivities.csv"
 
 _PROFILE_ARRAYS = ("time", "step", "x", *paraview.FIELDS)
 _PARTICLE_ARRAYS = ("x", "r", "stoichiometry")
@@ -52,6 +53,9 @@ def save_solution(
         _write_columns(stage / SERIES, solution.series)
         if solution.steps and (solution.steps[-1].cycle > 1 or _repeats(solution.inputs) > 1):
             _write_columns(stage / CYCLES, solution.cycle_table)
+        if solution.sensitivities:
+            columns = {"Time [s]": solution.time, **solution.sensitivities}
+            _write_columns(stage / SENSITIVITIES, columns)
         if solution.state and not solution.state.comm and (fields or not solution.fields):
             solution.state.write(stage)
         if fields and isinstance(solution.fields, SavedFields):
@@ -71,7 +75,7 @@ def summarise(solution: Results) -> dict[str, Any]:
     return {
         "format": SOLUTION_FORMAT,
         "format_version": FORMAT_VERSION,
-        "steps": [asdict(step) for step in solution.steps],
+        "steps": [_step_summary(solution, i) for i in range(len(solution.steps))],
         "voltage_error": solution.voltage_error,
         "lithium_drift": solution.lithium_drift,
         "min_electrolyte_concentration": solution.min_electrolyte_concentration,
@@ -86,6 +90,16 @@ def summarise(solution: Results) -> dict[str, Any]:
         "statistics": solution.statistics,
         "versions": library_versions(),
     }
+
+
+def _step_summary(solution: Results, i: int) -> dict[str, Any]:
+    summary, found = asdict(solution.steps[i]), solution.sensitivities
+    if found:
+        summary["sensitivities"] = {
+            key: {"duration": float(found.duration[key][i]), "charge": float(found.charge[key][i])}
+            for key in found
+        }
+    return summary
 
 
 def library_versions() -> dict[str, str]:
@@ -117,6 +131,7 @@ def read_results(folder: Path) -> Results:
             min_anode_potential=_number(summary.get("min_anode_potential", None)),
             fields=SavedFields(folder / FIELDS) if FIELDS in summary.get("files") else None,
             state=read_state(folder) if MANIFEST in summary.get("files") else None,
+            sensitivities=_read_sensitivities(folder, summary, series["Step"].size),
         )
     except (OSError, EOFError, LookupError, TypeError, ValueError, zipfile.BadZipFile) as error:
         raise InputError(f"{folder}: the saved results are incomplete: {error}") from None
@@ -136,6 +151,20 @@ def _read_step(fields: Fields, cycle: int) -> StepResult:
         cycle=fields.integer("cycle", cycle, least=1),
         check_up=fields.flag("check_up", False),
     )
+
+
+def _read_sensitivities(folder: Path, summary: Fields, rows: int) -> Sensitivities:
+    if SENSITIVITIES not in summary.get("files"):
+        return Sensitivities()
+    voltage = _read_columns(folder / SENSITIVITIES)
+    if voltage.pop("Time [s]").size != rows:
+        raise ValueError(f"{SENSITIVITIES} does not have the rows of {SERIES}")
+    steps = [each.get("sensitivities") for each in summary.tables("steps")]
+    duration, charge = (
+        {key: np.array([_number(each[key][name]) for each in steps]) for key in voltage}
+        for name in ("duration", "charge")
+    )
+    return Sensitivities(voltage=voltage, duration=duration, charge=charge)
 
 
 def _number(stored: Any) -> float:

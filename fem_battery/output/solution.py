@@ -10,12 +10,13 @@ from fem_battery.output.files import read_results, save_solution
 from fem_battery.output.life_plots import plot_life
 from fem_battery.output.named_plots import Names, plot_named
 from fem_battery.output.plots import plot_series
+from fem_battery.output.reports.sensitivities import plot_sensitivities
 from fem_battery.output.reports.solution import describe, in_brief, title_of
 from fem_battery.output.saved_fields import SavedFields
 from fem_battery.results.names import find, profiles_by_name
 from fem_battery.results.solution import Results
 from fem_battery.support.arrays import Array
-from fem_battery.support.errors import ArgumentError, UnknownName, warn
+from fem_battery.support.errors import ArgumentError, InputError, UnknownName, warn
 from fem_battery.support.markup import for_notebook, paragraph
 
 if TYPE_CHECKING:
@@ -107,6 +108,12 @@ class Solution(Results):
     def plot_voltage_components(self, path: str | Path | None = None) -> "Figure":
         """Draw the voltage's loss stacked by cause, and save the picture if ``path`` is given."""
         return plot_losses(self).figure(path)
+
+    def plot_sensitivities(self, path: str | Path | None = None) -> "Figure":
+        """Draw what 1% more of each key does to the voltage; save it if ``path`` is given."""
+        if not self.sensitivities:
+            raise InputError("there are no sensitivities. Give simulate its sensitivities=[...].")
+        return plot_sensitivities(self).figure(path)
 
     def plot_cycles(self, path: str | Path | None = None) -> "Figure":
         """Draw capacity, resistance and losses by cycle; save the picture if ``path`` is given."""

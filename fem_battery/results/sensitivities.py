@@ -1,6 +1,6 @@
 """How a run's results move with its parameters."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -48,6 +48,15 @@ class Sensitivities(Mapping[str, Array]):
             duration={key: values[steps] for key, values in self.duration.items()},
             charge={key: values[steps] for key, values in self.charge.items()},
         )
+
+
+def join_sensitivities(parts: Sequence[Sensitivities]) -> Sensitivities:
+    """Those of runs that each start afresh at a fixed time, one after another."""
+    voltage, duration, charge = (
+        {key: np.concatenate([getattr(each, name)[key] for each in parts]) for key in parts[0]}
+        for name in ("voltage", "duration", "charge")
+    )
+    return Sensitivities(voltage=voltage, duration=duration, charge=charge)
 
 
 def _rms(time: Array, values: Array) -> float:

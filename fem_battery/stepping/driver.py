@@ -168,7 +168,7 @@ class Driver:
             ended_by = self._name_end(step, outcome) if isinstance(outcome, int) else "failure"
         except SolverError as error:
             ended_by, failure = "failure", error
-        ending = self.tracker and self._track_to_end(self.tracker, step, outcome)
+        ending = self._track_to_end(self.tracker, step, outcome) if self.tracker else None
         self.march.close_step()
         recorder.end()
         if ending is not None:

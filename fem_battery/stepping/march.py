@@ -84,11 +84,12 @@ class March(NamedTuple):
         stepper, row = BDF.of(model, u, tolerance), model.load_row
         frames = min(WORK // u.size + 1, 128) if isinstance(stepper.newton.loop, PlainLoop) else 1
         # Apart, since a run's final state stays in ``spare`` and should keep nothing else alive.
-        state, work = MarchState(), [np.zeros(u.size) for _ in range(3)]
+        spare, linear, quadratic = (np.zeros(u.size) for _ in range(3))
+        state = MarchState()
         state.pause_at = np.inf
         loads = model.load, Load(), -1 if row is None else row
         log = Log.of(model, frames, extra)
-        return cls(stepper, log, *loads, state, *work, CompiledFollower.idle())
+        return cls(stepper, log, *loads, state, spare, linear, quadratic, CompiledFollower.idle())
 
     @property
     def compiled(self) -> bool:

@@ -169,7 +169,7 @@ class Tracker:
         ours, slopes = _read(self._model, name, march.spare), np.full(len(self.keys), np.nan)
         brief = 1e-4 * march.stepper.state.h
         rate = (_read(self._model, name, march.spare + brief * _rates(march)) - ours) / brief
-        for k in np.flatnonzero(~tangents.lost):
+        for k in np.flatnonzero(~tangents.lost).tolist():
             model, _, d, _ = self._neighbours[k]
             model = self._model if name in (_VOLTAGE, _CURRENT, CHARGE) else model
             slopes[k] = (

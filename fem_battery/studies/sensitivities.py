@@ -62,7 +62,7 @@ class NudgedCases:
     def __init__(self, given: Runner, runner: Runner) -> None:
         request, self._is_p2d = runner.request, isinstance(runner.model, P2D)
         options = given.options | {n: None for n in REGIONS if n not in request.geometries}
-        self.keys = Keys(request.cell, options, options["sensitivities"])
+        self.keys = Keys(request.cell, options, given.options["sensitivities"])
         self._request, self._model = request, runner.model
         self._by_voltage = given is not runner and 0 < request.cell.soc < 1
         self._meshes, self._cases = runner.meshes, list[_Case]()
@@ -127,7 +127,7 @@ def _alike(model: Any, other: Any) -> bool:
     return model.comm.allreduce(all(np.array_equal(*pair) for pair in names), MPI.LAND)
 
 
-class Trace(NamedTuple):
+class Traced(NamedTuple):
     """The voltage and ``slopes[time, key]``, p dV/dp. Both are NaN where the run did not get to."""
 
     time: Array
@@ -144,7 +144,7 @@ def trace(
     keys: Sequence[str],
     resolution: Resolution,
     times: Array | None = None,
-) -> Trace:
+) -> Traced:
     """Run at this ``resolution``, for nothing but the voltage and its sensitivities.
 
     ``times`` are from the run's start. Without them, they are those of each followed file that has
@@ -170,7 +170,7 @@ def trace(
 
 
 class _Tracer(Driver):
-    def trace(self, experiment: Experiment, times: Array | None) -> Trace:
+    def trace(self, experiment: Experiment, times: Array | None) -> Traced:
         self._times, failure = times if times is None else np.asarray(times, float), None
         self._found: list[Array] = []  # for each step: the time, the voltage and the slopes
         self.march.log.state.next_frame = np.inf
@@ -191,7 +191,7 @@ class _Tracer(Driver):
             for each in self._found:
                 np.copyto(table, each, where=np.isfinite(each[1]))
             table[0] = times
-        return Trace(table[0], table[1], table[2:].T, tuple(self.results), failure)
+        return Traced(table[0], table[1], table[2:].T, tuple(self.results), failure)
 
     def probes(self, step: Step, start: float) -> Array | None:
         self._lateness = self.tracker.lateness if self.tracker else np.zeros(0)

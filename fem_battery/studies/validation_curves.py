@@ -17,6 +17,7 @@ from fem_battery.parameters.cell import Cell
 from fem_battery.protocol.load_files import rises_with_load
 from fem_battery.protocol.steps import Samples, Step
 from fem_battery.results.estimate import ErrorEstimate
+from fem_battery.results.sensitivities import join_sensitivities
 from fem_battery.results.solution import join_profiles
 from fem_battery.studies.simulate import simulate
 from fem_battery.support.errors import InputError, SolverError, warn
@@ -104,6 +105,7 @@ def _joined(solutions: list[Solution], note: str) -> Solution:
         statistics=work | {"unknowns": first.statistics["unknowns"]},
         min_anode_potential=float(np.fmin.reduce([each.min_anode_potential for each in parts])),
         estimate=ErrorEstimate(lambda: (_rms_error(parts), None)),
+        sensitivities=join_sensitivities([each.sensitivities for each in parts]),
     )
 
 

@@ -195,6 +195,7 @@ assert run.fields.comm.size == 1
 VALUES = {
     "accuracy": 1e-3,
     "in_plane_error": True,
+    "sensitivities": "cell.area",
     "time_loop": "snes",
     "repeat": 2,
     "soc": 0.4,
@@ -240,6 +241,7 @@ def test_every_option_reaches_simulate(way, monkeypatch, tmp_path):
     monkeypatch.setattr(case, "simulate", lambda *_, **options: seen.update(options) or solution)
     if way == "flags":
         flags = {f"--{name.replace('_', '-')}": value for name, value in VALUES.items()}
+        flags["--sensitivity"] = flags.pop("--sensitivities")
         words = ["kokam", *(k if v is True else f"{k}={v}" for k, v in flags.items())]
     else:
         lines = [f"{name} = {json.dumps(value)}" for name, value in VALUES.items()]
@@ -247,4 +249,5 @@ def test_every_option_reaches_simulate(way, monkeypatch, tmp_path):
         words = [str(tmp_path / "case.toml")]
     assert main(["simulate", *words, "--no-fields", "-o", str(tmp_path / "out")]) == 0
     listed = {"termination": ["2.5 V"], "check_up": (fb.parse_step(REST),)}
+    listed["sensitivities"] = ["cell.area"]
     assert {name: seen[name] for name in VALUES} == VALUES | listed

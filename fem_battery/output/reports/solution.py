@@ -7,6 +7,7 @@ from typing import Any
 
 from fem_battery.output import budget_plots, life_plots, page, plots
 from fem_battery.output.page import aligned
+from fem_battery.output.reports.sensitivities import ranking_table, sensitivity_parts
 from fem_battery.results.columns import ANODE_POTENTIAL, ENERGY, OPEN_CIRCUIT_VOLTAGE
 from fem_battery.results.solution import Measurement, Results
 
@@ -30,6 +31,9 @@ def describe(solution: Results) -> str:
     lines = [aligned([_STEP_HEADER, *_step_rows(solution)]), ""]
     lines += [f"{each.name}: {_errors(each)}" for each in solution.measurements[:_STEPS_SHOWN]]
     lines += [f"{name}: {value}" for name, value in _headlines(solution)]
+    if solution.sensitivities and solution.steps:
+        header, rows = ranking_table(solution)
+        lines += ["", aligned([header, *rows])]
     return "\n".join(lines)
 
 
@@ -40,6 +44,8 @@ def in_brief(solution: Results) -> Iterator[page.Html]:
     yield page.table(_STEP_HEADER, _step_rows(solution))
     errors = [(each.name, _errors(each)) for each in solution.measurements[:_STEPS_SHOWN]]
     yield page.table((), [*errors, *_headlines(solution)])
+    if solution.sensitivities and solution.steps:
+        yield page.table(*ranking_table(solution))
 
 
 def _notes(solution: Results, holder: str) -> Iterator[page.Html]:
@@ -66,6 +72,8 @@ def _parts(solution: Results) -> Iterator[page.Html]:
         yield page.table((), [(each.name, _errors(each)) for each in measurements[:_STEPS_SHOWN]])
         for each in measurements[:_MEASUREMENTS_DRAWN]:
             yield plots.plot_measurement(each).html(f"{each.name}: {_errors(each)}.")
+    if solution.sensitivities and solution.steps:
+        yield from sensitivity_parts(solution)
     if OPEN_CIRCUIT_VOLTAGE in solution.series and solution.time.size:
         yield from _budget(solution)
     if profiles := solution.profiles:

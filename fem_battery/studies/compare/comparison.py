@@ -71,6 +71,8 @@ def compare(
     check_kind("model", model, Resolved | None, "a Resolved, or None")
     if budget is not None:
         check_number("budget", budget, above=0)
+    if options.get("sensitivities"):
+        raise InputError("sensitivities are for simulate, and not for compare.")
     # A TwoScale has the same settings.
     model, cell = Resolved(**vars(model or Resolved())), load_cell(cell)
     regions = {"negative": negative, "separator": separator, "positive": positive}
