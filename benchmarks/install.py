@@ -70,6 +70,6 @@ if __name__ == "__main__":
         wheel = next(folder.glob("*.whl"))
         check("wheel é b", [[wheel]], folder, read_only=True)
         check("git", [[url]], folder)
-        manual = (ROOT / "docs" / "clusters.md").read_text("utf-8")
-        listed = re.search(r"^    pip install (gmsh .*)", manual, re.MULTILINE)[1].split()
+        manual = (ROOT / "docs" / "clusters.md").read_text("utf-8").replace("\\\n", "")
+        listed = re.search(r"^pip install (\w.*)", manual, re.MULTILINE)[1].split()
         check("no-deps", [["dolfinx-solver-real"], listed, ["--no-deps", wheel]], folder)

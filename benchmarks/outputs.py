@@ -1,4 +1,4 @@
-"""The figures of docs/outputs.md: how accurate the heats and the losses are, and what they cost.
+"""The figures of the manual on the heats and the losses: how accurate they are, and their cost.
 
 python benchmarks/outputs.py
 """

@@ -185,7 +185,7 @@ def messages(arguments):
 
 
 def model(_):
-    """The scaling model of docs/clusters.md, for cubes like the tomogram's."""
+    """The scaling model of docs/theory/scaling.md, for cubes like the tomogram's."""
     from fem_battery.geometry.stacks.voxel_box import _tiling
 
     latency, bandwidth, uses = 2e-6, 1e10, 1800

@@ -10,7 +10,6 @@ import re
 import shutil
 import subprocess
 import tempfile
-import textwrap
 import time
 from pathlib import Path
 
@@ -37,8 +36,8 @@ def wait(job, until=lambda: False):
 
 
 def main(folder):
-    script = re.search(r"^    #!/bin/bash\n(?:(?:    .*)?\n)+", PAGE, re.MULTILINE)[0]
-    (folder / "job.sh").write_text(textwrap.dedent(script))
+    script = re.search(r"^(#!/bin/bash\n.*?)^```", PAGE, re.MULTILINE | re.DOTALL)[1]
+    (folder / "job.sh").write_text(script)
     shutil.copy(ROOT / "demos" / "cases" / "pouch.toml", folder)
 
     job = submit(folder, tasks=2)
@@ -52,7 +51,7 @@ def main(folder):
 
     (folder / "whole").mkdir()
     (folder / "whole" / "demos").symlink_to(ROOT / "demos")
-    line = re.search(r"^    (mpiexec .*)", PAGE, re.MULTILINE)[1]
+    line = re.search(r"^(mpiexec .*)", PAGE, re.MULTILINE)[1]
     subprocess.run(line.split(), check=True, cwd=folder / "whole", stdout=subprocess.DEVNULL)
     whole = fb.load_solution(folder / "whole" / "out")
 

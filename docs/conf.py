@@ -18,7 +18,6 @@ myst_heading_anchors = 4
 myst_dmath_allow_digits = False
 smartquotes = False  # they would turn --flag into a dash
 add_module_names = False
-maximum_signature_line_length = 80
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"

@@ -1,6 +1,8 @@
 """Turn LaTeX into MathML as the site is built. Browsers draw that with no script or download."""
 
+import html
 import re
+import unicodedata
 
 from docutils import nodes
 from latex2mathml.converter import convert
@@ -9,11 +11,26 @@ from sphinx.util import logging
 from sphinx.writers.html5 import HTML5Translator
 
 
+def _bold(letter: re.Match) -> str:
+    name = unicodedata.name(html.unescape(letter[1])).replace("GREEK ", "").replace("LETTER ", "")
+    return f"<mi>{unicodedata.lookup('MATHEMATICAL BOLD ITALIC ' + name)}</mi>"
+
+
+def _for_chromium(markup: str) -> str:
+    """It has only MathML Core, which has no bold variants, and it spaces symbols unlike TeX."""
+    markup = re.sub(r'<mi mathvariant="bold-italic">(&#x003\w\w;)</mi>', _bold, markup)
+    markup = re.sub(
+        r"<mi>(log|ln|sinh|tanh)</mi>", r'<mo lspace=".1em" rspace=".17em">\1</mo>', markup
+    )
+    markup = markup.replace("</msub><mi>&#x000B1;</mi>", "</msub><mo>&#x000B1;</mo>")
+    return markup.replace("<mo>&#x0002F;</mo>", '<mo lspace="0" rspace="0">/</mo>')
+
+
 def _mathml(node: nodes.Element, latex: str, display: str) -> str:
     markup = convert(latex, display=display)
     if unknown := re.search(r"\\[a-zA-Z]+", markup):  # the converter passes these through
         logging.getLogger(__name__).warning(f"unknown LaTeX {unknown[0]}", location=node)
-    return markup
+    return _for_chromium(markup)
 
 
 def inline(writer: HTML5Translator, node: nodes.math) -> None:

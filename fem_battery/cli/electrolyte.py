@@ -13,7 +13,7 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
         description="Pass current through an electrolyte between two lithium electrodes.",
     )
     add = parser.add_argument
-    add("case", type=Path, metavar="CASE", help="a .toml file; see docs/materials.md")
+    add("case", type=Path, metavar="CASE", help="a .toml file; see docs/reference/materials.md")
     add("-o", "--output", type=Path, required=True, metavar="DIR", help="for the results")
     add(
         "--theory",

@@ -52,7 +52,7 @@ def homogenise(
     adds bounds on B, and ``gap`` refines until those on each B_ii are within that share of it.
     ``degree`` is that of the elements, and ``resolution`` their number round a particle. ``output``
     is a folder for the saved result, a report and fields. ``image_options``, such as ``pore`` and
-    ``voxel_size``, are named as the flags for images are; docs/images.md describes each. Particles
+    ``voxel_size``, are named as the flags for images are; see docs/reference/images.md. Particles
     are voxelised if there are too many to mesh, or if ``voxel_size`` is given.
 
     Every rank of ``comm`` calls this, and gets the same result.

@@ -1,4 +1,4 @@
-"""Checkpoints on disk. docs/checkpoints.md describes the format.
+"""Checkpoints on disk. docs/formats.md describes the format.
 
 Each is a numbered folder: the results so far, and one file of state from each rank. It counts only
 once checkpoint.json names it, and that file is replaced in one step, after the rest has reached the

@@ -1,7 +1,7 @@
 """Each page's examples run as they are written: in order, in one folder, as a reader would.
 
-The commands that take minutes are run by benchmarks/manual.py, and those for clusters by
-benchmarks/slurm.py.
+A block that takes minutes, or needs other software, has a comment before it that names the script
+which runs it: ``<!-- Run by benchmarks/manual.py -->``. A ``text`` block is printed output.
 """
 
 import re
@@ -14,6 +14,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from markdown_it import MarkdownIt
+from test_public_api import flags
 
 import fem_battery as fb
 from fem_battery.cli.main import main
@@ -22,17 +24,78 @@ from fem_battery.geometry.meshing.mesher import mesh_cell
 from fem_battery.geometry.meshing.msh import write_msh
 
 ROOT = Path(__file__).parents[2]
-PAGES = {path.stem: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+DOCS = ROOT / "docs"
+PAGES = {"README": ROOT / "README.md"} | {
+    path.relative_to(DOCS).with_suffix("").as_posix(): path for path in sorted(DOCS.rglob("*.md"))
+}
 TEXTS = {name: path.read_text("utf-8") for name, path in PAGES.items()}
 WHOLE = "\n".join(TEXTS.values())
 WITH_FILES = "cells", "geometry", "resolved"  # their examples read files of the reader's
-SLOW = "fem-battery compare demos/"
+COMMAND = re.compile(r"(mpiexec -n \d+ )?fem-battery ")
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_battery.ModelWarning")
 
 
+def blocks(text):
+    """Each block, fenced or indented: its language, its code, and any script that runs it."""
+    tokens = MarkdownIt().parse(text)
+    for before, token in zip([None, *tokens], tokens, strict=False):
+        if token.type in ("fence", "code_block"):
+            mark = re.fullmatch(r"<!-- Run by (\S+) -->\s*", before.content if before else "")
+            yield token.info, token.content, mark and mark[1]
+
+
+def lines(code):
+    return code.replace("\\\n", "").splitlines()
+
+
+def is_followed(page, language, code):
+    """Whether ``follow`` can run it. The tutorials are made by running their own scripts."""
+    if page.startswith("tutorials/"):
+        return False
+    commands = language == "sh" and all(map(COMMAND.match, lines(code)))
+    return commands or language in ("python", "toml")
+
+
 def examples(page):
-    return re.findall(r"^```(\w*)\n(.*?)^```", TEXTS[page], re.DOTALL | re.MULTILINE)
+    found = [(language, code) for language, code, script in blocks(TEXTS[page]) if not script]
+    return [each for each in found if is_followed(page, *each)]
+
+
+def never_run(page, text):
+    for language, code, script in blocks(text):
+        if script == "benchmarks/manual.py":  # it finds the blocks that name it
+            run = language in ("sh", "dockerfile")
+        elif script:
+            run = f"{page.rpartition('/')[2]}.md" in (ROOT / script).read_text("utf-8")
+        elif language == "text":
+            run = not re.search(r"^(\$|fem-battery|mpiexec|python|pip|make|import) ", code, re.M)
+        elif page.startswith("tutorials/") and language == "python":
+            scripts = ROOT.glob("demos/tutorials/*.py")
+            run = any(code.strip() in each.read_text("utf-8") for each in scripts)
+        else:
+            run = is_followed(page, language, code)
+        if not run:
+            yield code
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_every_block_of_code_is_run_by_a_test_or_a_benchmark(page):
+    assert list(never_run(page, TEXTS[page])) == []
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "    fem-battery demo",
+        "```sh\nfem-battery demo\npip install .\n```",
+        "- In a list:\n\n  ```bash\n  fem-battery demo\n  ```",
+        "```text\nfem-battery demo\n```",
+        "<!-- Run by benchmarks/live.py -->\n```sh\nfem-battery demo\n```",
+    ],
+)
+def test_a_block_that_nothing_runs_is_noticed(text):
+    assert list(never_run("cells", text))
 
 
 @pytest.fixture
@@ -54,8 +117,6 @@ def follow(tmp_path, monkeypatch, capsys, cli):
     def run(page):
         printed = []
         for language, code in examples(page):
-            if SLOW in code:
-                continue
             if language == "python":
                 exec(code, {})
             elif language == "toml":
@@ -66,8 +127,7 @@ def follow(tmp_path, monkeypatch, capsys, cli):
                 else:
                     print(read_geometry(Path("case.toml")).phases)
             else:
-                assert language == "sh"
-                for line in code.replace("\\\n", "").splitlines():
+                for line in lines(code):
                     command(line)
             printed.append(capsys.readouterr().out)
         assert printed and all(printed)
@@ -143,9 +203,24 @@ def test_each_script_that_is_named_exists_and_each_benchmark_is_named():
     assert not {name for name in scripts - named if not re.search("worker|peer|smaller", name)}
 
 
+def test_each_flag_that_is_named_exists():
+    scripts = [*ROOT.glob("benchmarks/*.py"), *ROOT.glob("demos/**/*.py")]
+    known = {flag for each in flags().values() for flag in each}
+    known |= set(re.findall(r"--[\w-]+", "".join(each.read_text("utf-8") for each in scripts)))
+    prose = re.sub(r"^```.*?^```", "", WHOLE, flags=re.DOTALL | re.MULTILINE)
+    named = set(re.findall(r"[` ](--[a-z][\w-]+)", prose))
+    assert named - known - {"--mpi"} == set()  # that one is srun's
+
+
+def test_each_page_that_the_source_names_exists():
+    source = "".join(path.read_text("utf-8") for path in ROOT.glob("fem_battery/**/*.py"))
+    named = set(re.findall(r"docs/([\w/-]+)\.md", source))
+    assert named and named <= set(PAGES)
+
+
 def test_the_theory_page_names_code_and_tests_that_exist():
     tests = "".join(path.read_text("utf-8") for path in (ROOT / "tests").rglob("test_*.py"))
-    rows = re.findall(r"`(\S+\.py)`: `(\w+)` \| `(test_\w+)`", TEXTS["theory"])
+    rows = re.findall(r"`(\S+\.py)`: `(\w+)`; `(test_\w+)`", TEXTS["theory"])
     assert len(rows) > 15
     for path, name, test in rows:
         assert re.search(rf"(def|class) {name}\b", (ROOT / "fem_battery" / path).read_text("utf-8"))

@@ -24,7 +24,7 @@ _POROUS = "negative", "separator", "positive", "electrolyte"
 class MeshFile:
     """A gmsh ``file`` that meshes one electrode pair, whose coordinates are in ``unit`` metres.
 
-    Its physical groups are named as docs/pouch.md lists them. ``width`` is a 2D mesh's extent
+    Its physical groups are named in docs/reference/pouch.md. ``width`` is a 2D mesh's extent
     along z. A ``patch``, or a 2D mesh with no width, stands for the cell's whole area.
     """
 

@@ -1,6 +1,6 @@
 """What a BPX file says of a cell's past: its hysteresis and its degradation.
 
-The standard gives no equations for either, so ``docs/hysteresis.md`` says how they are read.
+The standard gives no equations for either, so ``docs/reference/bpx.md`` says how they are read.
 """
 
 from collections.abc import Sequence

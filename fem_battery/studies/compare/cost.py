@@ -19,7 +19,7 @@ from fem_battery.studies.compare.windows import choose_window
 from fem_battery.support.errors import InputError
 
 # A core's seconds for each unknown of the resolved run, and each time step that P2D takes on a
-# fixed mesh. They are from the times in docs/resolved.md, and cover the other runs too.
+# fixed mesh. They are from the times in docs/benchmarks.md, and cover the other runs too.
 _IMAGE_PACE, _MESH_PACE = 1.7e-6, 1e-5
 _PARALLEL = 0.9  # the efficiency of each doubling of the ranks
 _NARROWEST = 8  # voxels

@@ -1,6 +1,6 @@
 """Cahn-Hilliard and shrinking-core particles: alone against theory, and in a cell.
 
-With ``pytest -s``, these print the figures in docs/theory.md.
+With ``pytest -s``, these print the figures in docs/validation.md.
 """
 
 from dataclasses import replace

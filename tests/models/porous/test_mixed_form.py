@@ -1,6 +1,8 @@
 """The weak form in 2D and 3D, on distorted and renumbered cells, with full tensors."""
 
 import itertools
+import re
+from pathlib import Path
 
 from fem_battery.support.parallel import MPI
 
@@ -19,6 +21,7 @@ from fem_battery.models.porous.weak_form import WeakForm
 from fem_battery.numerics.spaces import tabulate_space
 from fem_battery.parameters.constants import FARADAY, GAS_CONSTANT
 
+PAGE = Path(__file__).parents[3] / "docs/theory/weak-form.md"
 C_0, D, T_PLUS, T, POROSITY = 1200.0, 3e-9, 0.3, 298.15, 0.4
 ENERGIES = 9e3, 17e3
 ELECTROLYTE = fb.Electrolyte(
@@ -81,7 +84,7 @@ def at_nodes(state, nodes, reaction=0.0, temperature=T):
     ("shape", "degree"),
     [("triangle", 2), ("quadrilateral", 2), ("tetrahedron", 1), ("hexahedron", 1)],
 )
-def test_the_residual_is_the_one_that_dolfinx_assembles(shape, degree):
+def test_the_residual_is_the_one_that_dolfinx_assembles_from_the_manuals_ufl(shape, degree):
     space = tabulate_space(scrambled_mesh(shape, 2), degree)
     vars(space)["lumped"] = np.zeros_like(space.lumped)  # UFL has one rule for all the terms
     mesh, fluxes, reference = space.function_space.mesh, space.function_space, space.reference
@@ -96,29 +99,35 @@ def test_the_residual_is_the_one_that_dolfinx_assembles(shape, degree):
 
     u, phi, phi_s, rate, source = (field(scalars, 0.5, 1.5) for _ in range(5))
     q, j, j_s = (field(fluxes, -0.1, 0.1) for _ in range(3))
-    # One form holds all six equations, each with a switch, so that it is compiled once a space.
-    on = dolfinx.fem.Constant(mesh, np.zeros(3))
-    w, v = ufl.TestFunction(scalars), ufl.TestFunction(fluxes)
-    pores, solid = (ufl.as_matrix(each.tolist()) for each in np.linalg.inv(tensors(AXES[shape])))
     rule = {"quadrature_points": reference.nodes, "quadrature_weights": reference.weights}
-    dx = ufl.dx(metadata={"quadrature_rule": "custom", **rule})
-    balances = [
-        1e-8 * FARADAY * C_0 * POROSITY * rate + ufl.div(q),
-        ufl.div(j) - source,
-        ufl.div(j_s) + source,
-    ]
-    laws = [
-        (pores * (q + (1 - T_PLUS) * j), FARADAY * C_0 * D * (u - 1)),
-        (pores * j / (0.3 + 5e-4 * C_0 * u), phi - JUNCTION * ufl.ln(u)),
-        (solid * j_s, phi_s),
-    ]
-    drag = sum(on[i] * flux for i, (flux, _) in enumerate(laws[1:], 1)) + on[0] * laws[0][0]
-    drive = sum(on[i] * potential for i, (_, potential) in enumerate(laws))
+    pores, solid = (ufl.as_matrix(each.tolist()) for each in tensors(AXES[shape]))
+    names = {
+        "u": u,
+        "phi": phi,
+        "phi_s": phi_s,
+        "du_dt": 1e-8 * rate,
+        "S": source,
+        "q": q,
+        "j": j,
+        "j_s": j_s,
+    }
+    names |= {
+        "F": FARADAY,
+        "R": GAS_CONSTANT,
+        "T": T,
+        "c_0": C_0,
+        "D": D,
+        "t_plus": T_PLUS,
+        "porosity": POROSITY,
+    }
+    names |= {"B": pores, "sigma": solid, "kappa": 0.3 + 5e-4 * C_0 * u}
+    names |= {"w": ufl.TestFunction(scalars), "v": ufl.TestFunction(fluxes)}
+    names["dx"] = ufl.dx(metadata={"quadrature_rule": "custom", **rule})
+    exec(re.search(r"```python\n(.*?)```", PAGE.read_text("utf-8"), re.DOTALL)[1], names)
+    # One form holds three equations, each with a switch, so that it is compiled once a space.
+    on = dolfinx.fem.Constant(mesh, np.zeros(3))
     forms = dolfinx.fem.form(
-        [
-            sum(on[i] * each for i, each in enumerate(balances)) * w * dx,
-            (ufl.dot(drag, v) - drive * ufl.div(v)) * dx,
-        ],
+        [sum(on[i] * each for i, each in enumerate(names[key])) for key in ("balances", "laws")],
         jit_options={"cffi_extra_compile_args": ["-O0"]},
     )
 

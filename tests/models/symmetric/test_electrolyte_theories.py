@@ -1,6 +1,6 @@
 """The symmetric cell against exact solutions, and each theory against its limits.
 
-With ``pytest -s``, these print the figures in docs/theory.md.
+With ``pytest -s``, these print the figures in docs/validation.md.
 """
 
 from dataclasses import replace
