@@ -1,4 +1,4 @@
-"""Install the project as a stranger would, and run four jobs from each install.
+"""Install the project as a stranger would, and run each kind of job from each install.
 
     python benchmarks/install.py
 
@@ -19,6 +19,22 @@ import numpy as np
 import tifffile
 
 ROOT = Path(__file__).parent.parent
+CASES = {
+    "ageing.toml": """
+steps = ["Discharge at 1C until 3 V", "Charge at 1C until 4.2 V"]
+repeat = 5
+cell = { base = "lgm50", negative.particles.sei.law = "reaction" }
+""",
+    "slower.toml": """
+steps = ["Discharge at 3C for 10 minutes", "Rest for 10 minutes"]
+cell = { base = "kokam", positive.transport = 0.08 }
+""",
+    "fit.toml": """
+cell = "kokam"
+fit.parameters = ["cell.positive.transport"]
+fit.test = [{ steps = "Follow slower/timeseries.csv" }]
+""",
+}
 
 
 def call(*command, **options):
@@ -33,6 +49,8 @@ def check(name, installs, folder, *, read_only=False):
     work.mkdir()
     sphere = np.linalg.norm(np.indices((24,) * 3) - 11.5, axis=0) < 10
     tifffile.imwrite(work / "image.tif", sphere.astype("uint8"))
+    for file, text in CASES.items():
+        (work / file).write_text(text, "utf-8")
     prefix = []
     if read_only:  # a mount of its own, since permissions do not bind root
         script = 'mount --bind -o ro "$0" "$0" && exec "$@"'
@@ -49,6 +67,9 @@ def check(name, installs, folder, *, read_only=False):
         "export": [["fem-battery", "simulate", "kokam", "--export-bpx", "cell.json"]],
         "a BPX cell": [["fem-battery", "simulate", "cell.json", "-o", "bpx"]],
         "an image": [["fem-battery", "homogenise", "image.tif", "-o", "image"]],
+        "ageing": [["fem-battery", "simulate", "ageing.toml", "-o", "ageing"]],
+        "a log": [["fem-battery", "simulate", "slower.toml", "-o", "slower"]],
+        "a fit to it": [["fem-battery", "fit", "fit.toml", "-o", "fit"]],
         "two ranks": [[*two, "simulate", "kokam", "--model", "p3d", "-o", "p3d"]],
     }
     for job, commands in jobs.items():
