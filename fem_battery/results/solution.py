@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NoReturn, Self
 
 import numpy as np
@@ -93,16 +93,22 @@ def join_profiles(parts: Sequence[Profiles]) -> Profiles | None:
     if not parts:
         return None
 
-    def joined(each: Sequence[Any], name: str) -> Any:
-        return np.concatenate([getattr(part, name) for part in each])
-
-    particles = tuple(
-        replace(kind[0], stoichiometry=joined(kind, "stoichiometry"))
-        for kind in zip(*(part.particles for part in parts), strict=True)
-    )
-    arrays = {name: joined(parts, name) for name in _BY_TIME}
+    particles = tuple(map(_join_particles, zip(*(part.particles for part in parts), strict=True)))
+    arrays: dict[str, Any] = {n: np.concatenate([getattr(p, n) for p in parts]) for n in _BY_TIME}
     others = {name: np.concatenate([p.others[name] for p in parts]) for name in parts[0].others}
     return replace(parts[0], particles=particles, others=others, **arrays)
+
+
+def _join_particles(parts: Sequence[ParticleProfiles]) -> ParticleProfiles:
+    """A version 1 checkpoint of an image may have other shells. Each part then gets them all."""
+    r, values = parts[0].r, [each.stoichiometry for each in parts]
+    if not all(np.array_equal(each.r, r) for each in parts):
+        r = np.unique(np.concatenate([each.r for each in parts]))
+        values = [
+            np.apply_along_axis(partial(np.interp, r, each.r), -1, each.stoichiometry)
+            for each in parts
+        ]
+    return replace(parts[0], r=r, stoichiometry=np.concatenate(values))
 
 
 def net_energy(series: Mapping[str, Array]) -> float:

@@ -16,6 +16,7 @@ from vtk_files import read_vtu
 
 import fem_battery as fb
 from fem_battery.protocol.steps import Samples, Step
+from fem_battery.results.solution import join_profiles
 from fem_battery.stepping import march
 from fem_battery.studies.checkpoints import Checkpoints
 
@@ -310,3 +311,17 @@ def test_a_changed_function_of_space_is_refused(tmp_path):
     zoned(0.1)
     with pytest.raises(fb.InputError, match=r"has changed: model\.zones"):
         zoned(0.01, resume=True)
+
+
+def test_profiles_of_a_first_checkpoint_join_those_with_other_shells():
+    earlier = fb.load_solution(SAMPLE.with_name("solution_v1")).profiles
+    kind = earlier.particles[0]
+    shape = *kind.stoichiometry.shape[:2], 1
+
+    def on(*radii):
+        own = replace(kind, r=np.array(radii), stoichiometry=np.tile(radii, shape))
+        return replace(earlier, particles=(own,))
+
+    (joined,) = join_profiles([on(0.1, 0.5, 1.0), on(0.1, 0.3, 0.7, 1.0)]).particles
+    assert joined.r.tolist() == [0.1, 0.3, 0.5, 0.7, 1.0]
+    assert joined.stoichiometry == pytest.approx(np.tile(joined.r, (2 * shape[0], *shape[1:])))
