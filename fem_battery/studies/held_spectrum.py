@@ -1,0 +1,240 @@
+"""A cell's impedance on a mesh that is chosen once, and then held for other values of the cell."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fem_battery.models.porous.model import MacroModel
+from fem_battery.models.porous.p2d import COARSEST, P2D, Meshes, has_estimate
+from fem_battery.models.request import Request
+from fem_battery.numerics.resolution import Resolution
+from fem_battery.parameters.cell import Cell
+from fem_battery.results.columns import ELECTRODE_POTENTIALS
+from fem_battery.stepping.dae import Output
+from fem_battery.stepping.linearised import Linearised
+from fem_battery.stepping.response import (
+    Complex,
+    Response,
+    relative_gap,
+    respond,
+    respond_as_before,
+)
+from fem_battery.studies import continuing
+from fem_battery.studies.refinement import SAFETY
+from fem_battery.studies.runner import Runner
+from fem_battery.studies.spectrum_mesh import choose_mesh, estimated_error
+from fem_battery.support.arrays import Array
+from fem_battery.support.errors import InputError, warn
+from fem_battery.support.memory import check_memory
+
+DEFAULT_TOLERANCE = 1e-3
+# Of the aim: what the Krylov method may leave, and what each of its solves may.
+_KRYLOV, _SOLVES = 0.1, 1e-3
+# Of the particles' unknowns in P2D: how many it may refine to, and how many may be tried finer.
+_MOST_UNKNOWNS, _TRIABLE = 40_000, 100_000
+_DRIFT = 1e-3  # V
+_CURRENT, _VOLTAGE = "Current [A]", "Voltage [V]"
+
+type Arrangement = Callable[[Any, Request], tuple[Any, Request]]
+
+
+class _Solved(NamedTuple):
+    system: Linearised
+    response: Response
+
+
+class HeldSpectrum:
+    """The spectrum of a runner's cell, or of the one that ``arrange`` makes from its request.
+
+    ``z`` and ``negative`` are the cell's and that electrode's, in Ω. ``error`` is the greatest
+    relative error, or NaN if it is not known. ``notes`` say what the user should know.
+    """
+
+    def __init__(
+        self,
+        runner: Runner,
+        frequencies: Array,
+        tolerance: float = DEFAULT_TOLERANCE,
+        arrange: Arrangement = lambda model, request: (model, request),
+        progress: Callable[[float], None] = lambda done: None,
+    ) -> None:
+        self.frequencies, self.tolerance, self._arrange = frequencies, tolerance, arrange
+        self._given, self.earlier = runner, runner.earlier
+        self.runner, self.notes = runner.at_rest(None)
+        self.current = float(self.earlier[_CURRENT][-1]) if self.earlier else 0.0
+        self.model, self.request = self._described(self.runner)
+        self._trials: dict[Resolution, _Solved] = {}
+        if isinstance(self.model, P2D):
+            self.cell, solved, errors = self._solve_p2d()
+        else:
+            self.cell, solved, errors = self._solve_other(progress)
+        system, self._response = solved
+        self.z, self.negative = -self._response.values[0], self._response.values[1]
+        self.voltage, self.temperature = (
+            _value(system, system.model.outputs[name]) for name in (_VOLTAGE, "Temperature [K]")
+        )
+        self.error = float((errors + self._response.error).max())
+        self._exact = system.exact
+        self._check_error(np.nan_to_num(errors))
+        self._check_drift(system)
+        self._trials.clear()
+
+    def at(self, cell: Cell) -> Complex:
+        """Z of another cell, by the same mesh and shifts, so that it is smooth in the cell."""
+        runner = self._given.changed(cell, self._given.options, ()).at_rest(None)[0]
+        model, request = self._described(runner)
+        if isinstance(model, P2D):
+            dae, u = self._p2d(Meshes(request), self.resolution)
+        else:
+            dae, u = self._started(model.build(replace(request, resolution=self.resolution)).dae)
+        system = Linearised(dae, u, self.current, None if self._exact else _SOLVES * self.tolerance)
+        system.exact = self._exact
+        outputs = [dae.outputs[_VOLTAGE]]
+        return -respond_as_before(system, outputs, self.frequencies, self._response.shifts)[0]
+
+    def _described(self, runner: Runner) -> tuple[Any, Request]:
+        """The two-scale model is P2D, once its cell is known."""
+        model, request = self._arrange(runner.model, runner.request)
+        if model.name == "two-scale":
+            return P2D(), replace(request, cell=model.build(request).cell, geometries={})
+        return model, request
+
+    def _solve_p2d(self) -> tuple[Cell, _Solved, Array]:
+        shared = self.request is self.runner.request and self.runner.meshes
+        meshes, cell = shared or Meshes(self.request), self.request.cell
+        if self.earlier and not has_estimate(cell):
+            errors = self._keep_mesh()
+        else:
+            errors = self._choose(meshes, COARSEST.degree, _MOST_UNKNOWNS)
+            if not has_estimate(cell):
+                self.notes.append("The estimated error leaves out the particle models' own meshes.")
+        return cell, self._trial(meshes, self.resolution), errors
+
+    def _solve_other(self, progress: Callable[[float], None]) -> tuple[Cell, _Solved, Array]:
+        errors = self._keep_mesh() if self.earlier else self._guide()
+        request = replace(self.request, resolution=self.resolution)
+        built = self.model.build(request)
+        solved = self._solve(*self._started(built.dae), progress)
+        if self.runner.finer_in_plane:
+            finer = self._solve(*self._started(self.model.finer_in_plane().build(request).dae))
+            errors = errors + SAFETY * relative_gap(finer.response.values, solved.response.values)
+        elif getattr(self.model, "geometry", None) and np.isfinite(errors).all():
+            self.notes.append("The estimated error leaves out the plane; in_plane_error adds it.")
+        return built.cell, solved, errors
+
+    def _guide(self) -> Array:
+        """Let P2D choose the mesh through the thickness and in the particles, for another model."""
+        model, request, given = self.model, self.request, self.runner.options["resolution"]
+        cell = getattr(model, "through_thickness", lambda cell: None)(request.cell)
+        meshes = Meshes(replace(request, cell=cell or request.cell, geometries={}))
+        if cell:
+            # A mesh in 2D or 3D has many such columns, so each is kept near the usual one.
+            most = (4 if self.tolerance == DEFAULT_TOLERANCE else 16) * meshes.size(
+                request.resolution
+            )
+            return self._choose(meshes, model.coarsest.degree, most)
+        self.notes.append("There is no estimate of the error of a geometry's own mesh or voxels.")
+        self.resolution = given or request.resolution
+        if not given:
+            self._choose(meshes, COARSEST.degree, _MOST_UNKNOWNS // 4)
+        if not given and hasattr(model, "through_thickness"):  # the mesh in x is the user's
+            names = "radial_elements", "radial_grading"
+            radial = {name: getattr(self.resolution, name) for name in names}
+            self.resolution = replace(request.resolution, **radial)
+        return np.full(self.frequencies.size, math.nan)
+
+    def _choose(self, meshes: Meshes, degree: int, most: int) -> Array:
+        """Set the resolution, and return its error."""
+
+        def solve(resolution: Resolution) -> Response:
+            return self._trial(meshes, resolution).response
+
+        aim, comm = (1 - _KRYLOV) * self.tolerance, self.runner.comm
+        self.resolution: Resolution = self.runner.options["resolution"] or comm.bcast(
+            choose_mesh(meshes, solve, self.frequencies, degree=degree, aim=aim, most=most)
+        )
+        if meshes.size(self.resolution) > _TRIABLE:
+            self.notes.append("The resolution is too fine for its error to be estimated.")
+            return np.full(self.frequencies.size, math.nan)
+        return estimated_error(solve, self.resolution)
+
+    def _keep_mesh(self) -> Array:
+        """Only the state of P2D with radial particles can be moved to another mesh."""
+        assert self.earlier
+        self.resolution = continuing.last_resolution(self.earlier, self.runner.model.name)
+        given = self.runner.options["resolution"]
+        if given and replace(given, tolerance=self.resolution.tolerance) != self.resolution:
+            raise InputError(
+                f"starting_solution had another resolution, {self.resolution}, which this model "
+                "must keep."
+            )
+        self._caution(
+            "The spectrum is on starting_solution's mesh, which may be too coarse for the highest "
+            "frequencies. Its error is not known."
+        )
+        return np.full(self.frequencies.size, math.nan)
+
+    def _trial(self, meshes: Meshes, resolution: Resolution) -> _Solved:
+        if resolution not in self._trials:
+            self._trials[resolution] = self._solve(*self._p2d(meshes, resolution))
+        return self._trials[resolution]
+
+    def _p2d(self, meshes: Meshes, resolution: Resolution) -> tuple[MacroModel, Array]:
+        if not self.earlier:
+            return meshes.model(resolution), meshes.initial_state(resolution).copy()
+        last = continuing.last_resolution(self.earlier, self.runner.model.name)
+        u = continuing.last_state(self.earlier, meshes.model(last))
+        return meshes.model(resolution), meshes.moved(u, last, resolution)
+
+    def _started(self, dae: Any) -> tuple[Any, Array]:
+        check_memory("the spectrum's Krylov vectors", 8 * 64 * dae.differential.sum(), dae.comm)
+        u = continuing.last_state(self.earlier, dae) if self.earlier else dae.initial_state()
+        return dae, u
+
+    def _solve(
+        self, dae: Any, u: Array, progress: Callable[[float], None] = lambda done: None
+    ) -> _Solved:
+        system, voltage = Linearised(dae, u, self.current, _SOLVES * self.tolerance), _VOLTAGE
+        outputs = dae.outputs
+        if ELECTRODE_POTENTIALS[0] not in outputs:
+            outputs = outputs | dae.observer.budget_outputs(outputs[voltage])
+        wanted = outputs[voltage], outputs[ELECTRODE_POTENTIALS[0]]
+        tolerance = _KRYLOV * self.tolerance
+        return _Solved(system, respond(system, wanted, self.frequencies, tolerance, progress))
+
+    def _check_error(self, of_mesh: Array) -> None:
+        of_solver = self._response.error
+        worst = np.argmax(total := of_mesh + of_solver)
+        if not total[worst] <= self.tolerance:
+            cause = "A finer resolution would lower it."
+            if not of_solver[worst] < of_mesh[worst]:
+                cause = "The linear solves did not converge any further."
+            self._caution(
+                f"The estimated error is {100 * total[worst]:.2g}% at "
+                f"{self.frequencies[worst]:.3g} Hz, over the aim of {100 * self.tolerance:.2g}%. "
+                + cause
+            )
+
+    def _check_drift(self, system: Linearised) -> None:
+        if self.current:
+            self.notes.append(f"The state is under its last current, {self.current:.4g} A.")
+        system.factor(shift := 2 * math.pi * self.frequencies.min(), check=False)
+        drift = system.reader([system.model.outputs[_VOLTAGE]])(system.drift()).item()
+        if abs(drift) > _DRIFT:
+            self._caution(
+                f"The cell is not at rest: its voltage would move by about {1e3 * drift:.3g} mV in "
+                f"{1 / shift:.3g} s. The spectrum is that of the state as if it stood still, so "
+                "a measurement would differ at the lowest frequencies."
+            )
+
+    def _caution(self, words: str) -> None:
+        warn(words)
+        self.notes.append(words)
+
+
+def _value(system: Linearised, output: Output) -> float:
+    own = np.sum(output.weights * system.u[np.asarray(output.indices, int)])
+    return output.offset + float(system.ranks.total(own))
