@@ -73,3 +73,7 @@ from .support.errors import ModelWarning as ModelWarning
 from .support.errors import SolverError as SolverError
 
 __version__: str
+from .output.spectrum import Spectrum as Spectrum
+from .output.spectrum import load_spectrum as load_spectrum
+from .studies.impedance import impedance as impedance
+from .text.spectra import read_spectrum as read_spectrum

@@ -20,6 +20,7 @@ from fem_battery.output import comparison, saved_fields, state, sweep
 from fem_battery.parameters.ocp import fit as ocp_fit
 from fem_battery.results import differences, sensitivities, solution, variables
 from fem_battery.studies import case, live
+from fem_battery.text import spectra
 
 PINNED = Path(__file__).parent / "data" / "api.json"
 NAMES, ATTRIBUTES = (PINNED.parents[2] / "docs/api.md").read_text("utf-8").split("## Attributes")
@@ -29,6 +30,7 @@ HOMES += (
     saved_fields,
     sensitivities,
     variables,
+    spectra,
 )
 
 

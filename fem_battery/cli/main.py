@@ -14,7 +14,16 @@ import warnings
 from collections.abc import Sequence
 from importlib.util import find_spec
 
-from fem_battery.cli import compare, demo, electrolyte, fit_ocp, homogenise, mesh, simulate
+from fem_battery.cli import (
+    compare,
+    demo,
+    electrolyte,
+    fit_ocp,
+    homogenise,
+    impedance,
+    mesh,
+    simulate,
+)
 from fem_battery.support.errors import (
     InputError,
     InstallError,
@@ -26,7 +35,7 @@ from fem_battery.support.errors import (
 )
 from fem_battery.support.version import VERSION
 
-COMMANDS: tuple = (demo, mesh, homogenise, simulate, compare, electrolyte, fit_ocp)
+COMMANDS: tuple = (demo, mesh, homogenise, simulate, impedance, compare, electrolyte, fit_ocp)
 
 DONE, SOLVER_FAILURE, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 0, 1, 2, 130, 141
 _LAUNCHERS = {

@@ -38,7 +38,7 @@ def run_case(arguments: argparse.Namespace) -> None:
     if arguments.export_bdf:
         on_root(comm, lambda: check_writable(check_bdf_name(arguments.export_bdf).parent))
     cautions: list[str] = []
-    with _recording_warnings(cautions):
+    with recording_warnings(cautions):
         case = _with_flags(read_case_at(arguments.cell, arguments.temperature), arguments)
         sources = {"source": arguments.cell, "image": case.image_options or None}
         sources |= {region: case.options.get(region) for region in REGIONS}
@@ -65,7 +65,7 @@ def _run_one(case: Case, flags: argparse.Namespace, sources: dict, cautions: lis
         keeping["checkpoint_interval"] = flags.checkpoint_interval
         case = replace(case, options={**case.options, **keeping})
     try:
-        with _recording_warnings(cautions):
+        with recording_warnings(cautions):
             solution = case.run(progress=MPI.COMM_WORLD.rank == 0)
     except AlreadyFinished:
         on_root(
@@ -174,7 +174,7 @@ def _with_flags(case: Case, arguments: argparse.Namespace) -> Case:
 
 
 @contextlib.contextmanager
-def _recording_warnings(seen: list[str]) -> Iterator[None]:
+def recording_warnings(seen: list[str]) -> Iterator[None]:
     """Show each warning once, and keep its text for the report."""
     show = warnings.showwarning
 

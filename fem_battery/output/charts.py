@@ -25,6 +25,16 @@ _DASHES = ((), (5, 3), (1.5, 2), (5, 2, 1.5, 2))
 FAINT, _GREY = "#eceff3", "#a9b0bb"
 
 
+def saved(figure: "Figure", path: str | Path | None) -> "Figure":
+    """The figure, which is saved if ``path`` is given."""
+    if path is not None:
+        known = figure.canvas.get_supported_filetypes()
+        if (suffix := Path(path).suffix) and suffix[1:].lower() not in known:
+            raise InputError(f"{path}: a picture's name ends in {', '.join(known)}.")
+        figure.savefig(path)
+    return figure
+
+
 @dataclass(frozen=True)
 class Line:
     """``x`` never decreases, and a NaN in ``y`` leaves a gap. ``dashes`` counts from 0, solid."""
@@ -100,12 +110,7 @@ class Chart:
         if self._legend():
             figure.legend(loc="outside right upper", frameon=False, fontsize="small")
         figure.align_ylabels()
-        if path is not None:
-            known = figure.canvas.get_supported_filetypes()
-            if (suffix := Path(path).suffix) and suffix[1:].lower() not in known:
-                raise InputError(f"{path}: a picture's name ends in {', '.join(known)}.")
-            figure.savefig(path)
-        return figure
+        return saved(figure, path)
 
     def html(self, caption: str) -> Html:
         parts: list[str] = []

@@ -27,6 +27,8 @@ SUMMARY, REPORT = "summary.json", "report.html"
 SOLUTION_FORMAT, SWEEP_FORMAT = "fem_battery.solution", "fem_battery.sweep"
 COMPARISON_FORMAT = "fem_battery.comparison"
 DEMO_FORMAT = "fem_battery.demo"
+SPECTRUM_FORMAT = "fem_battery.spectrum"
+_OURS = SOLUTION_FORMAT, DEMO_FORMAT, SWEEP_FORMAT, COMPARISON_FORMAT, SPECTRUM_FORMAT
 _OF_HOMOGENISE = re.compile(
     r"(slices|subvolumes|size_distributions|particle_diameters)\.csv"
     r"|(solid_)?fields\.vtu|fields_axis\d(\.pvti|_piece\d+\.vti)"
@@ -176,7 +178,7 @@ def _our_summary(folder: Path) -> dict[str, Any]:
     """Empty unless the folder has a summary that we wrote, with its list of files."""
     with contextlib.suppress(InputError):
         summary = Fields(document := read_json(folder / SUMMARY), SUMMARY)
-        summary.choice("format", (SOLUTION_FORMAT, DEMO_FORMAT, SWEEP_FORMAT, COMPARISON_FORMAT))
+        summary.choice("format", _OURS)
         summary.check_version(1)
         if isinstance(summary.get("files"), list):
             return document

@@ -10,6 +10,7 @@ import numpy as np
 from fem_battery.models.porous.model import MacroModel
 from fem_battery.models.porous.p2d import COARSEST, P2D, Meshes, has_estimate
 from fem_battery.models.request import Request
+from fem_battery.models.size import check_memory
 from fem_battery.numerics.resolution import Resolution
 from fem_battery.parameters.cell import Cell
 from fem_battery.results.columns import ELECTRODE_POTENTIALS
@@ -28,13 +29,13 @@ from fem_battery.studies.runner import Runner
 from fem_battery.studies.spectrum_mesh import choose_mesh, estimated_error
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError, warn
-from fem_battery.support.memory import check_memory
 
 DEFAULT_TOLERANCE = 1e-3
 # Of the aim: what the Krylov method may leave, and what each of its solves may.
 _KRYLOV, _SOLVES = 0.1, 1e-3
 # Of the particles' unknowns in P2D: how many it may refine to, and how many may be tried finer.
 _MOST_UNKNOWNS, _TRIABLE = 40_000, 100_000
+_BYTES = 8 * 96  # for each stored amount: 64 vectors, and a copy as their array grows
 _DRIFT = 1e-3  # V
 _CURRENT, _VOLTAGE = "Current [A]", "Voltage [V]"
 
@@ -132,9 +133,8 @@ class HeldSpectrum:
         meshes = Meshes(replace(request, cell=cell or request.cell, geometries={}))
         if cell:
             # A mesh in 2D or 3D has many such columns, so each is kept near the usual one.
-            most = (4 if self.tolerance == DEFAULT_TOLERANCE else 16) * meshes.size(
-                request.resolution
-            )
+            times = 4 if self.tolerance >= DEFAULT_TOLERANCE else 16
+            most = times * meshes.size(request.resolution)
             return self._choose(meshes, model.coarsest.degree, most)
         self.notes.append("There is no estimate of the error of a geometry's own mesh or voxels.")
         self.resolution = given or request.resolution
@@ -190,18 +190,18 @@ class HeldSpectrum:
         return meshes.model(resolution), meshes.moved(u, last, resolution)
 
     def _started(self, dae: Any) -> tuple[Any, Array]:
-        check_memory("the spectrum's Krylov vectors", 8 * 64 * dae.differential.sum(), dae.comm)
+        stored, remedy = int(dae.differential.sum()), "Use a coarser mesh, or more machines."
+        check_memory("each Krylov vector of the spectrum", stored, _BYTES, remedy, dae.comm)
         u = continuing.last_state(self.earlier, dae) if self.earlier else dae.initial_state()
         return dae, u
 
     def _solve(
         self, dae: Any, u: Array, progress: Callable[[float], None] = lambda done: None
     ) -> _Solved:
-        system, voltage = Linearised(dae, u, self.current, _SOLVES * self.tolerance), _VOLTAGE
-        outputs = dae.outputs
+        system, outputs = Linearised(dae, u, self.current, _SOLVES * self.tolerance), dae.outputs
         if ELECTRODE_POTENTIALS[0] not in outputs:
-            outputs = outputs | dae.observer.budget_outputs(outputs[voltage])
-        wanted = outputs[voltage], outputs[ELECTRODE_POTENTIALS[0]]
+            outputs = outputs | dae.observer.budget_outputs(outputs[_VOLTAGE])
+        wanted = outputs[_VOLTAGE], outputs[ELECTRODE_POTENTIALS[0]]
         tolerance = _KRYLOV * self.tolerance
         return _Solved(system, respond(system, wanted, self.frequencies, tolerance, progress))
 

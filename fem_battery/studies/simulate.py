@@ -6,14 +6,18 @@ from typing import Any
 
 from fem_battery.support.parallel import MPI
 
+from numpy.typing import ArrayLike
+
 from fem_battery.models.request import Model
 from fem_battery.numerics.resolution import Resolution
 from fem_battery.output.solution import Solution
+from fem_battery.output.spectrum import Spectrum
 from fem_battery.parameters.cell import Cell
 from fem_battery.protocol.experiment import Steps
 from fem_battery.studies.live import LiveRun
 from fem_battery.studies.run import run_steps
 from fem_battery.studies.runner import Runner
+from fem_battery.studies.spectra import Sweeping, solve_spectrum
 from fem_battery.support.errors import InputError, suggest
 
 
@@ -112,6 +116,22 @@ class Simulation:
         the SOC, the cut-offs, the accuracy or the output reuse the P2D model as it is.
         """
         return run_steps(self._changed(cell, changes), steps)
+
+    def impedance(
+        self,
+        frequencies: ArrayLike | None = None,
+        *,
+        measured: Any = None,
+        tolerance: float = 1e-3,
+        cell: Cell | str | Path | None = None,
+        **changes: Any,
+    ) -> Spectrum:
+        """The spectrum at ``frequencies``, with ``measured`` and ``tolerance`` as in ``impedance``.
+
+        Another ``cell`` and any ``changes`` are as in ``run``: a new SOC reuses the P2D models.
+        """
+        asked = Sweeping(frequencies, None, False, measured, tolerance)
+        return solve_spectrum(self._changed(cell, changes), asked)
 
     def start(self, like: Steps | None = None, **changes: Any) -> LiveRun:
         """The cell in its starting state, for a controller to advance by ``LiveRun.step``.

@@ -99,7 +99,11 @@ LENGTH = Quantity(
     ("z", "radius", "diameter"),
     {"m": 1, "cm": 1e-2, "mm": 1e-3, "µm": 1e-6, "um": 1e-6, "nm": 1e-9},
 )
-_QUANTITIES = (TIME, CURRENT, C_RATE, POWER, VOLTAGE, CHARGE, LENGTH)
+# These only show which row is a header. In their units, ``spectrum_columns`` tells M from m.
+_OF_SPECTRA = Quantity(
+    ("frequency", "freq"), dict.fromkeys(("Hz", "kHz", "Ohm", "Ohms", "mOhm", "Ω", "mΩ"), 1)
+)
+_QUANTITIES = (TIME, CURRENT, C_RATE, POWER, VOLTAGE, CHARGE, LENGTH, _OF_SPECTRA)
 _LABELS = {label for quantity in _QUANTITIES for label in quantity.labels}
 UNITS = {unit.lower() for quantity in _QUANTITIES for unit in quantity.units}
 

@@ -63,7 +63,7 @@ class Points(NamedTuple):
 def role_of(text: str) -> Role | None:
     """What a column of this label holds."""
     text = unicodedata.normalize("NFKC", text[:100].replace("´", "'")).strip()
-    text, unit = re.sub("[\"”“]", "''", re.sub("[′’‘`]", "'", text)), ""
+    text, unit = re.sub('["”“]', "''", re.sub("[′’‘`]", "'", text)), ""
     if (match := _UNIT.search(text)) and text != "ω":
         text, unit = text[: match.start()], match["unit"]
     elif match := _OTHER_UNIT.search(text):

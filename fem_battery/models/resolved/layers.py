@@ -188,8 +188,11 @@ class _Line:
     def __init__(
         self, name: str, region: Separator, resolution: Resolution, finer: int = 1
     ) -> None:
-        count = finer * resolution.elements[("negative", "separator", "positive").index(name)]
-        ends = np.union1d(np.linspace(0, 1, count + 1).round(9), np.round(region.corners(), 9))
+        place = ("negative", "separator", "positive").index(name)
+        knots = [0, *(resolution.spacing[place] if resolution.spacing else ()), 1]
+        even = np.linspace(0, 1, finer * resolution.elements[place] + 1)
+        ends = np.interp(even, np.linspace(0, 1, len(knots)), knots)
+        ends = np.union1d(ends.round(9), np.round(region.corners(), 9))
         self.vertices, degree = region.thickness * ends, resolution.degree
         self._widths = np.diff(self.vertices)[:, None]
         self._element = basix.create_element(

@@ -1,0 +1,162 @@
+"""From a runner to its finished spectrum: the checks before the solve, and the notes after it."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+from fem_battery.support.parallel import on_root
+
+import numpy as np
+
+from fem_battery.microstructure.regions import describe_changes
+from fem_battery.output.spectrum import Spectrum
+from fem_battery.parameters.cell import Cell
+from fem_battery.studies import continuing
+from fem_battery.studies.held_spectrum import HeldSpectrum
+from fem_battery.studies.runner import Runner
+from fem_battery.support.arrays import Array
+from fem_battery.support.errors import InputError, warn
+from fem_battery.support.progress import progress_bar
+from fem_battery.text.reading import check_choice, check_flag, check_number
+from fem_battery.text.spectra import (
+    HIGHEST,
+    LOWEST,
+    MOST_FREQUENCIES,
+    MeasuredSpectrum,
+    read_spectrum,
+)
+
+USUAL_FREQUENCIES = 1e-3, 1e4, 71
+
+
+class Sweeping(NamedTuple):
+    """The arguments of ``impedance`` that ``simulate`` does not have."""
+
+    frequencies: Any
+    symmetric: str | None
+    blocking: bool
+    measured: Any
+    tolerance: float
+
+
+def with_double_layer(cell: Cell, capacitance: float | None) -> Cell:
+    """With this capacitance on all its particles; with None, as it is."""
+    if capacitance is None:
+        return cell
+    given = {"double_layer_capacitance": capacitance}
+    electrodes: dict[str, Any] = {
+        name: replace(each, particles=[replace(kind, **given) for kind in each.particles])
+        for name, each in cell.electrodes.items()
+    }
+    return replace(cell, **electrodes)
+
+
+def solve_spectrum(runner: Runner, asked: Sweeping) -> Spectrum:
+    tolerance = check_number("tolerance", asked.tolerance, least=1e-5, most=0.1)
+    symmetric, blocking = asked.symmetric, check_flag("blocking", asked.blocking)
+    if symmetric is not None:
+        symmetric = check_choice("symmetric", symmetric, ("negative", "positive"))
+    if blocking and not symmetric:
+        raise InputError("blocking is for a symmetric cell; say which electrode, by symmetric.")
+    if symmetric and runner.options["starting_solution"] is not None:
+        raise InputError("a symmetric cell is built at rest, so it takes no starting_solution.")
+    frequencies = None if asked.frequencies is None else _checked(asked.frequencies)
+    with runner.announcing():
+        measured = None if asked.measured is None else _measured(runner, asked.measured)
+        if frequencies is None:
+            usual = measured.frequency if measured else np.geomspace(*USUAL_FREQUENCIES)
+            frequencies = _checked(usual)
+        arrange: dict[str, Any] = {}
+        if symmetric:
+            arrange["arrange"] = partial(_as_symmetric, electrode=symmetric, blocking=blocking)
+        show = runner.options["progress"] and runner.comm.rank == 0
+        with progress_bar("Solving for the spectrum", 1, show=show) as report:
+            held = HeldSpectrum(runner, frequencies, tolerance, progress=report, **arrange)
+    options, cell = runner.options, held.cell
+    inputs = {
+        "cell": runner.given.name,
+        "model": runner.model.name,
+        "soc": None if held.earlier else float(cell.soc),
+        "temperature": held.temperature,
+        "current": held.current,
+        "starting_solution": held.earlier and continuing.fingerprint(held.earlier),
+        "symmetric": symmetric,
+        "blocking": blocking,
+        "double_layer_capacitance": _capacitances(cell),
+        **{name: options[name] for name in ("kinetics", "nernstian", "thermal")},
+        "tolerance": tolerance,
+        "resolution": {n: v for n, v in vars(held.resolution).items() if n != "tolerance"},
+    }
+    notes = [] if symmetric else list(describe_changes(runner.given, cell))
+    cautions = _cautions(held, measured)
+    for each in cautions:
+        warn(each)
+    return Spectrum(
+        frequency=frequencies,
+        z=held.z,
+        negative=held.negative,
+        positive=held.z - held.negative,
+        voltage=held.voltage,
+        error=held.error,
+        measured=measured,
+        notes=(*cautions, *notes, *held.notes, *(measured.notes if measured else ())),
+        inputs=inputs,
+    )
+
+
+def _as_symmetric(model: Any, request: Any, **which: Any) -> Any:
+    from fem_battery.models.symmetric.porous import as_symmetric
+
+    return as_symmetric(model, request, **which)
+
+
+def _checked(given: Any) -> Array:
+    try:
+        frequencies = np.atleast_1d(np.asarray(given))
+    except ValueError:
+        frequencies = np.array([None])
+    if frequencies.ndim > 1 or frequencies.dtype.kind not in "iuf" or not frequencies.size:
+        raise InputError(f"frequencies is {given!r:.60}; expected a list of numbers, in Hz.")
+    if frequencies.size > MOST_FREQUENCIES:
+        raise InputError(f"frequencies: past the limit of {MOST_FREQUENCIES}.")
+    for each in (frequencies.min(), frequencies.max()):
+        check_number("a frequency (in Hz)", float(each), least=LOWEST, most=HIGHEST)
+    return frequencies.astype(float)
+
+
+def _measured(runner: Runner, source: Any) -> MeasuredSpectrum:
+    """Of several, the one at the cell's state of charge."""
+    soc = runner.earlier["SOC"][-1] if runner.earlier else runner.at_rest(None)[0].given.soc
+    return on_root(runner.comm, lambda: read_spectrum(source, soc=float(np.clip(soc, 0, 1))))
+
+
+def _capacitances(cell: Cell) -> dict[str, list[float]]:
+    return {
+        name: [float(getattr(kind, "double_layer_capacitance", 0)) for kind in each.particles]
+        for name, each in cell.electrodes.items()
+    }
+
+
+def _cautions(held: HeldSpectrum, measured: MeasuredSpectrum | None) -> list[str]:
+    cautions, options = [], held.runner.options
+    if bare := [name for name, values in _capacitances(held.cell).items() if not all(values)]:
+        cautions.append(
+            f"There is no double layer on particles of the {' or the '.join(bare)} electrode, so "
+            "their charge transfer is a plain resistance, with no arc. Give a "
+            "double_layer_capacitance; 0.2 F/m² is typical."
+        )
+    if held.earlier:
+        now = {name: options[name] for name in ("kinetics", "nernstian", "thermal")}
+        now |= {"cell": held.cell.name, "temperature": float(held.cell.temperature)}
+        cautions += [
+            f"The spectrum has {name} = {value!r}, where starting_solution had {before!r}."
+            for name, value in now.items()
+            if (before := held.earlier.inputs.get(name, value)) != value
+        ]
+        if options["soc"] is not None:
+            cautions.append("The state is starting_solution's, so soc is not used.")
+    elif measured and measured.soc is not None and abs(measured.soc - held.cell.soc) > 0.01:
+        cautions.append(
+            f"The measured spectrum is at SOC {measured.soc:g}, and the cell at {held.cell.soc:g}."
+        )
+    return cautions
