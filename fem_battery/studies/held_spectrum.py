@@ -33,6 +33,7 @@ from fem_battery.support.errors import InputError, warn
 DEFAULT_TOLERANCE = 1e-3
 # Of the aim: what the Krylov method may leave, and what each of its solves may.
 _KRYLOV, _SOLVES = 0.1, 1e-3
+_ROUNDING = 5e-7  # what differences of the residual can show of a solve's error
 # Of the particles' unknowns in P2D: how many it may refine to, and how many may be tried finer.
 _MOST_UNKNOWNS, _TRIABLE = 40_000, 100_000
 _BYTES = 8 * 96  # for each stored amount: 64 vectors, and a copy as their array grows
@@ -63,6 +64,7 @@ class HeldSpectrum:
         progress: Callable[[float], None] = lambda done: None,
     ) -> None:
         self.frequencies, self.tolerance, self._arrange = frequencies, tolerance, arrange
+        self._of_solves = max(_SOLVES * tolerance, _ROUNDING)
         self._given, self.earlier = runner, runner.earlier
         self.runner, self.notes = runner.at_rest(None)
         self.current = float(self.earlier[_CURRENT][-1]) if self.earlier else 0.0
@@ -91,7 +93,7 @@ class HeldSpectrum:
             dae, u = self._p2d(Meshes(request), self.resolution)
         else:
             dae, u = self._started(model.build(replace(request, resolution=self.resolution)).dae)
-        system = Linearised(dae, u, self.current, None if self._exact else _SOLVES * self.tolerance)
+        system = Linearised(dae, u, self.current, None if self._exact else self._of_solves)
         system.exact = self._exact
         outputs = [dae.outputs[_VOLTAGE]]
         return -respond_as_before(system, outputs, self.frequencies, self._response.shifts)[0]
@@ -198,7 +200,7 @@ class HeldSpectrum:
     def _solve(
         self, dae: Any, u: Array, progress: Callable[[float], None] = lambda done: None
     ) -> _Solved:
-        system, outputs = Linearised(dae, u, self.current, _SOLVES * self.tolerance), dae.outputs
+        system, outputs = Linearised(dae, u, self.current, self._of_solves), dae.outputs
         if ELECTRODE_POTENTIALS[0] not in outputs:
             outputs = outputs | dae.observer.budget_outputs(outputs[_VOLTAGE])
         wanted = outputs[_VOLTAGE], outputs[ELECTRODE_POTENTIALS[0]]
