@@ -58,6 +58,7 @@ def draw_spectra(traces: Sequence[Trace], measured: Trace | None) -> "Figure":
     if nyquist.get_ylim()[1] > top:
         nyquist.set(xlim=(0, top), ylim=(-0.03 * top, top), aspect="equal")
     else:
+        nyquist.margins(0.09)
         nyquist.set_aspect("equal", adjustable="datalim")
     _mark_decades(nyquist, traces[0], scale, top)
     nyquist.set(xlabel=f"Re Z [{unit}]", ylabel=f"−Im Z [{unit}]")
@@ -84,6 +85,11 @@ def _mark_decades(axes: Any, trace: Trace, scale: float, top: float) -> None:
         if abs(at - last) > 0.06 * top:
             thousands = int(np.clip(power // 3, -2, 2))
             name = f"{10.0 ** (power - 3 * thousands):g} {_PREFIXES[thousands]}Hz"
-            place = {"xytext": (6, -3), "textcoords": "offset points", "fontsize": "x-small"}
-            axes.annotate(name, (at.real, -at.imag), color=MODEL, **place)
+            # To the curve's left as the frequency falls, which is outside an arc.
+            ends = np.exp(np.interp([power + 0.1, power - 0.1], logs, np.log(z))).conj()
+            side = 1j * np.exp(1j * np.angle(ends[1] - ends[0]))
+            offset = (4 + 2.6 * len(name)) * side.real, 9 * side.imag
+            place = {"xytext": offset, "textcoords": "offset points"}
+            place |= {"ha": "center", "va": "center"}
+            axes.annotate(name, (at.real, -at.imag), color=MODEL, fontsize="x-small", **place)
             last = at

@@ -151,5 +151,8 @@ class _Arnoldi:
     def _norm(self, w: Array) -> float:
         size = math.sqrt(self.system.ranks.total(float(w @ (self.squares * w))))
         if not size < math.inf:
-            raise SolverError(f"a linear solve failed at {self.system.shift / 2 / math.pi:.3g} Hz.")
+            raise SolverError(
+                f"a linear solve failed near {self.system.shift / 2 / math.pi:.3g} Hz. A state "
+                "that is unstable, such as one whose phases would part, has no spectrum."
+            )
         return size

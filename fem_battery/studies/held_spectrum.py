@@ -24,6 +24,7 @@ from fem_battery.stepping.response import (
     respond_as_before,
 )
 from fem_battery.studies import continuing
+from fem_battery.studies.added_layer import with_charged_layers, with_double_layer
 from fem_battery.studies.refinement import SAFETY
 from fem_battery.studies.runner import Runner
 from fem_battery.studies.spectrum_mesh import choose_mesh, estimated_error
@@ -188,14 +189,24 @@ class HeldSpectrum:
         if not self.earlier:
             return meshes.model(resolution), meshes.initial_state(resolution).copy()
         last = continuing.last_resolution(self.earlier, self.runner.model.name)
-        u = continuing.last_state(self.earlier, meshes.model(last))
+        try:
+            u = continuing.last_state(self.earlier, meshes.model(last))
+        except InputError:  # a run seldom needs a double layer, so it may have had none
+            cell = with_double_layer(meshes.request.cell, 0.0)
+            bare = Meshes(replace(meshes.request, cell=cell)).model(last)
+            u = continuing.last_state(self.earlier, bare)
+            u = with_charged_layers(u, bare, meshes.model(last))
         return meshes.model(resolution), meshes.moved(u, last, resolution)
 
     def _started(self, dae: Any) -> tuple[Any, Array]:
         stored, remedy = int(dae.differential.sum()), "Use a coarser mesh, or more machines."
         check_memory("each Krylov vector of the spectrum", stored, _BYTES, remedy, dae.comm)
-        u = continuing.last_state(self.earlier, dae) if self.earlier else dae.initial_state()
-        return dae, u
+        if not self.earlier:
+            return dae, dae.initial_state()
+        try:
+            return dae, continuing.last_state(self.earlier, dae)
+        except InputError as error:
+            raise InputError(f"{error} Only P2D can add a double layer to a state.") from None
 
     def _solve(
         self, dae: Any, u: Array, progress: Callable[[float], None] = lambda done: None

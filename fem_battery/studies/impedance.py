@@ -13,9 +13,10 @@ from fem_battery.output.solution import Solution
 from fem_battery.output.spectrum import Spectrum
 from fem_battery.parameters.cell import Cell
 from fem_battery.parameters.load import load_cell
+from fem_battery.studies.added_layer import with_double_layer
 from fem_battery.studies.runner import Runner
 from fem_battery.studies.simulate import with_defaults
-from fem_battery.studies.spectra import Sweeping, solve_spectrum, with_double_layer
+from fem_battery.studies.spectra import Sweeping, solve_spectrum
 
 
 def impedance(

@@ -1,6 +1,5 @@
 """From a runner to its finished spectrum: the checks before the solve, and the notes after it."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -37,18 +36,6 @@ class Sweeping(NamedTuple):
     blocking: bool
     measured: Any
     tolerance: float
-
-
-def with_double_layer(cell: Cell, capacitance: float | None) -> Cell:
-    """With this capacitance on all its particles; with None, as it is."""
-    if capacitance is None:
-        return cell
-    given = {"double_layer_capacitance": capacitance}
-    electrodes: dict[str, Any] = {
-        name: replace(each, particles=[replace(kind, **given) for kind in each.particles])
-        for name, each in cell.electrodes.items()
-    }
-    return replace(cell, **electrodes)
 
 
 def solve_spectrum(runner: Runner, asked: Sweeping) -> Spectrum:
@@ -132,7 +119,7 @@ def _measured(runner: Runner, source: Any) -> MeasuredSpectrum:
 
 def _capacitances(cell: Cell) -> dict[str, list[float]]:
     return {
-        name: [float(getattr(kind, "double_layer_capacitance", 0)) for kind in each.particles]
+        name: [float(kind.double_layer_capacitance) for kind in each.particles]
         for name, each in cell.electrodes.items()
     }
 

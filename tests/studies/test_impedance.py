@@ -1,0 +1,219 @@
+"""Impedance spectra, against a reference, a sinusoid in time, a dense solve and closed forms."""
+
+import json
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from dense_spectrum import dense_impedance
+
+import fem_battery as fb
+from fem_battery.cli.main import main
+from fem_battery.stepping import response
+from fem_battery.studies.added_layer import with_double_layer
+from fem_battery.studies.held_spectrum import HeldSpectrum
+from fem_battery.studies.runner import Runner
+from fem_battery.studies.simulate import with_defaults
+
+DATA = Path(__file__).parents[1] / "data"
+BARE = replace(fb.load_cell("kokam"), soc=0.5)
+CELL = with_double_layer(BARE, 0.2)
+HALF = replace(CELL, negative=fb.LithiumMetal(exchange_current_density=17), min_voltage=3.0)
+FEW = np.geomspace(1e-3, 1e4, 8)
+COARSE = fb.Resolution(elements=(2, 1, 2), degree=2, radial_elements=2, radial_grading=4)
+AIM = 1e-3  # the default tolerance
+KRYLOV = 1e-4  # its share of that
+
+pytestmark = pytest.mark.filterwarnings("error::fem_battery.ModelWarning")
+unwarned = pytest.mark.filterwarnings("ignore::fem_battery.ModelWarning")
+
+
+def gap(z, other):
+    return np.abs(z / other - 1).max()
+
+
+@unwarned
+def test_the_reference_spectrum_is_met_at_default_settings(data):
+    hertz, real, imaginary = np.loadtxt(
+        DATA / "reference/impedance.csv", delimiter=",", skiprows=1
+    ).T
+    found = fb.impedance(data / "bpx/nmc_pouch_v0.json", soc=0.5, double_layer_capacitance=0.2)
+    np.testing.assert_allclose(found.frequency, hertz, rtol=1e-8)
+    np.testing.assert_allclose(1e3 * found.z.real, real, rtol=2e-3)
+    np.testing.assert_allclose(1e3 * found.z.imag, imaginary, rtol=2e-3)
+    assert gap(1e3 * found.z, real + 1j * imaginary) < found.error < AIM
+
+
+@unwarned
+@pytest.mark.parametrize(("cell", "hertz"), [(CELL, 20.0), (HALF, 0.05)], ids=["full", "half"])
+def test_a_small_sinusoid_in_time_gives_the_same_impedances(cell, hertz):
+    time = np.linspace(0, 6 / hertz, 6 * 24 + 1)
+    step = fb.follow((time, 0.02 * cell.capacity * np.cos(2 * np.pi * hertz * time)))
+    mesh = fb.Resolution(radial_grading=6, tolerance=1e-7)
+    run = fb.simulate(cell, step, resolution=mesh, period=1 / (480 * hertz))
+    late = run.time > 3 / hertz
+    turns = hertz * run.time[late]
+    # The start's transient is taken up by a parabola.
+    basis = np.c_[np.cos(2 * np.pi * turns), -np.sin(2 * np.pi * turns), np.vander(turns, 3)]
+
+    def amplitude(name):
+        return complex(*np.linalg.lstsq(basis, run[name][late])[0][:2])
+
+    found, current = fb.impedance(cell, hertz), amplitude("Current [A]")
+    assert gap(found.z, -amplitude("Voltage [V]") / current) < AIM
+    assert gap(found.negative, amplitude("Negative electrode potential [V]") / current) < AIM
+    assert gap(found.positive, -amplitude("Positive electrode potential [V]") / current) < AIM
+
+
+@unwarned
+def test_slopes_that_newtons_method_leaves_out_are_in_the_spectrum():
+    """A light cell with a strong entropic heat, whose slopes are not in the model's Jacobian."""
+    (particles,) = CELL.positive.particles
+    material = replace(particles.material, entropic_coefficient=2e-3)
+    cell = replace(
+        CELL,
+        positive=replace(CELL.positive, particles=[replace(particles, material=material)]),
+        thermal=fb.Thermal(
+            density=2e3,
+            specific_heat=100,
+            volume=1e-6,
+            surface_area=1e-2,
+            heat_transfer_coefficient=1,
+        ),
+    )
+    found = fb.impedance(cell, FEW, thermal="lumped", resolution=COARSE).z
+    assert gap(found, dense_impedance(cell, FEW, COARSE, thermal="lumped")) < KRYLOV
+    assert gap(found, dense_impedance(cell, FEW, COARSE)) > 0.05
+
+
+def test_a_hard_cell_gets_a_finer_mesh_and_an_honest_estimate():
+    thick = {n: replace(e, thickness=1e-3, transport=0.01) for n, e in CELL.electrodes.items()}
+    cell, hertz = with_double_layer(replace(CELL, **thick), 5.0), np.geomspace(1e-3, 1e5, 9)
+    found = fb.impedance(cell, hertz)
+    mesh = fb.Resolution(**found.inputs["resolution"])
+    assert mesh.elements[0] > 5
+    cuts = [*(0.5 ** np.arange(16, 0, -1)), *(1 - 0.5 ** np.arange(2, 17))]
+    fine = fb.Resolution(degree=5, spacing=[cuts] * 3, radial_elements=10, radial_grading=10)
+    assert gap(found.z, fb.impedance(cell, hertz, resolution=fine).z) < found.error < AIM
+
+
+def test_a_missed_aim_is_said(monkeypatch):
+    with pytest.warns(fb.ModelWarning, match="over the aim.*finer resolution"):
+        coarse = fb.impedance(CELL, FEW, resolution=COARSE)
+    assert 0.5 < coarse.error / gap(coarse.z, fb.impedance(CELL, FEW).z) < 3
+    monkeypatch.setattr(response, "MOST_VECTORS", 20)
+    with pytest.warns(fb.ModelWarning, match="did not converge"):
+        fb.impedance(CELL, FEW, resolution=fb.Resolution(elements=(30, 2, 30)))
+
+
+def test_a_cell_with_no_double_layer_is_said_to_have_none():
+    with pytest.warns(fb.ModelWarning, match="no double layer"):
+        bare = fb.impedance(BARE, [1e-3, 1e4])
+    given = fb.impedance(BARE, [1e-3, 1e4], double_layer_capacitance=0.2)
+    assert abs(bare.z[1]) > 3 * abs(given.z[1]) and gap(bare.z[0], given.z[0]) < AIM
+
+
+def test_a_saved_state_is_taken_with_or_without_its_double_layer(tmp_path):
+    steps = ["Discharge at 1C for 10 minutes", "Rest for 30 hours"]
+    fb.simulate(BARE, steps).save(tmp_path)
+    rested = fb.impedance(CELL, FEW, soc=fb.load_solution(tmp_path)["SOC"][-1]).z
+    assert gap(fb.impedance(CELL, FEW, starting_solution=tmp_path).z, rested) < AIM
+    with pytest.warns(fb.ModelWarning, match="not at rest"):
+        loaded = [fb.simulate(cell, steps[0], accuracy=1e-5) for cell in (BARE, CELL)]
+        bare, own = (fb.impedance(CELL, FEW, starting_solution=each) for each in loaded)
+    assert gap(bare.z, own.z) < AIM and own.voltage == pytest.approx(
+        loaded[1].voltage[-1], abs=1e-4
+    )
+
+
+def test_a_simulation_repeats_it_and_a_held_mesh_gives_slopes():
+    simulation = fb.Simulation(CELL)
+    simulation.run("Discharge at 1C for 1 s")
+    for soc in (0.5, 0.9):
+        assert gap(simulation.impedance(FEW, soc=soc).z, fb.impedance(CELL, FEW, soc=soc).z) < 1e-9
+    held = HeldSpectrum(Runner(CELL, with_defaults({})), FEW)
+    assert gap(held.at(CELL), held.z) < 1e-9
+    slope = (held.at(with_double_layer(CELL, 0.2 * (1 + 1e-5))) - held.z) / 1e-5
+    more, less = (
+        fb.impedance(with_double_layer(CELL, 0.2 * np.exp(x)), FEW).z for x in (0.01, -0.01)
+    )
+    assert np.abs((slope - (more - less) / 0.02) / held.z).max() < AIM
+
+
+def test_p4d_on_two_ranks_with_loose_solves_gives_the_spectrum_of_p2d(cli, tmp_path):
+    (case := tmp_path / "case.toml").write_text(
+        'cell = "kokam"\nmodel = "p4d"\n[pouch]\nelements = 2\n[solver]\npreset = "multigrid"\n'
+    )
+    flags = "--soc", 0.5, "--double-layer-capacitance", 0.2, "--frequencies", 0.1, 100, 4
+    done = cli("impedance", case, *flags, "-o", tmp_path / "out", ranks=2)
+    assert done.returncode == 0, done.stderr
+    found = fb.load_spectrum(tmp_path / "out")
+    assert found.inputs["model"] == "p4d"
+    line = fb.impedance(
+        CELL, found.frequency, resolution=fb.Resolution(**found.inputs["resolution"])
+    )
+    assert gap(found.z, line.z) < KRYLOV and gap(found.negative, line.negative) < KRYLOV
+
+
+def test_the_resolved_model_agrees_with_p2d_where_only_the_separator_is_resolved():
+    channels = np.zeros((4, 2, 2), np.uint8)
+    channels[:, 0] = 1
+    model = fb.Resolved(image={"voxel_size": CELL.separator.thickness / 4})
+    hertz = [10, 1e3]
+    with pytest.warns(fb.ModelWarning):
+        found = fb.impedance(CELL, hertz, model=model, separator=channels)
+    line = fb.impedance(
+        replace(CELL, separator=replace(CELL.separator, porosity=0.5, transport=0.5)), hertz
+    )
+    assert np.isnan(found.error) and any("no estimate" in note for note in found.notes)
+    assert gap(found.z, line.z) < AIM and gap(found.negative, line.negative) < AIM
+
+
+@unwarned
+def test_the_command_saves_a_result_that_opens_again(tmp_path, capsys):
+    z = 1.25 * fb.impedance(CELL, FEW).z
+    np.savetxt(
+        measured := tmp_path / "eis.csv",
+        np.c_[FEW, z.real, -z.imag],
+        header="f Re -Im",
+        comments="",
+    )
+    flags = ["--soc", "0.5", "--double-layer-capacitance", "0.2", "--measured", str(measured)]
+    assert main(["impedance", "kokam", *flags, "-o", str(out := tmp_path / "out")]) == 0
+    assert "20% RMS, at 8 of its 8" in capsys.readouterr().out
+    assert (out / "impedance.csv").read_text().startswith("Frequency [Hz],Re Z [Ohm],Im Z [Ohm],")
+    assert "data:image/png" in (out / "report.html").read_text("utf-8")
+    again = fb.load_spectrum(out)
+    assert gap(1.25 * again.z, z) < 1e-12 and gap(again.measured.z, z) < 1e-12
+    assert main(["impedance", "kokam", "--frequencies", "10", "1", "5", "-o", str(out)]) == 2
+    assert "HIGH" in capsys.readouterr().err
+
+
+def test_a_spectrum_of_format_1_opens_and_a_newer_is_refused(tmp_path):
+    stored = fb.load_spectrum(DATA / "spectrum_v1")
+    assert gap(stored["Re Z [Ohm]"], fb.impedance(CELL, stored.frequency).z.real) < AIM
+    assert gap(stored.negative + stored.positive, stored.z) < 1e-12 and stored.measured.z.size == 2
+    folder = shutil.copytree(DATA / "spectrum_v1", tmp_path / "newer")
+    summary = json.loads((folder / "summary.json").read_text()) | {"format_version": 2}
+    (folder / "summary.json").write_text(json.dumps(summary))
+    with pytest.raises(fb.InputError, match="format_version"):
+        fb.load_spectrum(folder)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"frequencies": [1, 0]}, "a frequency"),
+        ({"frequencies": [1, np.nan]}, "a frequency"),
+        ({"frequencies": "1 Hz"}, "list of numbers"),
+        ({"frequencies": np.ones(5001)}, "limit"),
+        ({"tolerance": 0}, "tolerance"),
+        ({"blocking": True}, "symmetric"),
+        ({"double_layer_capacitance": -1}, "double_layer_capacitance"),
+    ],
+)
+def test_bad_input_is_refused_by_name(options, cause):
+    with pytest.raises(fb.InputError, match=cause):
+        fb.impedance(CELL, **options)
