@@ -8,6 +8,7 @@ from fem_battery.support.parallel import on_root
 import numpy as np
 
 from fem_battery.microstructure.regions import describe_changes
+from fem_battery.models.symmetric.porous import as_symmetric
 from fem_battery.output.spectrum import Spectrum
 from fem_battery.parameters.cell import Cell
 from fem_battery.studies import continuing
@@ -55,7 +56,7 @@ def solve_spectrum(runner: Runner, asked: Sweeping) -> Spectrum:
             frequencies = _checked(usual)
         arrange: dict[str, Any] = {}
         if symmetric:
-            arrange["arrange"] = partial(_as_symmetric, electrode=symmetric, blocking=blocking)
+            arrange["arrange"] = partial(as_symmetric, electrode=symmetric, blocking=blocking)
         show = runner.options["progress"] and runner.comm.rank == 0
         with progress_bar("Solving for the spectrum", 1, show=show) as report:
             held = HeldSpectrum(runner, frequencies, tolerance, progress=report, **arrange)
@@ -89,12 +90,6 @@ def solve_spectrum(runner: Runner, asked: Sweeping) -> Spectrum:
         notes=(*cautions, *notes, *held.notes, *(measured.notes if measured else ())),
         inputs=inputs,
     )
-
-
-def _as_symmetric(model: Any, request: Any, **which: Any) -> Any:
-    from fem_battery.models.symmetric.porous import as_symmetric
-
-    return as_symmetric(model, request, **which)
 
 
 def _checked(given: Any) -> Array:

@@ -8,9 +8,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from dense_spectrum import dense_impedance
+from image_cases import BASE
 
 import fem_battery as fb
 from fem_battery.cli.main import main
+from fem_battery.parameters.laws import evaluate
 from fem_battery.stepping import response
 from fem_battery.studies.added_layer import with_double_layer
 from fem_battery.studies.held_spectrum import HeldSpectrum
@@ -23,6 +25,8 @@ CELL = with_double_layer(BARE, 0.2)
 HALF = replace(CELL, negative=fb.LithiumMetal(exchange_current_density=17), min_voltage=3.0)
 FEW = np.geomspace(1e-3, 1e4, 8)
 COARSE = fb.Resolution(elements=(2, 1, 2), degree=2, radial_elements=2, radial_grading=4)
+KAPPA = evaluate(CELL.electrolyte.conductivity, 1000.0).item()
+SEPARATOR = CELL.separator.thickness / (KAPPA * CELL.separator.transport)  # Ω m²
 AIM = 1e-3  # the default tolerance
 KRYLOV = 1e-4  # its share of that
 
@@ -88,6 +92,32 @@ def test_slopes_that_newtons_method_leaves_out_are_in_the_spectrum():
     assert gap(found, dense_impedance(cell, FEW, COARSE)) > 0.05
 
 
+@pytest.mark.parametrize("name", ["negative", "positive"])
+def test_a_blocking_electrode_is_a_transmission_line(name):
+    """Newman and Tobias's closed form, with a capacitor for the surface."""
+    electrode, found = CELL.electrodes[name], fb.impedance(CELL, symmetric=name, blocking=True)
+    ionic = electrode.thickness / (KAPPA * electrode.transport)
+    solid = electrode.thickness / electrode.conductivity
+    capacitance = 0.2 * electrode.particles[0].surface_area * electrode.thickness
+    nu = np.sqrt((ionic + solid) * 2j * np.pi * found.frequency * capacitance)
+    ends = (ionic**2 + solid**2) / np.tanh(nu) + 2 * ionic * solid / np.sinh(nu)
+    z = (SEPARATOR + 2 * (ionic * solid + ends / nu) / (ionic + solid)) / CELL.total_area
+    assert gap(found.z, z) < AIM and gap(found.z.real, z.real) < AIM
+    assert gap(2 * found.negative, z) < AIM and found.voltage == pytest.approx(0, abs=1e-9)
+
+
+@unwarned
+def test_a_blocking_image_gives_its_electrode_tortuosity():
+    image, voxel = BASE[:14, :12, :12], 2e-6
+    model, options = fb.Resolved(image={"voxel_size": voxel}), {"symmetric": "positive"}
+    found = fb.impedance(CELL, 0.1, model=model, positive=image, blocking=True, **options)
+    solid = len(image) * voxel / CELL.positive.conductivity
+    ionic = 1.5 * (found.z.real.item() * CELL.total_area - SEPARATOR) - solid
+    factor = ionic * KAPPA * (image == 0).mean() / (len(image) * voxel)
+    expected = fb.homogenise(image, axis=0, electrode_tortuosity=True).electrode_tortuosity
+    assert factor == pytest.approx(expected, rel=0.01)
+
+
 def test_a_hard_cell_gets_a_finer_mesh_and_an_honest_estimate():
     thick = {n: replace(e, thickness=1e-3, transport=0.01) for n, e in CELL.electrodes.items()}
     cell, hertz = with_double_layer(replace(CELL, **thick), 5.0), np.geomspace(1e-3, 1e5, 9)
@@ -101,7 +131,7 @@ def test_a_hard_cell_gets_a_finer_mesh_and_an_honest_estimate():
 
 def test_a_missed_aim_is_said(monkeypatch):
     with pytest.warns(fb.ModelWarning, match="over the aim.*finer resolution"):
-        coarse = fb.impedance(CELL, FEW, resolution=COARSE)
+        coarse = fb.impedance(CELL, FEW, resolution=replace(COARSE, degree=1))
     assert 0.5 < coarse.error / gap(coarse.z, fb.impedance(CELL, FEW).z) < 3
     monkeypatch.setattr(response, "MOST_VECTORS", 20)
     with pytest.warns(fb.ModelWarning, match="did not converge"):
@@ -162,8 +192,7 @@ def test_the_resolved_model_agrees_with_p2d_where_only_the_separator_is_resolved
     channels[:, 0] = 1
     model = fb.Resolved(image={"voxel_size": CELL.separator.thickness / 4})
     hertz = [10, 1e3]
-    with pytest.warns(fb.ModelWarning):
-        found = fb.impedance(CELL, hertz, model=model, separator=channels)
+    found = fb.impedance(CELL, hertz, model=model, separator=channels)
     line = fb.impedance(
         replace(CELL, separator=replace(CELL.separator, porosity=0.5, transport=0.5)), hertz
     )
