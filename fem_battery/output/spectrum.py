@@ -12,7 +12,7 @@ from fem_battery.output import page
 from fem_battery.output.charts import saved
 from fem_battery.output.files import library_versions, write_csv
 from fem_battery.output.folder import REPORT, SPECTRUM_FORMAT, read_summary, staged, write_summary
-from fem_battery.output.spectrum_plots import Trace, draw_spectra, ohms
+from fem_battery.output.spectrum_plots import Plotted, draw_spectra, ohms
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError, UnknownName, suggest
 from fem_battery.support.markup import for_notebook
@@ -40,9 +40,9 @@ class Spectrum:
     """
 
     frequency: Array
-    z: NDArray[np.complexfloating]
-    negative: NDArray[np.complexfloating]
-    positive: NDArray[np.complexfloating]
+    z: NDArray[np.complex128]
+    negative: NDArray[np.complex128]
+    positive: NDArray[np.complex128]
     voltage: float
     error: float
     measured: MeasuredSpectrum | None = None
@@ -74,13 +74,12 @@ class Spectrum:
 
     def plot(self, path: str | Path | None = None, *, electrodes: bool = True) -> "Figure":
         """The Nyquist and Bode plots, saved if ``path`` is given; with the ``electrodes``' own."""
-        traces = [Trace("Cell", self.frequency, self.z)]
+        traces = [Plotted("Cell", self.frequency, self.z)]
         if electrodes and not self.inputs.get("symmetric"):
-            traces.append(Trace("Negative electrode", self.frequency, self.negative))
-            traces.append(Trace("Positive electrode", self.frequency, self.positive))
-        measured = self.measured and Trace(
-            self.measured.name, self.measured.frequency, self.measured.z
-        )
+            traces.append(Plotted("Negative electrode", self.frequency, self.negative))
+            traces.append(Plotted("Positive electrode", self.frequency, self.positive))
+        given = self.measured
+        measured = Plotted(given.name, given.frequency, given.z) if given else None
         return saved(draw_spectra(traces, measured), path)
 
     def save(self, folder: str | Path) -> None:
@@ -159,7 +158,7 @@ def load_spectrum(folder: str | Path) -> Spectrum:
     )
 
 
-def _parts(z: NDArray[np.complexfloating], prefix: str) -> dict[str, Array]:
+def _parts(z: NDArray[np.complex128], prefix: str) -> dict[str, Array]:
     return {f"{prefix}Re Z [Ohm]": z.real, f"{prefix}Im Z [Ohm]": z.imag}
 
 

@@ -25,10 +25,10 @@ _TALLEST = 1.5
 _PREFIXES = {-2: "µ", -1: "m", 0: "", 1: "k", 2: "M"}
 
 
-class Trace(NamedTuple):
+class Plotted(NamedTuple):
     label: str
     frequency: Array
-    z: NDArray[np.complexfloating]
+    z: NDArray[np.complex128]
 
 
 def ohms(size: float) -> tuple[float, str]:
@@ -36,7 +36,7 @@ def ohms(size: float) -> tuple[float, str]:
     return (1e-3, "mΩ") if size < 1 else (1.0, "Ω") if size < 1e4 else (1e3, "kΩ")
 
 
-def draw_spectra(traces: Sequence[Trace], measured: Trace | None) -> "Figure":
+def draw_spectra(traces: Sequence[Plotted], measured: Plotted | None) -> "Figure":
     """The first of the ``traces`` is the cell's."""
     from matplotlib.ticker import LogLocator
 
@@ -73,7 +73,7 @@ def draw_spectra(traces: Sequence[Trace], measured: Trace | None) -> "Figure":
     return figure
 
 
-def _mark_decades(axes: Any, trace: Trace, scale: float, top: float) -> None:
+def _mark_decades(axes: Any, trace: Plotted, scale: float, top: float) -> None:
     """Only those are named that lie apart from the last one."""
     order = np.argsort(trace.frequency)
     logs, z, last = np.log10(trace.frequency[order]), trace.z[order] / scale, math.inf
@@ -82,7 +82,7 @@ def _mark_decades(axes: Any, trace: Trace, scale: float, top: float) -> None:
         if -at.imag > top:
             continue
         axes.plot(at.real, -at.imag, "o", color=MODEL, ms=4)
-        if abs(at - last) > 0.06 * top:
+        if abs(at - last) > 0.1 * top:
             thousands = int(np.clip(power // 3, -2, 2))
             name = f"{10.0 ** (power - 3 * thousands):g} {_PREFIXES[thousands]}Hz"
             # To the curve's left as the frequency falls, which is outside an arc.

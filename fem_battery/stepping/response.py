@@ -20,7 +20,7 @@ error before it.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,7 +30,7 @@ from fem_battery.stepping.linearised import Linearised
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import SolverError
 
-type Complex = NDArray[np.complexfloating]
+type Complex = NDArray[np.complex128]
 
 MOST_VECTORS = 240
 DECADES_APART, SOLVES_EACH = 2.0, 2
@@ -116,7 +116,7 @@ class _Arnoldi:
     def extend(self, shift: float, *, check: bool) -> None:
         self.system.factor(shift, check=check)
         self.shifts.append(shift)
-        gaps = 1 / (self.s - shift)
+        gaps: Any = 1 / (self.s - shift)
         for _ in range(SOLVES_EACH):
             if not self.complete:
                 self._step(gaps)

@@ -56,6 +56,8 @@ class HeldSpectrum:
     relative error, or NaN if it is not known. ``notes`` say what the user should know.
     """
 
+    resolution: Resolution
+
     def __init__(
         self,
         runner: Runner,
@@ -156,7 +158,7 @@ class HeldSpectrum:
             return self._trial(meshes, resolution).response
 
         aim, comm = (1 - _KRYLOV) * self.tolerance, self.runner.comm
-        self.resolution: Resolution = self.runner.options["resolution"] or comm.bcast(
+        self.resolution = self.runner.options["resolution"] or comm.bcast(
             choose_mesh(meshes, solve, self.frequencies, degree=degree, aim=aim, most=most)
         )
         if meshes.size(self.resolution) > _TRIABLE:

@@ -23,14 +23,14 @@ RATIO = 4.0  # of the sizes of neighbouring layers
 _MOST_LAYERS, _MOST_RADIAL, _RADIUS = 10, 200, "radius"
 
 
-class Layers(NamedTuple):
+class Shrinking(NamedTuple):
     """At each face of a region, or along a radius, and the elements in ``each``."""
 
     number: int
     each: int = 1
 
 
-type Grid = dict[str, Layers]
+type Grid = dict[str, Shrinking]
 
 
 def halved(resolution: Resolution) -> Resolution:
@@ -70,12 +70,12 @@ def choose_mesh(
         return fits and meshes.size(_resolution(other, degree)) <= most
 
     while estimated_error(solve, now := _resolution(grid, degree)).max() > aim:
-        split = {name: Layers(number, 2 * each) for name, (number, each) in grid.items()}
+        split = {name: Shrinking(number, 2 * each) for name, (number, each) in grid.items()}
         gaps, better = {name: gap(grid | {name: split[name]}) for name in grid}, grid
         for name in sorted(gaps, key=lambda name: -gaps[name]):
             if gaps[name] < min(aim, max(gaps.values())) / 3:
                 break
-            deeper = Layers(grid[name].number + 1, grid[name].each)
+            deeper = Shrinking(grid[name].number + 1, grid[name].each)
             choices = [split[name]]
             if allowed(grid | {name: deeper}) and gap(grid | {name: deeper}) > gaps[name] / 2:
                 choices.insert(0, deeper)
@@ -93,15 +93,15 @@ def _gap(solve: Callable[[Resolution], Response], coarse: Resolution, fine: Reso
 def _first_grid(meshes: Meshes, highest: float) -> Grid:
     """A guess that suits most cells. Above some hertz, solid diffusion is seldom seen."""
     layers = 1 + (highest > 1e3)
-    grid = {name: Layers(1 if name == "separator" else layers) for name in meshes.start.regions}
+    grid = {name: Shrinking(1 if name == "separator" else layers) for name in meshes.start.regions}
     if not meshes.radial:
-        return grid | {_RADIUS: Layers(2, 4)}  # about the usual mesh
+        return grid | {_RADIUS: Shrinking(2, 4)}  # about the usual mesh
     depth = meshes.diffusion_depth(1 / (2 * math.pi * min(highest, 10.0)))
-    return grid | {_RADIUS: Layers(int(np.clip(math.ceil(-math.log(depth, RATIO)), 2, 8)))}
+    return grid | {_RADIUS: Shrinking(int(np.clip(math.ceil(-math.log(depth, RATIO)), 2, 8)))}
 
 
 def _resolution(grid: Grid, degree: int) -> Resolution:
-    regions, radius = [grid.get(name, Layers(0)) for name in REGIONS], grid[_RADIUS]
+    regions, radius = [grid.get(name, Shrinking(0)) for name in REGIONS], grid[_RADIUS]
     cuts = [[RATIO**-k for k in range(each.number, 0, -1)] for each in regions]
     return Resolution(
         elements=[(2 * number + 1) * each for number, each in regions],

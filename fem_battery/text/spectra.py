@@ -38,7 +38,7 @@ class MeasuredSpectrum:
     """
 
     frequency: Array
-    z: NDArray[np.complexfloating]
+    z: NDArray[np.complex128]
     name: str = "measured"
     soc: float | None = None
     notes: tuple[str, ...] = ()

@@ -54,7 +54,7 @@ class Points(NamedTuple):
     """A table's rows that have a frequency, in their order."""
 
     frequency: Array
-    z: NDArray[np.complexfloating]
+    z: NDArray[np.complex128]
     soc: Array | None
     name: str
     notes: tuple[str, ...]
@@ -135,8 +135,8 @@ def _columns(sheet: Sheet) -> dict[str, tuple[int, Role]]:
     columns = {name: found[name][0] for name in ("frequency", *parts, "soc") if found[name]}
     for name, first in columns.items():
         for other in found[name][1:]:
-            pair = (_values(sheet, *each) for each in (first, other))
-            if not np.allclose(*pair, rtol=1e-3, atol=0, equal_nan=True):
+            one, two = (_values(sheet, *each) for each in (first, other))
+            if not np.allclose(one, two, rtol=1e-3, atol=0, equal_nan=True):
                 names = " and ".join(sheet.title(index) for index, _ in (first, other))
                 raise InputError(f"{sheet.path}: cannot choose between {names}; remove one.")
     return columns

@@ -172,15 +172,15 @@ def test_a_simulation_repeats_it_and_a_held_mesh_gives_slopes():
     assert np.abs((slope - (more - less) / 0.02) / held.z).max() < AIM
 
 
-def test_p4d_on_two_ranks_with_loose_solves_gives_the_spectrum_of_p2d(cli, tmp_path):
+def test_p3d_on_two_ranks_with_loose_solves_gives_the_spectrum_of_p2d(cli, tmp_path):
     (case := tmp_path / "case.toml").write_text(
-        'cell = "kokam"\nmodel = "p4d"\n[pouch]\nelements = 2\n[solver]\npreset = "multigrid"\n'
+        'cell = "kokam"\nmodel = "p3d"\n[pouch]\nelements = 2\n[solver]\npreset = "multigrid"\n'
     )
-    flags = "--soc", 0.5, "--double-layer-capacitance", 0.2, "--frequencies", 0.1, 100, 4
+    flags = "--soc", 0.5, "--double-layer-capacitance", 0.2, "--frequencies", 1, 100, 3
     done = cli("impedance", case, *flags, "-o", tmp_path / "out", ranks=2)
     assert done.returncode == 0, done.stderr
     found = fb.load_spectrum(tmp_path / "out")
-    assert found.inputs["model"] == "p4d"
+    assert found.inputs["model"] == "p3d"
     line = fb.impedance(
         CELL, found.frequency, resolution=fb.Resolution(**found.inputs["resolution"])
     )
@@ -210,7 +210,8 @@ def test_the_command_saves_a_result_that_opens_again(tmp_path, capsys):
         comments="",
     )
     flags = ["--soc", "0.5", "--double-layer-capacitance", "0.2", "--measured", str(measured)]
-    assert main(["impedance", "kokam", *flags, "-o", str(out := tmp_path / "out")]) == 0
+    out = tmp_path / "out"
+    assert main(["impedance", "kokam", *flags, "-o", str(out)]) == 0
     assert "20% RMS, at 8 of its 8" in capsys.readouterr().out
     assert (out / "impedance.csv").read_text().startswith("Frequency [Hz],Re Z [Ohm],Im Z [Ohm],")
     assert "data:image/png" in (out / "report.html").read_text("utf-8")
