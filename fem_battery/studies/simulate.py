@@ -17,7 +17,7 @@ from fem_battery.protocol.experiment import Steps
 from fem_battery.studies.live import LiveRun
 from fem_battery.studies.run import run_steps
 from fem_battery.studies.runner import Runner
-from fem_battery.studies.spectra import Sweeping, solve_spectrum
+from fem_battery.studies.spectra import SPECTRUM_OPTIONS, Sweeping, solve_spectrum
 from fem_battery.support.errors import InputError, suggest
 
 
@@ -130,6 +130,9 @@ class Simulation:
 
         Another ``cell`` and any ``changes`` are as in ``run``: a new SOC reuses the P2D models.
         """
+        for name in changes.keys() - SPECTRUM_OPTIONS:
+            hint = suggest(name, SPECTRUM_OPTIONS)
+            raise InputError(f"{name} is not an option of Simulation.impedance. {hint}")
         asked = Sweeping(frequencies, None, False, measured, tolerance)
         return solve_spectrum(self._changed(cell, changes), asked)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from fem_battery.microstructure.regions import describe_changes
 from fem_battery.models.symmetric.porous import as_symmetric
+from fem_battery.options.runs import REGIONS
 from fem_battery.output.spectrum import Spectrum
 from fem_battery.parameters.cell import Cell
 from fem_battery.studies import continuing
@@ -27,6 +28,9 @@ from fem_battery.text.spectra import (
 )
 
 USUAL_FREQUENCIES = 1e-3, 1e4, 71
+# Those of ``simulate``'s options that bear on a spectrum.
+SPECTRUM_OPTIONS = ["soc", "temperature", "starting_solution", "kinetics", "nernstian", "thermal"]
+SPECTRUM_OPTIONS += [*REGIONS, "model", "resolution", "in_plane_error", "progress"]
 
 
 class Sweeping(NamedTuple):

@@ -131,7 +131,7 @@ def test_a_hard_cell_gets_a_finer_mesh_and_an_honest_estimate():
 
 def test_a_missed_aim_is_said(monkeypatch):
     with pytest.warns(fb.ModelWarning, match="over the aim.*finer resolution"):
-        coarse = fb.impedance(CELL, FEW, resolution=replace(COARSE, degree=1))
+        coarse = fb.impedance(CELL, FEW, resolution=replace(COARSE, radial_elements=1))
     assert 0.5 < coarse.error / gap(coarse.z, fb.impedance(CELL, FEW).z) < 3
     monkeypatch.setattr(response, "MOST_VECTORS", 20)
     with pytest.warns(fb.ModelWarning, match="did not converge"):
@@ -172,19 +172,26 @@ def test_a_simulation_repeats_it_and_a_held_mesh_gives_slopes():
     assert np.abs((slope - (more - less) / 0.02) / held.z).max() < AIM
 
 
-def test_p3d_on_two_ranks_with_loose_solves_gives_the_spectrum_of_p2d(cli, tmp_path):
+def test_a_uniform_pouch_has_the_spectrum_of_p2d():
+    found = fb.impedance(CELL, FEW, model=fb.P3D(fb.Pouch(elements=1)), in_plane_error=True)
+    assert gap(found.z, fb.impedance(CELL, FEW, tolerance=1e-4).z) < found.error < AIM
+
+
+@unwarned
+def test_loose_solves_on_two_ranks_give_the_direct_solvers_spectrum(cli, tmp_path):
+    foils = "".join(f"[pouch.{side}_collector]\nthickness = 1e-7\n" for side in CELL.electrodes)
+    mesh = "[resolution]\nelements = [1, 1, 1]\nradial_elements = 2\n"
     (case := tmp_path / "case.toml").write_text(
-        'cell = "kokam"\nmodel = "p3d"\n[pouch]\nelements = 2\n[solver]\npreset = "multigrid"\n'
+        f'cell = "kokam"\nmodel = "p4d"\n{mesh}[pouch]\nelements = 2\n{foils}'
     )
     flags = "--soc", 0.5, "--double-layer-capacitance", 0.2, "--frequencies", 1, 100, 3
     done = cli("impedance", case, *flags, "-o", tmp_path / "out", ranks=2)
     assert done.returncode == 0, done.stderr
-    found = fb.load_spectrum(tmp_path / "out")
-    assert found.inputs["model"] == "p3d"
-    line = fb.impedance(
-        CELL, found.frequency, resolution=fb.Resolution(**found.inputs["resolution"])
-    )
-    assert gap(found.z, line.z) < KRYLOV and gap(found.negative, line.negative) < KRYLOV
+    found, options = fb.load_spectrum(tmp_path / "out"), dict(fb.read_case(case).options)
+    options["model"] = replace(options["model"], solver="direct")
+    direct = fb.impedance(CELL, found.frequency, **options)
+    assert gap(found.z, direct.z) < KRYLOV and gap(found.negative, direct.negative) < KRYLOV
+    assert gap(found.z, fb.impedance(CELL, found.frequency).z) > 0.1  # the foils count
 
 
 def test_the_resolved_model_agrees_with_p2d_where_only_the_separator_is_resolved():
