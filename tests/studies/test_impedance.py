@@ -31,14 +31,12 @@ AIM = 1e-3  # the default tolerance
 KRYLOV = 1e-4  # its share of that
 
 pytestmark = pytest.mark.filterwarnings("error::fem_battery.ModelWarning")
-unwarned = pytest.mark.filterwarnings("ignore::fem_battery.ModelWarning")
 
 
 def gap(z, other):
     return np.abs(z / other - 1).max()
 
 
-@unwarned
 def test_the_reference_spectrum_is_met_at_default_settings(data):
     hertz, real, imaginary = np.loadtxt(
         DATA / "reference/impedance.csv", delimiter=",", skiprows=1
@@ -50,7 +48,6 @@ def test_the_reference_spectrum_is_met_at_default_settings(data):
     assert gap(1e3 * found.z, real + 1j * imaginary) < found.error < AIM
 
 
-@unwarned
 @pytest.mark.parametrize(("cell", "hertz"), [(CELL, 20.0), (HALF, 0.05)], ids=["full", "half"])
 def test_a_small_sinusoid_in_time_gives_the_same_impedances(cell, hertz):
     time = np.linspace(0, 6 / hertz, 6 * 24 + 1)
@@ -71,7 +68,6 @@ def test_a_small_sinusoid_in_time_gives_the_same_impedances(cell, hertz):
     assert gap(found.positive, -amplitude("Positive electrode potential [V]") / current) < AIM
 
 
-@unwarned
 def test_slopes_that_newtons_method_leaves_out_are_in_the_spectrum():
     """A light cell with a strong entropic heat, whose slopes are not in the model's Jacobian."""
     (particles,) = CELL.positive.particles
@@ -106,7 +102,6 @@ def test_a_blocking_electrode_is_a_transmission_line(name):
     assert gap(2 * found.negative, z) < AIM and found.voltage == pytest.approx(0, abs=1e-9)
 
 
-@unwarned
 def test_a_blocking_image_gives_its_electrode_tortuosity():
     image, voxel = BASE[:14, :12, :12], 2e-6
     model, options = fb.Resolved(image={"voxel_size": voxel}), {"symmetric": "positive"}
@@ -177,10 +172,9 @@ def test_a_uniform_pouch_has_the_spectrum_of_p2d():
     assert gap(found.z, fb.impedance(CELL, FEW, tolerance=1e-4).z) < found.error < AIM
 
 
-@unwarned
 def test_loose_solves_on_two_ranks_give_the_direct_solvers_spectrum(cli, tmp_path):
     foils = "".join(f"[pouch.{side}_collector]\nthickness = 1e-7\n" for side in CELL.electrodes)
-    mesh = "[resolution]\nelements = [1, 1, 1]\nradial_elements = 2\n"
+    mesh = "[resolution]\nelements = [2, 1, 2]\nradial_elements = 4\n"
     (case := tmp_path / "case.toml").write_text(
         f'cell = "kokam"\nmodel = "p4d"\n{mesh}[pouch]\nelements = 2\n{foils}'
     )
@@ -207,7 +201,6 @@ def test_the_resolved_model_agrees_with_p2d_where_only_the_separator_is_resolved
     assert gap(found.z, line.z) < AIM and gap(found.negative, line.negative) < AIM
 
 
-@unwarned
 def test_the_command_saves_a_result_that_opens_again(tmp_path, capsys):
     z = 1.25 * fb.impedance(CELL, FEW).z
     np.savetxt(
