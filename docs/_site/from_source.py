@@ -104,10 +104,10 @@ def command_reference() -> Iterator[str]:
     commands = argparse.ArgumentParser(prog="fem-battery").add_subparsers()
     for command in COMMANDS:
         command.add_parser(commands)
-    summaries = {action.dest: action.help for action in commands._choices_actions}
-    for name, parser in commands.choices.items():
+    for listed in commands._choices_actions:  # which leaves out the aliases
+        name, parser = listed.dest, commands.choices[listed.dest]
         formatter = parser._get_formatter()
-        about = parser.description or summaries[name]
+        about = parser.description or listed.help
         yield f"## {name}\n\n{_escaped(about[0].upper() + about[1:].rstrip('.'))}."
         for group in parser._action_groups:
             actions = [a for a in group._group_actions if a.help != argparse.SUPPRESS]
@@ -117,6 +117,8 @@ def command_reference() -> Iterator[str]:
             for action in actions:
                 words = formatter._expand_help(action) if action.help else ""
                 yield f"`{formatter._format_action_invocation(action)}`\n: {_escaped(words)}"
+        if parser.epilog:
+            yield f"```text\n{parser.epilog}\n```"
 
 
 def _linked(match: re.Match) -> str:

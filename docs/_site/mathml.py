@@ -41,7 +41,10 @@ def inline(writer: HTML5Translator, node: nodes.math) -> None:
 def block(writer: HTML5Translator, node: nodes.math_block) -> None:
     # The converter knows this environment by amsmath's other name for it.
     latex = node.astext().replace("{aligned}", "{split}")
-    writer.body.append(f'<div class="equation">{_mathml(node, latex, "block")}</div>\n')
+    # Equations that stand side by side are kept apart, so that a narrow window can stack them.
+    parts = [latex] if "\\begin" in latex else latex.split("\\qquad")
+    markup = "".join(_mathml(node, part, "block") for part in parts)
+    writer.body.append(f'<div class="equation">{markup}</div>\n')
     raise nodes.SkipNode
 
 

@@ -10,9 +10,14 @@ STEP = "Discharge at 8C"
 
 def add_parser(commands: Any) -> None:
     words = "homogenise an electrode of flakes, and discharge it beside Bruggeman's estimate"
-    parser = commands.add_parser("demo", help=words, description=f"{words.capitalize()}.")
+    parser = commands.add_parser("demo", help=words, description=f"{words[0].upper()}{words[1:]}.")
     parser.add_argument(
-        "-o", "--output", type=Path, default=Path("out-demo"), metavar="DIR", help="(out-demo)"
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("out-demo"),
+        metavar="DIR",
+        help="the folder for the results (out-demo)",
     )
     parser.set_defaults(run=run)
 
