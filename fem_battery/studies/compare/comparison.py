@@ -207,7 +207,8 @@ def _rescaled(model: Resolved, cell: Cell, specimens: Mapping[str, Specimen]) ->
                 f"the cell's {1e6 * own:.3g} µm."
             )
         elif abs(scale - 1) > 1e-3:
-            yield f"The {name}'s particles are scaled by {scale:.3g}, to fit {count} cells across."
+            cells = "one cell" if count == 1 else f"{count} cells"
+            yield f"The {name}'s particles are scaled by {scale:.3g}, to fit {cells} across."
 
 
 def with_bruggeman(cell: Cell, specimens: Mapping[str, Specimen]) -> Cell:
