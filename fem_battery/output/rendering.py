@@ -1,5 +1,7 @@
 """A shaded picture of a unit cell's particles, by casting rays at their formulas."""
 
+from typing import NamedTuple
+
 import numpy as np
 from matplotlib.colors import to_rgb
 
@@ -11,19 +13,37 @@ _EYE = np.array([0.55, -0.72, 0.42]) / np.linalg.norm([0.55, -0.72, 0.42])
 _LIGHT = np.array([0.2, -0.6, 0.77])
 
 
-def render(cell: UnitCell, pixels: int = 480) -> Array:
-    """An RGB image of a 3D cell, cut off at its faces, with z up and the matrix left clear."""
+class View(NamedTuple):
+    """A ray for each pixel, start + t * eye, on which the greatest t is nearest the viewer."""
+
+    screen: Array  # the directions down and to the right
+    rows: Array
+    columns: Array
+    starts: Array
+    back: Array  # t on the cell's far faces, and on its near ones
+    front: Array
+    back_axis: Array
+    face: Array  # the near face's normal
+
+    def front_points(self) -> Array:
+        return self.starts + self.front[..., None] * _EYE
+
+
+def camera(cell: UnitCell, pixels: int) -> View:
     right = np.cross([0, 0, 1], _EYE) / np.hypot(*_EYE[:2])
     screen = np.array([np.cross(right, _EYE), right])
     half = 0.51 * abs(screen) @ cell.size
     rows, columns = (np.arange(-h, h, 2 * half.max() / pixels) for h in half)
     starts = cell.size / 2 + np.stack(np.meshgrid(rows, columns, indexing="ij"), axis=-1) @ screen
+    far, near = np.sort([-starts / _EYE, (cell.size - starts) / _EYE], axis=0)
+    face = np.diag(np.sign(_EYE))[near.argmin(axis=-1)]
+    return View(screen, rows, columns, starts, far.max(-1), near.min(-1), far.argmax(-1), face)
 
-    # Along each ray, start + t * eye, the greatest t is nearest the viewer.
-    limits = np.sort([-starts / _EYE, (cell.size - starts) / _EYE], axis=0)
-    back, front = limits[0].max(axis=-1), limits[1].min(axis=-1)
-    face = np.diag(np.sign(_EYE))[limits[1].argmin(axis=-1)]
-    walls = 0.93 + 0.025 * limits[0].argmax(axis=-1, keepdims=True) + np.array([-0.06, -0.02, 0.02])
+
+def render(cell: UnitCell, pixels: int = 480) -> Array:
+    """An RGB image of a 3D cell, cut off at its faces, with z up and the matrix left clear."""
+    screen, rows, columns, starts, back, front, back_axis, face = camera(cell, pixels)
+    walls = 0.93 + 0.025 * back_axis[..., None] + np.array([-0.06, -0.02, 0.02])
     image = np.where((back < front)[..., None], walls, 1.0)
 
     colours = dict(zip((p.name for p in cell.phases), phase_colours(cell.phases), strict=True))
