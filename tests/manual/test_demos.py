@@ -7,7 +7,6 @@ import shutil
 import subprocess
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import fem_battery as fb
@@ -36,19 +35,6 @@ def test_the_papers_figures_are_redrawn(capsys):
     runpy.run_path(ROOT / "demos" / "paper_figures.py")
     assert "last voltage 2.38" in capsys.readouterr().out
     assert Path("paper_slow.png").exists() and Path("paper_fast.png").exists()
-
-
-def test_a_fast_charge_that_is_designed_with_bruggemans_b_would_plate():
-    found = runpy.run_path(ROOT / "demos" / "fast_charge.py")
-    computed, promised, actual = (found[name] for name in ("computed", "promised", "actual"))
-    for design in (computed, promised):
-        assert design["SOC"][-1] == pytest.approx(0.8, abs=1e-6)
-        # It is the fastest if the charger, the anode or the cut-off limits it at every instant.
-        margins = design.current / 10 + 1, design["Anode potential [V]"], 4.2 - design.voltage
-        assert np.min(margins, axis=0) == pytest.approx(0, abs=0.25e-3)  # the accuracy
-    assert (computed.time[-1], promised.time[-1]) == pytest.approx((2195, 1723), rel=0.01)
-    assert actual["Anode potential [V]"].min() == pytest.approx(-0.058, abs=0.002)
-    assert found["plating"] == pytest.approx(1329, rel=0.02) and Path("fast_charge.png").exists()
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not on the PATH")

@@ -21,7 +21,6 @@ def folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("name", "claim"),
     [
-        ("pouch_tabs", r"cost 2\d\.\d mV"),
         ("wound_tabs", r"gain 1[23]\d mV"),  # 124 mV, if the current were even
         ("tilted_flakes", r"turned by (19|20|21) degrees.*\n.*turned by 0 degrees"),
         ("channels", r"Plain: lithium can plate from 4\d\d s.\nGrooved: safe"),

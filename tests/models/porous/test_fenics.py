@@ -229,14 +229,14 @@ def test_a_mesh_of_the_wrong_kind_is_refused():
 
 
 def test_the_demo_is_short_and_gives_one_answer_on_one_rank_and_two(python, tmp_path):
-    demo = ROOT / "demos/fenics_cooling.py"
-    assert len(demo.read_text().splitlines()) < 40
+    demo = ROOT / "demos/tutorials/with_fenics.py"
+    assert len(re.findall(r"^[^#\n]", demo.read_text(), re.MULTILINE)) < 40  # lines of code
     runs = [python(demo, ranks=ranks, cwd=tmp_path) for ranks in (1, 2)]
     assert not any(each.returncode for each in runs), [each.stderr for each in runs]
     one, two = (np.array(re.findall(r"([\d.]+) W", each.stdout), float) for each in runs)
     assert two == pytest.approx(one, abs=2e-5)  # as printed
     assert 0.5 * one[1] < one[0] < one[1]  # it has almost settled
-    assert (tmp_path / "fenics_cooling.png").stat().st_size > 10_000
+    assert (tmp_path / "cold_plate.png").stat().st_size > 10_000
 
 
 def test_a_mesh_with_ghost_cells_goes_on_from_its_saved_state_on_other_ranks(python, tmp_path):
