@@ -1,7 +1,7 @@
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: setup demo test lint kernels docs
+.PHONY: setup demo test lint kernels docs tutorials
 
 setup: $(READY)
 
@@ -15,6 +15,10 @@ demo: $(READY)
 docs: $(READY)
 	$(BIN)/python -m sphinx --fail-on-warning --fresh-env --quiet docs build/docs
 	@echo "The manual is at build/docs/index.html"
+
+tutorials: $(READY)
+	$(BIN)/pip install --quiet --constraint constraints.txt ipykernel nbclient
+	$(BIN)/python scripts/make_tutorials.py $(ONLY)
 
 lint: $(READY)
 	$(BIN)/ruff check .

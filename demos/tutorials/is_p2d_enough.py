@@ -83,11 +83,9 @@ figure.savefig("differences.png")
 #
 # ## Your own electrode
 #
-# Pass your image in place of the geometry, with your hardest load:
-#
-#     model = fb.Resolved(image={"voxel_size": 0.4e-6, "crop": ":,0:48,0:48"})
-#     comparison = fb.compare("my_cell.json", "Discharge at 3C", positive="nmc.tif", model=model)
-#     comparison.save("out-compare")
+# Give `compare` your BPX file, your hardest load, and your image, as in `positive="nmc.tif"`. The
+# model then describes the image: `fb.Resolved(image={"voxel_size": 0.4e-6, "crop": ":,:48,:48"})`.
+# The result's `save` writes a report with all of these pictures.
 #
 # A 3D image takes minutes or more, so begin with a narrow crop through the whole thickness. A
 # verdict holds only for the load that you tried. [The resolved model](../resolved.md) has the

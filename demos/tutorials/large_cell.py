@@ -71,10 +71,7 @@ draw_maps()
 # ## Run it on several cores
 #
 # MPI starts several copies of a program, which are called ranks, and each takes a share of the
-# mesh. In a terminal, you would type:
-#
-#     mpiexec -n 2 fem-battery simulate pouch.toml -o out-pouch
-#
+# mesh. In a terminal, you would type `mpiexec -n 2 fem-battery simulate pouch.toml -o out-pouch`.
 # Here we do the same from Python, and load the results. They should agree with those of one rank.
 
 # %%
@@ -95,9 +92,8 @@ print(f"One rank ends at {tabbed.voltage[-1]:.5f} V, and two at {shared.voltage[
 #    The MPI that `pip` brings is for one machine.
 # 2. Raise `elements`. The unknowns grow nearly as its square. Ask for one rank for each 100,000 of
 #    them or so; with more ranks, each has too little to do.
-# 3. Submit [the Slurm script](../clusters.md#a-slurm-script), whose main line is this:
-#
-#        srun --mpi=pmi2 fem-battery simulate pouch.toml -o out-pouch --resume
+# 3. Submit [the Slurm script](../clusters.md#a-slurm-script). It runs the same command, with `srun`
+#    in place of `mpiexec`, and adds `--resume`.
 #
 # With `--resume`, a job that ran out of time goes on from its [checkpoint](../checkpoints.md) when
 # you submit it again, on any number of ranks.
