@@ -1,5 +1,6 @@
 # The public API. Editors and type checkers read this list, and so does __init__.py.
 from .cases.case_file import read_case as read_case
+from .cases.fits import fit as fit
 from .cases.sweeps import sweep as sweep
 from .geometry.layers.mesh_file import MeshFile as MeshFile
 from .geometry.layers.pouch import Channels as Channels

@@ -19,7 +19,9 @@ from fem_battery.models.porous import fields
 from fem_battery.output import comparison, saved_fields, state, sweep
 from fem_battery.parameters.ocp import fit as ocp_fit
 from fem_battery.results import differences, sensitivities, solution, variables
+from fem_battery.results import fit as fit_findings
 from fem_battery.studies import case, live
+from fem_battery.studies.fitting import result as fit_result
 from fem_battery.text import spectra
 
 PINNED = Path(__file__).parent / "data" / "api.json"
@@ -31,6 +33,8 @@ HOMES += (
     sensitivities,
     variables,
     spectra,
+    fit_findings,
+    fit_result,
 )
 
 

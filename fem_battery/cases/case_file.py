@@ -1,7 +1,7 @@
 """Case files: a whole run in TOML. Paths in one are relative to its own folder."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,7 @@ from fem_battery.support.errors import InputError, warn
 from fem_battery.text.reading import Fields, as_list, naming, read_toml
 
 FORMAT_VERSION = 1
+_STUDIES = "sweep", "fit"
 
 
 def read_case(path: str | Path) -> Case:
@@ -35,13 +36,25 @@ def read_case_at(path: str | Path, temperature: float | None) -> Case:
         cell, curves = _read_base(str(path), Path())
         return Case(cell=cell, curves=curves)
 
-    fields, folder = read_toml(path), Path(path).parent
+    fields, case = open_case(Path(path), temperature)
+    if "fit" in fields:
+        warn(f"{path}: [fit] is not used here, but by `fem-battery fit`.")
+    if "sweep" not in fields:
+        return case({}, str(path))
+    points = combinations(dict(dotted(fields.table("sweep"))), fields.name("sweep"))
+    members = [(each, case(each, f"{path} (sweep member {n})")) for n, each in enumerate(points, 1)]
+    return dataclasses.replace(members[0][1], members=tuple(members))
+
+
+def open_case(path: Path, temperature: float | None) -> tuple[Fields, Callable[..., Case]]:
+    """The file, and what gives its case from some dotted keys' values and a name for errors."""
+    fields, folder = read_toml(path), path.parent
     fields.check_version(FORMAT_VERSION, default=1)
     if "cell" not in fields and {"size", "lattice", "packing", "spheres"} & set(fields):
         raise InputError(
             f"{path} is a geometry, and not a cell. Use it as: simulate kokam --positive {path}"
         )
-    table = {key: fields.get(key) for key in fields if key not in ("format_version", "sweep")}
+    table = {key: fields.get(key) for key in fields if key not in ("format_version", *_STUDIES)}
     if isinstance(table.get("cell"), str):
         table["cell"] = {"base": table["cell"]}
     # The members of a sweep share their files, which are read once.
@@ -52,10 +65,10 @@ def read_case_at(path: str | Path, temperature: float | None) -> Case:
 
     def case(values: Mapping[str, Any], where: str) -> Case:
         values = {"cell.base" if key == "cell" else key: each for key, each in values.items()}
-        if any(key.split(".")[0] == "sweep" for key in values):
-            raise InputError(f"{where}: a sweep cannot vary itself.")
+        for name in {key.split(".")[0] for key in values}.intersection(_STUDIES):
+            raise InputError(f"{where}: a {name} cannot vary itself.")
         run = Fields(with_values(table, values), where)
-        run.get("sweep", None)  # so that a misspelling of it is recognised
+        run.given(_STUDIES)  # so that a misspelling of one is recognised
         options, images = _options(run, folder), _image_options(run.table("image", {}))
         texts, described = _read_steps(run), run.table("cell")
         run.finish()
@@ -70,11 +83,7 @@ def read_case_at(path: str | Path, temperature: float | None) -> Case:
         cell = dataclasses.replace(cell, name=cell.name or Path(path).stem)
         return Case(cell=cell, steps=protocol, curves=curves, options=options, image_options=images)
 
-    if "sweep" not in fields:
-        return case({}, str(path))
-    points = combinations(dict(_dotted(fields.table("sweep"))), fields.name("sweep"))
-    members = [(each, case(each, f"{path} (sweep member {n})")) for n, each in enumerate(points, 1)]
-    return dataclasses.replace(members[0][1], members=tuple(members))
+    return fields, case
 
 
 def _options(fields: Fields, folder: Path) -> dict[str, Any]:
@@ -143,10 +152,10 @@ def _image_options(fields: Fields, regions: Sequence[str] = REGIONS) -> dict[str
     return options
 
 
-def _dotted(fields: Fields, prefix: str = "") -> Iterator[tuple[str, Any]]:
+def dotted(fields: Fields, prefix: str = "") -> Iterator[tuple[str, Any]]:
     """TOML nests ``a.b = 1`` but not ``"a.b" = 1``; here both are the key "a.b"."""
     for key in fields:
         if isinstance(fields.get(key), Mapping):
-            yield from _dotted(fields.table(key), f"{prefix}{key}.")
+            yield from dotted(fields.table(key), f"{prefix}{key}.")
         else:
             yield prefix + key, fields.get(key)

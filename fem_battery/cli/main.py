@@ -18,6 +18,7 @@ from fem_battery.cli import (
     compare,
     demo,
     electrolyte,
+    fit,
     fit_ocp,
     homogenise,
     impedance,
@@ -35,7 +36,7 @@ from fem_battery.support.errors import (
 )
 from fem_battery.support.version import VERSION
 
-COMMANDS: tuple = (demo, mesh, homogenise, simulate, impedance, compare, electrolyte, fit_ocp)
+COMMANDS: tuple = (demo, mesh, homogenise, simulate, impedance, compare, fit, electrolyte, fit_ocp)
 
 DONE, SOLVER_FAILURE, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 0, 1, 2, 130, 141
 _LAUNCHERS = {

@@ -28,7 +28,8 @@ SOLUTION_FORMAT, SWEEP_FORMAT = "fem_battery.solution", "fem_battery.sweep"
 COMPARISON_FORMAT = "fem_battery.comparison"
 DEMO_FORMAT = "fem_battery.demo"
 SPECTRUM_FORMAT = "fem_battery.spectrum"
-_OURS = SOLUTION_FORMAT, DEMO_FORMAT, SWEEP_FORMAT, COMPARISON_FORMAT, SPECTRUM_FORMAT
+FIT_FORMAT = "fem_battery.fit"
+_OURS = FIT_FORMAT, SOLUTION_FORMAT, DEMO_FORMAT, SWEEP_FORMAT, COMPARISON_FORMAT, SPECTRUM_FORMAT
 _OF_HOMOGENISE = re.compile(
     r"(slices|subvolumes|size_distributions|particle_diameters)\.csv"
     r"|(solid_)?fields\.vtu|fields_axis\d(\.pvti|_piece\d+\.vti)"

@@ -161,3 +161,21 @@ def check_law(name: str, law: Law, x: ArrayLike, **limits: float) -> None:
     for worst in (np.argmin(values), np.argmax(values)):  # either finds a NaN
         where = f" at x = {points[worst]:g}" if callable(law) else ""
         check_number(name + where, float(values[worst]), **limits)
+
+
+def sampled(name: str, law: Law, span: tuple[float, float], tolerance: float) -> Table:
+    """Halve each interval until its midpoint lies on the line between its ends.
+
+    That is to within ``tolerance``, or if that is zero, a ten-thousandth of the value.
+    """
+    x = np.linspace(*span, 65)
+    while True:
+        y, middle = evaluate(law, x), (x[:-1] + x[1:]) / 2
+        if not np.isfinite(y).all():
+            raise InputError(f"the {name} is not finite at x = {x[~np.isfinite(y)][0]:g}.")
+        exact = evaluate(law, middle)
+        coarse = np.abs((y[:-1] + y[1:]) / 2 - exact) > (tolerance or 1e-4 * np.abs(exact))
+        coarse &= np.diff(x) > 1e-7 * span[1]
+        if not coarse.any() or x.size > 20_000:
+            return Table(x.tolist(), y.tolist())
+        x = np.union1d(x, middle[coarse])

@@ -50,16 +50,16 @@ class FollowedFile:
         file = _FILE.match(words)
         if not file or "\0" in file[0]:
             raise InputError("expected the name of a file, as in 'Follow drive.csv'.")
-        self._name, self._folder = next(filter(None, file.groups())), folder
+        self.name, self._folder = next(filter(None, file.groups())), folder
         words = " ".join(words[file.end() :].split())
         self._options = _options(words)
         self.rest = _OPTION.sub("", words).strip()
 
     def read(self) -> tuple[Unit, Samples]:
         if isinstance(self._folder, Path):
-            sheet = open_log(self._folder / os.path.expanduser(self._name), self._options)
+            sheet = open_log(self._folder / os.path.expanduser(self.name), self._options)
         else:
-            sheet = frame_table(self._name, self._folder[self._name])
+            sheet = frame_table(self.name, self._folder[self.name])
         return read_load(sheet, self._options)
 
 

@@ -32,3 +32,8 @@ class Samples:
             raise InputError("a profile's times and values must be finite numbers.")
         if self.time[0] != 0 or self.time[-1] <= 0 or (np.diff(self.time) < 0).any():
             raise InputError("a profile's times must start at zero and increase.")
+
+    @property
+    def outline(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """The times and values between which the load is straight."""
+        return self.time, self.values

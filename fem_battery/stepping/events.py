@@ -120,7 +120,8 @@ class Plan(NamedTuple):
         if isinstance(step.load, Samples):
             lap = float(step.load.time[-1])
             end = end if step.repeats else min(end, lap)
-            pieces = _pieces(step.load.time, factor * step.load.values, end)
+            time, values = step.load.outline
+            pieces = _pieces(time, factor * values, end)
         else:
             pieces = np.array([(0.0, factor * step.load, 0.0, 0.0, True)], PIECE)
         return cls(

@@ -2,7 +2,6 @@
 
 import contextlib
 import signal
-import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -16,6 +15,7 @@ from fem_battery.support.parallel import MPI, on_root
 from fem_battery.output.files import save_solution
 from fem_battery.output.sweep import NOT_RUN, Member, Sweep
 from fem_battery.studies.case import Case, Point
+from fem_battery.studies.signals import Signals
 from fem_battery.studies.sweep_store import Outcome, SweepStore, describe_case
 from fem_battery.support.errors import InputError, Interrupted, ModelWarning, SolverError, warn
 from fem_battery.support.progress import progress_bar
@@ -44,7 +44,7 @@ def run_members(
     cases = [case.homogenised(known) for _, case in members]
     # Only the 1D model runs on one rank; the others need them all for each member.
     together = comm.size > 1 and any(case.model != "p2d" for case in cases)
-    results, signals = _Results([point for point, _ in members], folder), _Signals()
+    results, signals = _Results([point for point, _ in members], folder), Signals()
     if resume:
         results.recall(cases)
     with contextlib.ExitStack() as stack:
@@ -123,38 +123,10 @@ class _Results:
             warn(f"The members gave {len(messages) - _WARNINGS_SHOWN} more warnings.")
 
 
-class _Signals:
-    """SIGINT and SIGTERM break off a member at once, but never the saving of the others."""
-
-    def __init__(self) -> None:
-        self.number, self._breakable = 0, False
-
-    @contextlib.contextmanager
-    def caught(self) -> Iterator[None]:
-        main = threading.current_thread() is threading.main_thread()
-        before = {n: signal.signal(n, self._note) for n in (signal.SIGTERM, signal.SIGINT) if main}
-        try:
-            yield
-        finally:
-            for number, handler in before.items():
-                signal.signal(number, handler or signal.SIG_DFL)
-
-    def _note(self, number: int, _: object) -> None:
-        self.number = number
-        if self._breakable:
-            self._breakable = False
-            raise KeyboardInterrupt
-
-    def unless_stopped(self, attempt: Attempt) -> Outcome | None:
-        outcome = None
-        try:
-            self._breakable = True
-            outcome = None if self.number else attempt()
-            self._breakable = False
-        except KeyboardInterrupt:
-            self.number, self._breakable = self.number or signal.SIGINT, False
-        # A compiled library may turn the interruption into an error of its own.
-        return None if self.number and outcome and outcome.error else outcome
+def _unless_stopped(attempt: Attempt, signals: Signals) -> Outcome | None:
+    outcome = signals.unless_stopped(attempt)
+    # A compiled library may turn the interruption into an error of its own.
+    return None if signals.number and outcome and outcome.error else outcome
 
 
 def _run_with_workers(
@@ -162,13 +134,15 @@ def _run_with_workers(
     attempts: Mapping[int, Attempt],
     results: _Results,
     report: Callable[[float], None],
-    signals: _Signals,
+    signals: Signals,
 ) -> None:
     due = time.monotonic() + ROUND
     try:
         with pool:
             while not (results.complete or signals.number):
-                if (i := pool.take()) is not None and (mine := signals.unless_stopped(attempts[i])):
+                if (i := pool.take()) is not None and (
+                    mine := _unless_stopped(attempts[i], signals)
+                ):
                     results.add(i, mine)
                 for each in pool.finished():
                     results.add(*each)
@@ -186,7 +160,7 @@ def _run_on_ranks(
     attempts: Mapping[int, Attempt],
     results: _Results,
     report: Callable[[float], None],
-    signals: _Signals,
+    signals: Signals,
 ) -> None:
     """Deal the members out, again in each round, so that slow ones do not hold up the rest."""
     comm, stopped = MPI.COMM_WORLD, 0
@@ -194,7 +168,7 @@ def _run_on_ranks(
         waiting = [i for i in attempts if i not in results.outcomes]
         mine, end = {}, time.monotonic() + ROUND
         for i in waiting[comm.rank :: comm.size]:
-            if outcome := signals.unless_stopped(attempts[i]):
+            if outcome := _unless_stopped(attempts[i], signals):
                 mine[i] = outcome
             report(len(results.outcomes) + comm.size * len(mine))
             if signals.number or time.monotonic() > end:

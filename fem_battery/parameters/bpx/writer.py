@@ -2,7 +2,6 @@
 
 import ast
 import json
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -17,7 +16,7 @@ from fem_battery.parameters.cell import Cell, Electrode, Particles, Separator
 from fem_battery.parameters.constants import arrhenius
 from fem_battery.parameters.expression import Expression
 from fem_battery.parameters.grading import Graded, quadrature, sample, through
-from fem_battery.parameters.laws import Law, Table, evaluate
+from fem_battery.parameters.laws import Law, Table, evaluate, sampled
 from fem_battery.parameters.load import load_cell
 from fem_battery.parameters.material import Material
 from fem_battery.parameters.reduced_solid import ReducedSolid
@@ -25,8 +24,7 @@ from fem_battery.support.errors import InputError, warn
 from fem_battery.support.version import VERSION
 
 _BPX_NAMES = {"x", "exp", "tanh", "cosh"}
-# Straight lines in a sampled law stay within this of it: in volts, or relative to its value.
-_VOLTS, _RELATIVE = 2e-5, 1e-4
+_VOLTS = 2e-5  # within which the straight lines of a sampled potential stay
 _PYBAMM_KINDS = 2
 _WHOLE = 1e-7, 1 - 1e-7  # of the stoichiometry
 
@@ -182,7 +180,7 @@ def _law(
 ) -> Any:
     """``factor`` times the law, as a number, a formula or a table."""
     if not _fits(law):
-        law = _sampled(name, law, span, tolerance)
+        law = sampled(name, law, span, tolerance)
         warn(f"BPX export: the {name} is not a BPX formula, so it is written as a table.")
     if isinstance(law, Table):
         return {"x": list(law.x), "y": [factor * y for y in law.y]}
@@ -190,21 +188,6 @@ def _law(
         text = ast.unparse(ast.parse(" ".join(law.text.split())))
         return text if factor == 1 else f"{float(factor)!r} * ({text})"
     return factor * law
-
-
-def _sampled(name: str, law: Callable, span: tuple[float, float], tolerance: float) -> Table:
-    """Halve each interval until its midpoint lies on the line between its ends."""
-    x = np.linspace(*span, 65)
-    while True:
-        y, middle = evaluate(law, x), (x[:-1] + x[1:]) / 2
-        if not np.isfinite(y).all():
-            raise InputError(f"the {name} is not finite at x = {x[~np.isfinite(y)][0]:g}.")
-        exact = evaluate(law, middle)
-        coarse = np.abs((y[:-1] + y[1:]) / 2 - exact) > (tolerance or _RELATIVE * np.abs(exact))
-        coarse &= np.diff(x) > 1e-7 * span[1]
-        if not coarse.any() or x.size > 20_000:
-            return Table(x.tolist(), y.tolist())
-        x = np.union1d(x, middle[coarse])
 
 
 def _constant(name: str, cell: Cell) -> float:
