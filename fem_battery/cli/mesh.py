@@ -31,20 +31,21 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from fem_battery.geometry.files import read_geometry
     from fem_battery.geometry.meshing.cell_mesh import CellMesh
-    from fem_battery.geometry.meshing.mesher import discretisation, mesh_cell
+    from fem_battery.geometry.meshing.mesher import check_meshing, discretisation, mesh_cell
     from fem_battery.geometry.meshing.msh import write_msh
     from fem_battery.output.folder import prepare_file
 
     path = arguments.output
     if path.suffix.lower() not in (".msh", ".vtu"):
         raise InputError(f"--output is {path}; expected a name that ends in .msh or .vtu.")
-    mesh = read_geometry(arguments.geometry)
+    asked = arguments.degree, arguments.resolution
+    mesh = read_geometry(arguments.geometry, lambda draft: check_meshing(draft, *asked))
     if path.exists() and path.samefile(arguments.geometry):
         raise InputError(f"--output is {path}, the mesh that is being read. Give another name.")
     if not isinstance(mesh, CellMesh):
-        degree, resolution = discretisation(mesh, arguments.degree, arguments.resolution)
+        degree, resolution = discretisation(mesh, *asked)
         mesh = mesh_cell(mesh, degree=degree, resolution=resolution, solid=arguments.solid)
-    elif arguments.solid or (arguments.degree, arguments.resolution) != (None, None):
+    elif arguments.solid or asked != (None, None):
         raise InputError(f"{arguments.geometry} is meshed already, so it takes no mesh options.")
 
     prepare_file(path)

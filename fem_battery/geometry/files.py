@@ -1,25 +1,35 @@
 """Read a geometry file: particles, a lattice, a packing, spheres or a mesh, and their phases."""
 
+import contextlib
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from fem_battery.geometry.meshing.cell_mesh import CellMesh
 from fem_battery.geometry.meshing.msh import read_msh
 from fem_battery.geometry.spheres.bed import Bed
 from fem_battery.geometry.spheres.lists import is_sphere_list, read_list
 from fem_battery.geometry.unit_cell.binder import with_bridges, with_coating
-from fem_battery.geometry.unit_cell.cell import MAX_MESHED, UnitCell, check_count, check_meshable
+from fem_battery.geometry.unit_cell.cell import (
+    MAX_MESHED,
+    MAX_PARTICLES,
+    UnitCell,
+    check_count,
+    check_meshable,
+)
 from fem_battery.geometry.unit_cell.lattices import Lattice
-from fem_battery.geometry.unit_cell.packing import Packing
+from fem_battery.geometry.unit_cell.packing import Packing, Unpacked
 from fem_battery.geometry.unit_cell.phases import ACTIVE, BINDER, PORE, Phase, read_phases
 from fem_battery.geometry.unit_cell.shapes import Particle, check_extent
+from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError, ModelWarning, warn
-from fem_battery.text.reading import Fields, naming, read_toml
+from fem_battery.text.reading import Fields, check_whole, naming, read_toml
 
 FORMAT_VERSION = 1
+_SLOW = 100  # particles; fewer are packed within a second
 
 # For each shape: its maker, its dimensions, its required keys and its optional ones.
 _SHAPES: dict[str, tuple[Any, tuple[int, ...], tuple[str, ...], tuple[str, ...]]] = {
@@ -34,8 +44,52 @@ _SHAPES: dict[str, tuple[Any, tuple[int, ...], tuple[str, ...], tuple[str, ...]]
 _PACKING = ("spread", "aspect_ratio", "alignment", "axis", "seed", "dimension")
 
 
-def read_geometry(path: Path) -> UnitCell | CellMesh:
-    """The geometry in a file, for a mesh to be made of it. A list's notes become a warning."""
+class Draft(NamedTuple):
+    """A packing that is yet to be made, which takes seconds or minutes. Its limits come first.
+
+    ``bed`` has its particles, unplaced, and just over ``MAX_MESHED`` of them at most. ``count`` is
+    a low estimate of their true number with any binder, and ``size`` one of the cell's, in m. The
+    pores take at least the share ``open`` of the volume.
+    """
+
+    bed: Bed
+    count: int
+    size: Array
+    open: float
+
+
+def read_draft(path: Path) -> Draft | None:
+    """None, unless the file has a packing that is worth the trouble. Its faults are told later."""
+    if path.suffix.lower() != ".toml":
+        return None
+    with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
+        fields = read_toml(path)
+        if "packing" in fields:
+            packing, coated, bridged = (
+                fields.table("packing"),
+                "coating" in fields,
+                "bridges" in fields,
+            )
+            count = check_whole("count", packing.get("count"), least=_SLOW, most=MAX_PARTICLES)
+            bed = _from_toml(path, most=MAX_MESHED + 1)
+            assert isinstance(bed, Bed)
+            size = 0.95 * bed.size * (count / len(bed.cell.particles)) ** (1 / bed.cell.dim)
+            porosity = 0 if coated or bridged else packing.number("porosity")
+            return Draft(bed, count * (1 + coated) + bridged, size, min(porosity, 1 - porosity))
+    return None
+
+
+def read_geometry(
+    path: Path, check: Callable[[UnitCell], Any] = lambda draft: None
+) -> UnitCell | CellMesh:
+    """The geometry in a file, for a mesh to be made of it. A list's notes become a warning.
+
+    ``check`` may refuse the draft of a packing, which saves making it.
+    """
+    if draft := read_draft(path):
+        with naming(path):
+            check_meshable(draft.count, at_least=True)
+        check(draft.bed.cell)
     found = read_bed_or_mesh(path)
     if isinstance(found, CellMesh):
         return found
@@ -45,7 +99,7 @@ def read_geometry(path: Path) -> UnitCell | CellMesh:
                 "only a whole box that is periodic along x, y and z can be meshed. homogenise, and "
                 "P2D to P4D, voxelise any other."
             )
-        check_meshable(found.cell)
+        check_meshable(len(found.cell.particles))
     if found.notes:
         warn(" ".join(found.notes))
     return found.cell
@@ -70,7 +124,8 @@ def read_bed_or_mesh(path: Path) -> Bed | CellMesh:
             warn(f"{path}: {str(first.message).removeprefix(f'{path}: ')}")
 
 
-def _from_toml(path: Path) -> Bed | CellMesh:
+def _from_toml(path: Path, most: int | None = None) -> Bed | CellMesh:
+    """A packing is left unplaced and without its binder, if it is to have so many at ``most``."""
     fields = read_toml(path)
     fields.check_version(FORMAT_VERSION, default=1)
     kinds = [key for key in ("mesh", "lattice", "packing", "spheres", "size") if key in fields]
@@ -107,22 +162,24 @@ def _from_toml(path: Path) -> Bed | CellMesh:
         fields.finish()
         bed = read_list(path.parent / table.text("file"), table, **common)
     else:
-        bed = Bed(whole := _cell(fields, common), whole.size)
+        bed = Bed(whole := _cell(fields, common, most), whole.size)
     cell = bed.cell
-    for add, length, name in additions:
+    for add, length, name in () if most else additions:
         with naming(fields.where):
             cell = add(cell, length, next((p for p in later if p.name == name), name))
     return replace(bed, cell=cell, voxel_size=voxel_size)
 
 
-def _cell(fields: Fields, common: dict[str, Any]) -> UnitCell:
+def _cell(fields: Fields, common: dict[str, Any], most: int | None) -> UnitCell:
     if "lattice" in fields:
         given = _take(fields, ("lattice", "solid_fraction", "radius"))
         return fields.build(partial(Lattice, **given, **common))
     if "packing" in fields:
         given = _take(table := fields.table("packing"), ("count", "porosity", "radius"), _PACKING)
         table.finish()
-        return fields.build(partial(Packing, **given, **common))
+        if most:
+            given["count"] = min(given["count"], most)
+        return fields.build(partial(Unpacked if most else Packing, **given, **common))
     if "size" not in fields:
         fields.given(("particle", "solid_fraction", "radius"))
         fields.finish()

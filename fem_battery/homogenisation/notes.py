@@ -3,12 +3,14 @@
 import numpy as np
 from numpy.typing import NDArray
 
+# The start of each note that no path crosses, and the end of the note on the voxels' own B.
+NO_PORE, TRY_ESTIMATE = "No pore", " --estimate corrects them."
 _NEGLIGIBLE = 1e-3  # of the pore volume: every real image has a few closed voxels
 
 
 def blocked_notes(tensor: NDArray[np.float64], body: str, *, electronic: bool = False) -> list[str]:
     """A sentence for each axis of ``body`` that carries no flux, and for an oblique direction."""
-    path = "path of electronic conductors" if electronic else "pore path"
+    path = "No path of electronic conductors" if electronic else f"{NO_PORE} path"
     quantity = "the conductivity" if electronic else "B"
     blocked = np.diag(tensor) == 0
     directions = [f"axis {axis}" for axis in np.flatnonzero(blocked)]
@@ -20,7 +22,7 @@ def blocked_notes(tensor: NDArray[np.float64], body: str, *, electronic: bool = 
             across = vectors[:, 0] / scales
             directions.append(str(((across / np.linalg.norm(across)).round(3) + 0.0).tolist()))
     return [
-        f"No {path} crosses the {body} along {direction}, so {quantity} is 0 in that direction."
+        f"{path} crosses the {body} along {direction}, so {quantity} is 0 in that direction."
         for direction in directions
     ]
 
@@ -28,7 +30,7 @@ def blocked_notes(tensor: NDArray[np.float64], body: str, *, electronic: bool = 
 def closed_notes(connected: float) -> list[str]:
     """What follows when only the share ``connected`` of the pore volume is connected."""
     if connected == 0:
-        return ["No pore is on a path through. The area is the whole surface's; none can react."]
+        return [f"{NO_PORE} is on a path through. The area is the whole surface's; none can react."]
     if connected > 1 - _NEGLIGIBLE:
         return []
     return [

@@ -49,15 +49,17 @@ def thermal_conductivity(
 def _of_mesh(geometry: Any, given: dict[str, float], comm: MPI.Comm, options: dict) -> Array:
     from fem_battery.geometry.files import read_geometry
     from fem_battery.geometry.meshing.cell_mesh import HOLE
-    from fem_battery.geometry.meshing.mesher import discretisation, mesh_cell
+    from fem_battery.geometry.meshing.mesher import check_meshing, discretisation, mesh_cell
     from fem_battery.homogenisation.meshes.meshed import conduct
 
     if unknown := options.keys() - {"degree", "resolution"}:
         raise InputError(f"{unknown.pop()!r} is not an option for a geometry that is meshed.")
-    found = geometry
+    found, asked = geometry, (options.get("degree"), options.get("resolution"))
     if not isinstance(geometry, UnitCell):
-        found = on_root(comm, lambda: read_geometry(Path(geometry)))
-    degree, resolution = discretisation(found, options.get("degree"), options.get("resolution"))
+        found = on_root(
+            comm, lambda: read_geometry(Path(geometry), lambda draft: check_meshing(draft, *asked))
+        )
+    degree, resolution = discretisation(found, *asked)
     if isinstance(cell := found, UnitCell):
         _check_phases(given, [phase.name for phase in cell.phases])
         settings: dict[str, Any] = {"degree": degree, "resolution": resolution, "solid": True}

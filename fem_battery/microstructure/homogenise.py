@@ -31,6 +31,7 @@ _OF_REPORT = "fields", "subvolumes"  # the options for what an image's output fo
 _OF_LABELS = "pore", "active", "porous", "conductivity", "mask", "threshold"
 _OF_FILE = "dataset", "shape", "dtype"
 _NOTED = *CHOICES, "electrode"  # a mesh has no use for these, and says so
+_NOT_MESHED = "geometries that are meshed. This is voxelised, as {}"
 _MESHED_SPHERES = 100  # of a list, unless more are asked for: DEM's slight contacts mesh slowly
 
 
@@ -168,17 +169,16 @@ def _of_shapes(
     given = {name: value for name, value in options.items() if value is not None}
     path = source if isinstance(source, Path) else None
     name = str(path) if path else f"a {type(source).__name__}"
-    found = (
-        on_root(settings["comm"], lambda: read_bed_or_mesh(path))
-        if path
-        else Bed(source, source.size)
-    )
+    comm = settings["comm"]
+    if path:
+        _check_packing(path, given, meshing, comm, bounds=settings["bounds"])
+    found = on_root(comm, lambda: read_bed_or_mesh(path)) if path else Bed(source, source.size)
     if not isinstance(found, Bed):
         _refuse({key: given[key] for key in given.keys() - _NOTED}, "images", path)
-    elif reason := _why_voxels(found, given, meshing):
+    elif reason := _why_voxels(found, len(found.cell.particles), given, meshing):
         from fem_battery.microstructure.voxelised import homogenise_voxels
 
-        _refuse(meshing, f"geometries that are meshed. This is voxelised, as {reason}", path)
+        _refuse(meshing, _NOT_MESHED.format(reason), path)
         watch = _report(given, folder)
         return homogenise_voxels(found, name, reason, given, watch=watch, **settings)
     remedy = "images, and for particles that are voxelised. To voxelise these, give --voxel-size"
@@ -187,12 +187,28 @@ def _of_shapes(
     return _of_mesh(found, name, unused, folder, **settings, **meshing)
 
 
-def _why_voxels(bed: Bed, given: dict, meshing: dict) -> str | None:
+def _check_packing(path: Path, given: dict, meshing: dict, comm: Any, *, bounds: bool) -> None:
+    """Refuse a packing whose mesh or voxels would pass a limit, before it is made."""
+    from fem_battery.geometry.files import read_draft
+
+    if not (draft := on_root(comm, lambda: read_draft(path))):
+        return
+    from fem_battery.geometry.meshing.mesher import check_meshing
+    from fem_battery.microstructure.voxelised import check_draft
+
+    if reason := _why_voxels(draft.bed, draft.count, given, meshing):
+        _refuse(meshing, _NOT_MESHED.format(reason), path)
+        check_draft(draft, str(path), given, comm, bounds=bounds)
+    else:
+        check_meshing(draft.bed.cell, **meshing)
+
+
+def _why_voxels(bed: Bed, count: int, given: dict, meshing: dict) -> str | None:
     asked = any(value is not None for value in meshing.values())
     most = _MESHED_SPHERES if bed.record and not asked else MAX_MESHED
     if not bed.periodic:
         return "only a whole periodic box can be meshed"
-    if len(bed.cell.particles) > most:
+    if count > most:
         return f"there are over {most}"
     return "a voxel size is given" if "voxel_size" in given or bed.voxel_size else None
 

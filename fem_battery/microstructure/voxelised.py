@@ -1,9 +1,13 @@
 """Solve particles as an image, when there are too many to mesh or they are not periodic."""
 
-from collections.abc import Callable, Mapping
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from fem_battery.support.parallel import MPI
+
+from fem_battery.geometry.files import Draft
 from fem_battery.geometry.images.labels import listed
 from fem_battery.geometry.spheres.bed import Bed
 from fem_battery.geometry.spheres.lists import X_IS_THROUGH
@@ -11,8 +15,10 @@ from fem_battery.geometry.spheres.voxels import mean_radius, phase_labels, voxel
 from fem_battery.homogenisation.meshes.size_classes import size_classes
 from fem_battery.homogenisation.properties import EffectiveProperties
 from fem_battery.homogenisation.voxels.image import ImageWatcher, homogenise_image
+from fem_battery.homogenisation.voxels.memory import check_voxels
+from fem_battery.homogenisation.voxels.phases import MissingLabel
 from fem_battery.options.images import ImageOptions
-from fem_battery.support.errors import InputError, warn
+from fem_battery.support.errors import InputError, TooLarge, warn
 
 _COARSE = 4  # voxels a radius, under which even the estimate fails
 _CLASSES = (
@@ -31,13 +37,10 @@ def homogenise_voxels(
     **settings: Any,
 ) -> EffectiveProperties:
     """``given`` are options of images, and ``reason`` says why the bed is not meshed."""
-    labelled = _label_options(bed, name)
-    sizes = listed(given.get("voxel_size", bed.voxel_size))
-    if len(sizes) != 1:
-        raise InputError(f"voxel size has {len(sizes)} numbers; particles are voxelised with one.")
+    labelled, size = _label_options(bed, name), _voxel_size(bed, given)
     if bed.record.get("through", "x") != "x" and "through" in given:
         raise InputError(f"{name} has through already. Leave out the option.")
-    shape = voxel_counts(bed, sizes[0], even=bed.periodic and bool(given.get("estimate")))
+    shape = voxel_counts(bed, size, even=bed.periodic and bool(given.get("estimate")))
     sides = bed.size / shape
     whole = "crop" not in given
     wraps = bed.periodic and whole and not given.get("electrode_tortuosity")
@@ -63,7 +66,7 @@ def homogenise_voxels(
     if per_radius < _COARSE:
         notes.append(f"With under {_COARSE} voxels to a radius, B and the area are far out.")
         warn(notes[-1])
-    elif sizes == [None] and not options.estimate:  # the user may not know that there are voxels
+    elif size is None and not options.estimate:  # the user may not know that there are voxels
         warn(
             f"{name} is voxelised, as {reason}. The voxels' own B is low, by up to a quarter in a "
             "dense packing: give --estimate to correct it."
@@ -85,17 +88,41 @@ def homogenise_voxels(
         return watch and _Amending(watch(*opened), amend)
 
     try:
-        source = name, voxelise(bed, shape)
-        return amend(homogenise_image(source, options, watch=amending, **settings))
-    except InputError as error:
-        if lost := [p for p, n in labels.items() if f"no voxel has label {n}." in str(error)]:
-            raise InputError(
-                f"{name}: no voxel's centre lies in the phase {lost[0]!r}. Give a --voxel-size "
-                f"under {sides.max():.3g}."
-            ) from None
-        if "--crop" not in str(error):
-            raise
-        raise InputError(f"{error} Or give a --voxel-size above {sides.max():.3g}.") from None
+        with _advising_larger_voxels(sides.max()):
+            source = name, voxelise(bed, shape)
+            return amend(homogenise_image(source, options, watch=amending, **settings))
+    except MissingLabel as error:
+        lost = next(phase for phase, label in labels.items() if label == error.label)
+        raise InputError(
+            f"{name}: no voxel's centre lies in the phase {lost!r}. Give a --voxel-size under "
+            f"{sides.max():.3g}."
+        ) from None
+
+
+def check_draft(
+    draft: Draft, name: str, given: Mapping[str, Any], comm: MPI.Intracomm, *, bounds: bool
+) -> None:
+    """Refuse a packing whose voxels would not fit in memory. Collective."""
+    if "crop" not in given:
+        shape = voxel_counts(replace(draft.bed, size=draft.size), _voxel_size(draft.bed, given))
+        sides = draft.size / shape
+        with _advising_larger_voxels(sides.max()):
+            check_voxels(name, shape, sides.tolist(), lambda: draft.open, comm, bounds=bounds)
+
+
+@contextlib.contextmanager
+def _advising_larger_voxels(side: float) -> Iterator[None]:
+    try:
+        yield
+    except TooLarge as error:
+        raise TooLarge(f"{error} Or give a --voxel-size above {side:.3g}.") from None
+
+
+def _voxel_size(bed: Bed, given: Mapping[str, Any]) -> float | None:
+    sizes = listed(given.get("voxel_size", bed.voxel_size))
+    if len(sizes) != 1:
+        raise InputError(f"voxel size has {len(sizes)} numbers; particles are voxelised with one.")
+    return sizes[0]
 
 
 def _label_options(bed: Bed, name: str) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from fem_battery.stepping.rows import probe, thin, write_rows
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError
 
-MAX_ROWS = 20_000_000
+MAX_ROWS, MAX_PROFILES = 20_000_000, 100 * SNAPSHOTS
 _FIRST_COLUMNS = "Time [s]", "Current [A]", "Voltage [V]", "Step"
 
 
@@ -42,10 +42,8 @@ class Recorder:
         self.model, self.march, self.log = model, march, march.log
         self._offer_frame = getattr(model, "offer_frame", None)
         self.names = ["Time [s]", "Step", *model.outputs, *self.extra]
-        self._table, self._rows = (
-            np.empty((len(self.names), 0)),
-            0,
-        )  # [column, row], and room to grow
+        self._table = np.empty((len(self.names), 0))  # [column, row], and room to grow
+        self._rows = 0
         self.log.state.start, self.log.state.frames_at_jumps = self.start, bool(self.profile_period)
         self.log.state.next_frame = math.inf if self.profile_period else -math.inf
 
@@ -183,9 +181,9 @@ class Recorder:
 
     def _thin(self) -> None:
         snapshots = self._snapshots
-        if self.profile_period and len(snapshots) > 100 * SNAPSHOTS:
+        if self.profile_period and len(snapshots) > MAX_PROFILES:
             raise InputError(
-                f"profile_period gives more than {100 * SNAPSHOTS} profiles, counting those at "
+                f"profile_period gives more than {MAX_PROFILES} profiles, counting those at "
                 "each step's start and end. Use a longer one, or none."
             )
         if not self.profile_period and len(snapshots) > SNAPSHOTS:

@@ -26,6 +26,7 @@ from fem_battery.parameters.cell import Cell
 from fem_battery.protocol.experiment import Experiment, Parsed
 from fem_battery.results.columns import IN_PARTICLES
 from fem_battery.studies.aged import aged_cell
+from fem_battery.studies.run import checked_experiment
 from fem_battery.studies.runner import Runner, starting_cell
 from fem_battery.studies.simulate import simulate, with_defaults
 from fem_battery.studies.validation_curves import follow_curves
@@ -69,6 +70,9 @@ class Case:
     def homogenised(self, known: dict[Any, EffectiveProperties]) -> "Case":
         """The case with its geometries solved, on all ranks. ``known`` remembers those of files."""
         starting_cell(self.cell, self.options)  # a bad option should not wait for the geometries
+        if self.options.keys() & REGIONS and (self.steps or not self.curves):
+            runner = Runner(self.cell, with_defaults(dict(self.options)))
+            checked_experiment(runner, self.steps or DEFAULT_STEP)
         if self.model in RESOLVED:  # they mesh the geometries themselves
             model: Any = choose_model(self.options["model"])
             model = replace(model, image={**model.image, **self.image_options})

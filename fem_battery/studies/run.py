@@ -14,22 +14,21 @@ from fem_battery.microstructure.regions import describe_changes
 from fem_battery.models.porous.p2d import P2D, Meshes
 from fem_battery.models.request import Built, Request
 from fem_battery.numerics.resolution import Resolution
-from fem_battery.options.runs import LIFE
+from fem_battery.options.runs import LIFE, REGIONS
 from fem_battery.output.solution import Solution
 from fem_battery.output.state import FinalState
-from fem_battery.parameters.cell import Cell
 from fem_battery.protocol.experiment import Experiment, Life, wordless
-from fem_battery.protocol.steps import Samples, Step
+from fem_battery.protocol.steps import Step
 from fem_battery.results.columns import MIXING_HEAT
 from fem_battery.results.differences import rms_gap, voltage_gap
 from fem_battery.results.estimate import ErrorEstimate, Finding
 from fem_battery.stepping.driver import Driver
 from fem_battery.stepping.events import Ratings
-from fem_battery.stepping.recorder import MAX_ROWS
 from fem_battery.studies import continuing
 from fem_battery.studies.accuracy import DEFAULT_ACCURACY, ErrorControl, first_state
 from fem_battery.studies.cautions import give_cautions
 from fem_battery.studies.checkpoints import Checkpoints, stored_resolution
+from fem_battery.studies.output_size import check_output_size
 from fem_battery.studies.refinement import SAFETY
 from fem_battery.studies.remarks import notes_of_files, notes_of_life, steps_behind, warn_of_ends
 from fem_battery.studies.runner import Runner
@@ -46,14 +45,23 @@ MOST_UNKNOWNS, _TRIABLE = 30_000, 250_000
 
 
 def run_steps(runner: Runner, steps: Any) -> Solution:
-    started, options = time.perf_counter(), runner.options
+    started = time.perf_counter()
+    with runner.announcing():
+        run = Run(runner, experiment := checked_experiment(runner, steps), started)
+        if any(runner.options[name] is not None for name in REGIONS):
+            check_output_size(runner, experiment, run_steps, run.cell)
+        return run.solve()
+
+
+def checked_experiment(runner: Runner, steps: Any) -> Experiment:
+    """With every check that needs no geometry to be solved."""
+    options = runner.options
     life = Life.of(options)
     if life.skip_tolerance and options["in_plane_error"]:
         raise InputError("in_plane_error compares two runs step by step, so it cannot skip cycles.")
     experiment = Experiment.of(steps, options["repeat"], options["termination"] or (), life)
-    _check_rows(experiment, options["period"], runner.given)
-    with runner.announcing():
-        return Run(runner, experiment, started).solve()
+    check_output_size(runner, experiment, run_steps)
+    return experiment
 
 
 class Run:
@@ -313,24 +321,3 @@ def _finding(control: ErrorControl, in_plane: float) -> Finding:
     if caution := control.missed(error):
         warn(caution)
     return error, caution
-
-
-def _check_rows(experiment: Experiment, period: float | None, cell: Cell) -> None:
-    periods = [(step, each) for step in experiment.listed if (each := step.period or period)]
-    rows = experiment.repeat * sum(_likely_duration(step, cell) / each for step, each in periods)
-    life = experiment.life
-    if rows > MAX_ROWS * life.keep_every and not (experiment.terminations or life.skip_tolerance):
-        raise InputError(
-            f"period is {min(each for _, each in periods):g} s, which would pass the limit of "
-            f"{MAX_ROWS:,} rows; use a longer period."
-        )
-
-
-def _likely_duration(step: Step, cell: Cell) -> float:
-    """On the short side: no longer than the cell lasts, and zero if a limit may end the step."""
-    if step.limits or step.duration is None or step.unit == "Ohm":
-        return 0.0
-    if not isinstance(step.load, Samples) and step.unit in ("A", "C", "W") and step.load:
-        rate = abs(step.load) / (1 if step.unit == "C" else cell.capacity)
-        return min(step.duration, 3600 / rate)
-    return step.duration

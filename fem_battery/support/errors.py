@@ -41,6 +41,10 @@ class UnknownIndex(InputError, IndexError):
     """There is no result of that number. Programs may catch it as Python's own error, too."""
 
 
+class TooLarge(InputError):
+    """The work would not fit in memory, or in the indices that count it."""
+
+
 class SolverError(RuntimeError):
     """A solve failed, as ``message`` says. ``solution`` holds the results so far, if any."""
 

@@ -6,7 +6,7 @@ import resource
 from collections.abc import Iterator
 from pathlib import Path
 
-from fem_battery.support.errors import InputError
+from fem_battery.support.errors import TooLarge
 
 # By a control group's controller, which version 2 leaves blank: its folder and its limit's file.
 _GROUPS = {
@@ -29,7 +29,7 @@ def available_memory(ranks: int = 1) -> float:
 def require_memory(what: str, needed: float, ranks: int, remedy: str) -> None:
     """``needed`` is in bytes, for all the ``ranks`` on this machine. ``what`` is a plural."""
     if needed > (available := available_memory(ranks)):
-        raise InputError(
+        raise TooLarge(
             f"{what} need about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB is "
             f"available. {remedy}"
         )

@@ -47,6 +47,11 @@ def discretisation(
     return degree, resolution or usual[1]
 
 
+def check_meshing(cell: UnitCell, degree: int | None, resolution: float | None) -> None:
+    """Refuse a mesh that would be too large. The particles' places do not matter to this."""
+    check_mesh_size(cell, *discretisation(cell, degree, resolution))
+
+
 def mesh_cell(
     cell: UnitCell, *, degree: int, resolution: float, solid: bool = False, keep_x: bool = False
 ) -> CellMesh:
@@ -57,7 +62,7 @@ def mesh_cell(
     a last resort, since a stack of cells ends on those faces.
     """
     solid = solid or not cell.phases[0].active or any(p.conductivity for p in cell.phases)
-    check_meshable(cell)
+    check_meshable(len(cell.particles))
     check_mesh_size(cell, degree, resolution)
     if cell.particles:
         _check_spread(cell)

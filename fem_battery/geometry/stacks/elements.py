@@ -67,6 +67,10 @@ class Meshing:
         pores, solid = (0.6 * elements * each**dim / math.factorial(dim) for each in degrees)
         return pores, solid
 
+    def unknowns(self, geometry: UnitCell | CellMesh) -> float:
+        pores, solid = self.nodes(geometry)
+        return 2 * pores + solid
+
 
 def check_anisotropy(name: str, factors: Any) -> tuple[float, ...]:
     if not isinstance(factors, list | tuple) or len(factors) not in (2, 3):

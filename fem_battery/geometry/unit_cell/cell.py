@@ -131,9 +131,12 @@ def check_count(particles: int, limit: int = MAX_PARTICLES, remedy: str = "") ->
         raise InputError(f"there are {particles} particles; the limit is {limit}. {remedy}".strip())
 
 
-def check_meshable(cell: UnitCell) -> None:
-    remedy = "That is for a mesh: homogenise, and P2D to P4D, voxelise a larger cell."
-    check_count(len(cell.particles), MAX_MESHED, remedy)
+def check_meshable(particles: int, *, at_least: bool = False) -> None:
+    if particles > MAX_MESHED:
+        raise InputError(
+            f"there are {'at least ' if at_least else ''}{particles} particles; the limit is "
+            f"{MAX_MESHED}. That is for a mesh: homogenise, and P2D to P4D, voxelise a larger cell."
+        )
 
 
 def sample_points(size: Array, count: int) -> Array:

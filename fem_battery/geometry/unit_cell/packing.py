@@ -88,10 +88,17 @@ class Packing(UnitCell):
         phases = tuple(phases)
         with warnings.catch_warnings(action="ignore", category=ModelWarning):  # of each trial size
             UnitCell(list(size), particles, phases=phases, matrix=matrix)  # refuse before the work
-            particles, size = _pack(
-                particles, size * random.random((count, dim)), size, radius, solid
-            )
+            if not isinstance(self, Unpacked):
+                centres = size * random.random((count, dim))
+                particles, size = _pack(particles, centres, size, radius, solid)
         super().__init__(list(size), particles, phases=phases, matrix=matrix)
+
+
+class Unpacked(Packing):
+    """A packing's particles before they are placed, in a cell a few per cent too large at most.
+
+    It is quick to make, and enough to tell whether the packing would pass a limit.
+    """
 
 
 def _pack(

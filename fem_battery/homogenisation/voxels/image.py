@@ -6,19 +6,20 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from fem_battery.support.parallel import MPI, collectively, on_root, ranks_on_machine
+from fem_battery.support.parallel import MPI, collectively
 
 import numpy as np
 
 from fem_battery.geometry.images.clusters import openings, through_axes
 from fem_battery.geometry.images.image import Image, Source, open_image
 from fem_battery.geometry.images.labels import whole_number
-from fem_battery.geometry.images.slab import HALO, Slab, with_slab
-from fem_battery.homogenisation.notes import blocked_notes
+from fem_battery.geometry.images.slab import Slab, with_slab
+from fem_battery.homogenisation.notes import TRY_ESTIMATE, blocked_notes
 from fem_battery.homogenisation.properties import SEPARATOR_AT, VOXELS_OWN, EffectiveProperties
 from fem_battery.homogenisation.voxels.blocking import electrode_tortuosity
 from fem_battery.homogenisation.voxels.estimate import check_estimable, estimate_shape
 from fem_battery.homogenisation.voxels.measures import measure_image, pore_kinds
+from fem_battery.homogenisation.voxels.memory import check_image_size
 from fem_battery.homogenisation.voxels.phases import Phases, describe_phases, label_fractions
 from fem_battery.homogenisation.voxels.problem import VoxelConduction, conduct
 from fem_battery.homogenisation.voxels.sample import (
@@ -30,20 +31,12 @@ from fem_battery.homogenisation.voxels.sample import (
 )
 from fem_battery.homogenisation.voxels.sizes import with_sizes
 from fem_battery.homogenisation.voxels.stencil import VoxelStencil
-from fem_battery.numerics.aggregates import LONG
-from fem_battery.numerics.petsc_matrices import MAX_INDEX
 from fem_battery.options.images import ImageOptions
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError
-from fem_battery.support.memory import available_memory, require_memory
 from fem_battery.support.version import VERSION
 from fem_battery.text.reading import check_choice, check_flag, naming
 
-# Peak memory, fitted to what benchmarks/images.py measures.
-_BYTES_PER_VOXEL, _BYTES_PER_CORNER = 12, 50
-_BYTES_PER_UNKNOWN, _COARSE_BYTES_PER_UNKNOWN = 60, 40
-_EXCESS = 1.1  # the solid's cell problems and the estimate's hold a little more for each unknown
-_MOST_ON_A_RANK = 2**32 - 1  # a rank counts its own voxels in 32 bits
 _ODD_SIDE = (
     "A side has an odd number of voxels, so every second one does not wrap. That may move the "
     "estimate of the area by most of its error bar."
@@ -82,7 +75,7 @@ def homogenise_image(
         raise InputError("gap refines the staircase, and estimate removes it. Choose one.")
     model = options.particles
     solid = bool(opened.voxel_size) and model != "classes"
-    _check_size(opened, phases, comm, bounds=bounds, solid=solid, estimate=options.estimate)
+    check_image_size(opened, phases, comm, bounds=bounds, solid=solid, estimate=options.estimate)
     face = SEPARATOR_AT[options.electrode or "positive"]
 
     def analyse(slab: Slab) -> EffectiveProperties:
@@ -100,10 +93,8 @@ def homogenise_image(
         observer = watcher.observe if watcher else None
         ionic = conduct(slab, phases.transport, axes, bounds=bounds, observer=observer)
         notes += blocked_notes(ionic.tensor, "image")
-        remedy = (
-            "The estimate is for that shape" if options.estimate else "--estimate corrects them"
-        )
-        notes.append(f"{VOXELS_OWN}, and are usually low for the smooth shape behind. {remedy}.")
+        remedy = " The estimate is for that shape." if options.estimate else TRY_ESTIMATE
+        notes.append(f"{VOXELS_OWN}, and are usually low for the smooth shape behind.{remedy}")
         if periodic and options.electrode:
             notes.append(
                 "With periodic boundaries no face meets a separator, so either electrode is alike."
@@ -236,7 +227,7 @@ def _refine(
         # At the staircase's edges chi varies as r^(2/3), so the gap falls as h^(4/3).
         finer = math.ceil(parts * min((ionic.gap / gap) ** 0.75, 4))
         try:
-            _check_size(image, phases, slab.comm, bounds=True, parts=finer)
+            check_image_size(image, phases, slab.comm, bounds=True, parts=finer)
         except InputError as error:
             notes.append(f"The gap between the bounds stays at {ionic.gap:.2%}. {error}")
             break
@@ -245,58 +236,3 @@ def _refine(
     if parts > 1:
         notes.append(f"For B and its bounds, each voxel was cut into {parts} along each axis.")
     return ionic
-
-
-def _check_size(
-    image: Image,
-    phases: Phases,
-    comm: MPI.Intracomm,
-    *,
-    bounds: bool,
-    solid: bool = False,
-    estimate: bool = False,
-    parts: int = 1,
-) -> None:
-    """Refuse an image that is too large, judging its porosity from a few slices."""
-    ranks = ranks_on_machine(comm)
-    shape = [n * parts for n in image.shape]
-    voxels = math.prod(shape)
-    halos = 2 * HALO * ranks * voxels / shape[0]
-    here = voxels * ranks / comm.size
-    fixed = (here + halos) * _BYTES_PER_VOXEL + here * bounds * _BYTES_PER_CORNER * (4 - len(shape))
-    sides = image.voxel_size or [1.0] * len(shape)
-    uncoarsened = 3 - sum(side < LONG * min(sides) for side in sides)
-    if_all_conduct = here * (_BYTES_PER_UNKNOWN + _COARSE_BYTES_PER_UNKNOWN * 2**uncoarsened)
-    what = f"{image.name}: {' × '.join(map(str, shape))} voxels"
-    remedy = "Take a part with --crop, or spread the ranks over more machines."
-    if solid:
-        remedy += " With --particles classes, the solid is not solved."
-
-    def sample() -> float:
-        picks = np.unique(np.linspace(0, image.shape[0] - 1, 7)[1:-1].astype(int)).tolist()
-        values = image.read(picks)
-        networks = (phases.transport, phases.conductivity)
-        shares = [np.isin(values, [k for k, v in net.items() if v]).mean() for net in networks]
-        if solid:
-            active = np.isin(values, phases.active or phases.named, invert=not phases.active)
-            shares.append(_EXCESS * active.mean())
-        if estimate:  # the apertures join the voxels round each pore too
-            from scipy.ndimage import maximum_filter
-
-            wet = np.isin(values, list(phases.transport))
-            shares.append(_EXCESS * maximum_filter(wet, 3, axes=range(1, wet.ndim)).mean())
-        return max(shares)
-
-    with collectively(comm):
-        # Where even the labels do not fit, read nothing, and suppose that half of them conduct.
-        if fixed > available_memory(ranks):
-            require_memory(what, fixed + if_all_conduct / 2, ranks, remedy)
-    share = on_root(comm, sample)
-    with collectively(comm):
-        require_memory(what, fixed + share * if_all_conduct, ranks, remedy)
-        if share * voxels > (limit := min(MAX_INDEX, comm.size * _MOST_ON_A_RANK)):
-            raise InputError(
-                f"{image.name}: about {share * voxels:.2g} voxels conduct; the limit is "
-                f"{limit:.2g}. Take a part with --crop, or use more ranks and a PETSc with 64-bit "
-                "indices."
-            )

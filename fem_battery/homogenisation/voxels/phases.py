@@ -14,6 +14,12 @@ from fem_battery.text.reading import check_kind, check_number
 MAX_CONTRAST = 1e8
 
 
+class MissingLabel(InputError):
+    """No voxel has a ``label`` that the options name."""
+
+    label: int
+
+
 @dataclass(frozen=True)
 class Phases:
     """Each mapping is by label.
@@ -94,9 +100,11 @@ def label_fractions(name: str, slab: Slab, phases: Phases) -> dict[int, float]:
     for option, labels in options.items():
         for label in set(labels) - set(slab.labels):
             found = ", ".join(f"{other} ({share:.1%})" for other, share in fractions.items())
-            raise InputError(
+            error = MissingLabel(
                 f"{name}: no voxel has label {label}. Found {found}. Give one of these to {option}."
             )
+            error.label = label
+            raise error
     return fractions
 
 

@@ -32,6 +32,7 @@ from fem_battery.models.resolved.specimens import (
     check_size,
     check_stack,
     is_voxels,
+    packing_draft,
     read_shape,
     specimen,
 )
@@ -122,6 +123,8 @@ class Resolved:
         shapes: dict[str, Shape] = {}
         for name, geometry in single.items():
             with naming(name):
+                if draft := packing_draft(geometry, comm):
+                    self._check_shape(cell, name, draft, comm)
                 shapes[name] = read_shape(geometry, of_region(self.image, name), comm)
         return shapes
 
@@ -272,8 +275,7 @@ class Resolved:
         if isinstance(shape, Voxels):
             unknowns = math.prod(shape.image.shape) * (0.5 if name == "separator" else 1.0)
         else:
-            pores, solid = self.meshing.nodes(shape)
-            unknowns = 2 * pores + solid
+            unknowns = self.meshing.unknowns(shape)
         check_stack(shape, self.fitted(cell, name, shape)[0], unknowns, comm)
 
     def _notes(self, layers: Sequence[Layer]) -> Iterator[str]:

@@ -11,7 +11,7 @@ from fem_battery.support.parallel import MPI, collectively, on_root
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery.geometry.files import read_geometry
+from fem_battery.geometry.files import read_draft, read_geometry
 from fem_battery.geometry.images.image import Image, is_image, open_image
 from fem_battery.geometry.images.labels import MAX_LABELS
 from fem_battery.geometry.images.slab import with_slab
@@ -22,7 +22,8 @@ from fem_battery.geometry.stacks.share import LOW, PORES, Share
 from fem_battery.geometry.stacks.stack import open_share, stack
 from fem_battery.geometry.stacks.voxel_box import Contents, read_box
 from fem_battery.geometry.stacks.voxels import voxel_share
-from fem_battery.geometry.unit_cell.cell import UnitCell
+from fem_battery.geometry.unit_cell.cell import MAX_MESHED, UnitCell
+from fem_battery.homogenisation.notes import NO_PORE, TRY_ESTIMATE
 from fem_battery.homogenisation.properties import EffectiveProperties
 from fem_battery.homogenisation.saved import is_saved
 from fem_battery.homogenisation.voxels.phases import Phases, describe_phases
@@ -120,7 +121,7 @@ class Specimen:
                 found,
                 transport_tensor=_LEAST_TRANSPORT * np.eye(self.shape.size.size),
                 connected_porosity=found.connected_porosity or found.porosity,
-                notes=(*(each for each in found.notes if not each.startswith("No pore")), _BLIND),
+                notes=(*(each for each in found.notes if not each.startswith(NO_PORE)), _BLIND),
                 provenance={k: v for k, v in found.provenance.items() if k != "boundary"},
             )
 
@@ -180,6 +181,14 @@ def is_voxels(geometry: Any) -> bool:
     return is_image(geometry)
 
 
+def packing_draft(geometry: Any, comm: MPI.Comm) -> UnitCell | None:
+    """If the geometry is a packing's file: its particles, which are yet to be placed."""
+    if not isinstance(geometry, str | os.PathLike):
+        return None
+    draft = on_root(comm, lambda: read_draft(Path(geometry)))
+    return draft.bed.cell if draft and draft.count <= MAX_MESHED else None
+
+
 def read_shape(geometry: Any, image: Mapping[str, Any], comm: MPI.Comm) -> Shape:
     """``image`` describes the geometry if it is an image."""
     if isinstance(geometry, Specimen):
@@ -223,6 +232,8 @@ def specimen(
         if set(active := shape.phases.active or every) != set(every):
             raise InputError(f"materials has the labels {every}, but active has {list(active)}.")
     properties = homogenise(geometry, comm=comm, **options)
+    notes = tuple(note.removesuffix(TRY_ESTIMATE) for note in properties.notes)  # it takes none
+    properties = replace(properties, notes=notes)
     roles = properties.provenance["labels"]
     shape = replace(shape, active=tuple(int(n) for n, role in roles.items() if role == "active"))
     if "particle_labels" in properties.provenance:

@@ -35,7 +35,9 @@ from fem_battery.studies.compare.cost import plan, spoken
 from fem_battery.studies.compare.measures import causes, difference
 from fem_battery.studies.compare.verdict import Remedy, verdict
 from fem_battery.studies.compare.windows import narrowness
-from fem_battery.studies.simulate import simulate
+from fem_battery.studies.run import checked_experiment
+from fem_battery.studies.runner import Runner
+from fem_battery.studies.simulate import simulate, with_defaults
 from fem_battery.support.errors import InputError, SolverError
 from fem_battery.text.reading import check_kind, check_number
 
@@ -84,6 +86,7 @@ def compare(
         if options.get("progress") and comm.rank == 0:
             print(words, file=sys.stderr, flush=True)
 
+    checked_experiment(Runner(cell, with_defaults(options | given | {"comm": comm})), steps)
     folder = keeping.get("checkpoint") if keeping.get("resume") else None
     check_kind("checkpoint", folder, str | os.PathLike | None, "the path of a folder")
     stored = (folder and on_root(comm, lambda: read_manifest(Path(folder)))) or {"case": {}}

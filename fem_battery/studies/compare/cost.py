@@ -112,8 +112,7 @@ def _materials(model: Resolved, cell: Cell, region: str) -> dict[str, Sequence[i
 def _work(model: Resolved, cell: Cell, name: str, shape: Shape, comm: MPI.Intracomm) -> float:
     """A core's seconds for each time step."""
     if not isinstance(shape, Voxels):
-        pores, solid = model.meshing.nodes(shape)
-        return _MESH_PACE * model.fitted(cell, name, shape)[0] * (2 * pores + solid)
+        return _MESH_PACE * model.fitted(cell, name, shape)[0] * model.meshing.unknowns(shape)
 
     def unknowns_a_voxel() -> float:
         phases, length = shape.phases, shape.image.shape[0]
