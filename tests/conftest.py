@@ -20,6 +20,7 @@ gc.set_threshold(200_000)
 ROOT = Path(__file__).parent.parent
 
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.register_profile("long", deadline=None, database=None, max_examples=5000)
 settings.load_profile("quick")
 
 

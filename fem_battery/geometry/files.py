@@ -47,13 +47,13 @@ _PACKING = ("spread", "aspect_ratio", "alignment", "axis", "seed", "dimension")
 class Draft(NamedTuple):
     """A packing that is yet to be made, which takes seconds or minutes. Its limits come first.
 
-    ``bed`` has its particles, unplaced, and just over ``MAX_MESHED`` of them at most. ``count`` is
-    a low estimate of their true number with any binder, and ``size`` one of the cell's, in m. The
-    pores take at least the share ``open`` of the volume.
+    ``bed`` has its particles, unplaced, and just over ``MAX_MESHED`` of them at most. The rest are
+    low estimates: of all its ``particles``, with any binder's; of the cell's ``size``, in m; and of
+    the share of the volume that is ``open``.
     """
 
     bed: Bed
-    count: int
+    particles: int
     size: Array
     open: float
 
@@ -88,7 +88,7 @@ def read_geometry(
     """
     if draft := read_draft(path):
         with naming(path):
-            check_meshable(draft.count, at_least=True)
+            check_meshable(draft.particles, at_least=True)
         check(draft.bed.cell)
     found = read_bed_or_mesh(path)
     if isinstance(found, CellMesh):

@@ -196,7 +196,7 @@ def _check_packing(path: Path, given: dict, meshing: dict, comm: Any, *, bounds:
     from fem_battery.geometry.meshing.mesher import check_meshing
     from fem_battery.microstructure.voxelised import check_draft
 
-    if reason := _why_voxels(draft.bed, draft.count, given, meshing):
+    if reason := _why_voxels(draft.bed, draft.particles, given, meshing):
         _refuse(meshing, _NOT_MESHED.format(reason), path)
         check_draft(draft, str(path), given, comm, bounds=bounds)
     else:

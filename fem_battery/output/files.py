@@ -3,7 +3,6 @@
 import csv
 import platform
 import sys
-import zipfile
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -26,14 +25,17 @@ from fem_battery.results.solution import (
     StepResult,
 )
 from fem_battery.support.arrays import Array
-from fem_battery.support.errors import InputError
+from fem_battery.support.errors import InputError, TooLarge
+from fem_battery.support.memory import require_memory
 from fem_battery.support.version import VERSION
+from fem_battery.text.archives import DAMAGE, read_arrays
 from fem_battery.text.reading import Fields
 
 FORMAT_VERSION = 1
 SERIES, MEASUREMENTS = "timeseries.csv", "measurements.csv"
 PROFILES, CYCLES, SENSITIVITIES = "profiles.npz", "cycles.csv", "sensitivities.csv"
 
+_ALWAYS_THERE = {"Time [s]", "Current [A]", "Voltage [V]", "Step"}
 _PROFILE_ARRAYS = ("time", "step", "x", *paraview.FIELDS)
 _PARTICLE_ARRAYS = ("x", "r", "stoichiometry")
 _MEASURED = {
@@ -112,6 +114,8 @@ def read_results(folder: Path) -> Results:
     summary = read_summary(folder, SOLUTION_FORMAT, FORMAT_VERSION)
     try:
         series = _read_columns(folder / SERIES)
+        for name in _ALWAYS_THERE - series.keys():
+            raise ValueError(f"{SERIES} has no column {name!r}")
         series["Step"] = series["Step"].astype(np.int64)
         names = [each.text("name") for each in summary.tables("measurements")]
         ranges = dict(summary.get("ranges")).items()
@@ -133,7 +137,9 @@ def read_results(folder: Path) -> Results:
             state=read_state(folder) if MANIFEST in summary.get("files") else None,
             sensitivities=_read_sensitivities(folder, summary, series["Step"].size),
         )
-    except (OSError, EOFError, LookupError, TypeError, ValueError, zipfile.BadZipFile) as error:
+    except TooLarge as error:
+        raise TooLarge(f"{folder}: {error}") from None
+    except DAMAGE as error:
         raise InputError(f"{folder}: the saved results are incomplete: {error}") from None
 
 
@@ -186,8 +192,10 @@ def _write_columns(path: Path, columns: Mapping[str, Array]) -> None:
 
 
 def _read_columns(path: Path) -> dict[str, Any]:
+    # A number takes about 20 characters, and is held twice.
+    require_memory(f"the rows of {path.name}", path.stat().st_size, 1, "Use a larger machine.")
     with open(path, newline="", encoding="utf-8-sig") as file:
-        names = next(csv.reader([file.readline()]))
+        names = next(csv.reader([file.readline(csv.field_size_limit())]))
         values = np.loadtxt(file, delimiter=",", ndmin=2).reshape(-1, len(names))
     return dict(zip(names, values.T.copy(), strict=True))
 
@@ -223,18 +231,30 @@ def _write_profiles(path: Path, profiles: Profiles) -> None:
 
 
 def _read_profiles(folder: Path) -> Profiles:
-    with np.load(folder / PROFILES, allow_pickle=False) as arrays:
-        ends = map(tuple, arrays["region_ends"].tolist())
-        return Profiles(
-            **{name: arrays[name] for name in _PROFILE_ARRAYS},
-            regions=dict(zip(arrays["region_names"].tolist(), ends, strict=True)),
-            particles=tuple(
-                ParticleProfiles(
-                    name=name, **{key: arrays[f"particle_{i}_{key}"] for key in _PARTICLE_ARRAYS}
-                )
-                for i, name in enumerate(arrays["particle_names"].tolist())
-            ),
-            others=dict(
-                zip(map(str, arrays.get("other_names", ())), arrays.get("others", ()), strict=True)
-            ),
-        )
+    arrays = read_arrays(folder / PROFILES)
+    ends = map(tuple, arrays["region_ends"].astype(float).reshape(-1, 2).tolist())
+    others = map(str, arrays.get("other_names", ())), arrays.get("others", ())
+    profiles = Profiles(
+        **{name: arrays[name] for name in _PROFILE_ARRAYS},
+        regions=dict(zip(arrays["region_names"].tolist(), ends, strict=True)),
+        particles=tuple(
+            ParticleProfiles(
+                name=name, **{key: arrays[f"particle_{i}_{key}"] for key in _PARTICLE_ARRAYS}
+            )
+            for i, name in enumerate(arrays["particle_names"].tolist())
+        ),
+        others=dict(zip(*others, strict=True)),
+    )
+    time, fields = profiles.time, [*map(arrays.get, paraview.FIELDS), *profiles.others.values()]
+    _check_grid(profiles.step, time)
+    for values in fields:
+        _check_grid(values, time, profiles.x)
+    for each in profiles.particles:
+        _check_grid(each.stoichiometry, time, each.x, each.r)
+    return profiles
+
+
+def _check_grid(values: Any, *axes: Array) -> None:
+    numeric = all(each.dtype.kind in "if" for each in (values, *axes))
+    if not (numeric and values.size and [(n,) for n in values.shape] == [a.shape for a in axes]):
+        raise ValueError(f"the arrays in {PROFILES} do not match")

@@ -32,6 +32,7 @@ class LoadedMesh:
                 self._read = self._files[-1], (found := _in_basix_order(self._files[-1]))
                 self._size, axes = found.points.shape[:2], _axes(found.shape)
                 points, cells = _joined(found.points[..., :axes])
+                _check_cells(self._files[-1], cells, found.shape)
                 labelled, degree = found.labels is not None, _degree(found.shape, self._size[1])
                 described = found.shape, degree, tuple(found.fields), labelled, found.voxels
         shape, degree, self.names, labelled, voxels = comm.bcast(described)
@@ -94,6 +95,13 @@ def _in_basix_order(file: Path) -> Elements:
     order = cell_perm_vtk(dolfinx.mesh.CellType[found.shape], nodes)
     fields = {name: values[:, order] for name, values in found.fields.items()}
     return found._replace(points=found.points[:, order], fields=fields)
+
+
+def _check_cells(file: Path, cells: Indices, shape: str) -> None:
+    """DOLFINx would corrupt its memory over these."""
+    corners = np.sort(cells[:, : len(basix.geometry(basix.CellType[shape]))], axis=1)
+    if not np.diff(corners, axis=1).all() or len(np.unique(corners, axis=0)) < len(corners):
+        raise InputError(f"{file} is damaged: some of its elements are flat, or are repeated.")
 
 
 def _joined(points: Array) -> tuple[Array, Indices]:

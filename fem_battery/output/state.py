@@ -6,7 +6,6 @@ stepper's history is not kept, since every step of a protocol begins without one
 
 import json
 import shutil
-import zipfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +17,7 @@ from fem_battery.output.folder import staged
 from fem_battery.support.arguments import guarded
 from fem_battery.support.arrays import Array, Indices
 from fem_battery.support.errors import InputError
+from fem_battery.text.archives import DAMAGE, read_arrays
 from fem_battery.text.reading import Fields, read_json
 
 FORMAT, FORMAT_VERSION = "fem_battery.state", 1
@@ -98,11 +98,13 @@ def _path(folder: Path, number: int) -> Path:
 
 def _read_part(path: Path) -> Part:
     try:
-        with np.load(path, allow_pickle=False) as arrays:
-            ids, values = np.asarray(arrays["ids"], np.int64), np.asarray(arrays["values"], float)
+        arrays = read_arrays(path, ("ids", "values"))
+        ids, values = np.asarray(arrays["ids"], np.int64), np.asarray(arrays["values"], float)
         if ids.ndim != 1 or ids.shape != values.shape or not np.isfinite(values).all():
             raise ValueError("it does not have one finite value for each name")
-    except (OSError, EOFError, LookupError, TypeError, ValueError, zipfile.BadZipFile) as error:
+    except InputError:
+        raise
+    except DAMAGE as error:
         raise InputError(f"{path}: the saved state is damaged: {error}") from None
     return {"ids": ids, "values": values}
 

@@ -16,8 +16,12 @@ from numpy.typing import NDArray
 from fem_battery.output.vtk import LAGRANGE
 from fem_battery.support.arrays import Array, Indices
 from fem_battery.support.errors import InputError
+from fem_battery.support.memory import require_memory
+from fem_battery.text.archives import DAMAGE
 
 MAX_VOXELS, _MAX_BYTES = 2**24, 2**32
+_COPIES = 3  # of a file's bytes, at least, that are held as it is read
+_FARTHEST = 1e30
 _HEADER = 44  # characters of base64, for the four numbers before an array
 
 
@@ -46,7 +50,18 @@ def read_series(path: Path) -> tuple[Array, list[Path]]:
 def read_elements(path: Path) -> Elements:
     with _reading(path):
         root = ElementTree.parse(path).getroot()
-        return _voxels(path, root) if root.get("type") == "PImageData" else _elements(root)
+        if root.get("type") == "PImageData":
+            found = _voxels(path, root)
+        else:
+            _check_fits(path, sum(map(_declared_bytes, root.iter("DataArray"))))
+            found = _elements(root)
+        sizes = {len(each) for each in (found.points, *found.fields.values())}
+        sizes |= set() if found.labels is None else {len(found.labels)}
+        if len(sizes) > 1 or 0 in sizes or found.points.shape[2:] != (3,):
+            raise ValueError("its points and fields do not match")
+        if not (abs(found.points) < _FARTHEST).all():
+            raise ValueError("its points are not finite")
+        return found
 
 
 def check_voxels(name: str | Path, shape: Sequence[int]) -> None:
@@ -54,14 +69,18 @@ def check_voxels(name: str | Path, shape: Sequence[int]) -> None:
         raise InputError(f"{name} has {math.prod(shape):,} voxels; the limit is {MAX_VOXELS:,}.")
 
 
+def _check_fits(path: Path, size: int) -> None:
+    require_memory(f"{path}: its fields", _COPIES * size, 1, "Open it in ParaView.")
+
+
 @contextlib.contextmanager
 def _reading(path: Path) -> Iterator[None]:
-    damage = OSError, LookupError, TypeError, ValueError, SyntaxError, zlib.error
     try:
+        _check_fits(path, path.stat().st_size)
         yield
     except InputError:
         raise
-    except damage as error:
+    except (*DAMAGE, OverflowError, SyntaxError, zlib.error) as error:
         raise InputError(
             f"{path} is not a whole file of 2D or 3D fields of ours: {error}"
         ) from None
@@ -82,17 +101,22 @@ def _elements(root: ElementTree.Element) -> Elements:
         raise ValueError("it has no Lagrange elements")
     joined = {name: np.concatenate(each) for name, each in fields.items()}
     whole = np.concatenate(points).astype(float)
-    if not np.isfinite(whole).all() or any(len(each) != len(whole) for each in joined.values()):
-        raise ValueError("its points and fields do not match")
     return Elements(names[0], whole, joined, np.concatenate(labels) if labels else None)
 
 
-def _array(element: ElementTree.Element) -> NDArray:
-    text = element.text or ""
-    size = int(np.frombuffer(base64.b64decode(text[:_HEADER]), "<u8")[1])
+def _declared_bytes(element: ElementTree.Element) -> int:
+    size = int(np.frombuffer(base64.b64decode((element.text or "")[:_HEADER]), "<u8")[1])
     if not 0 < size <= _MAX_BYTES:
         raise ValueError(f"an array has {size} bytes")
-    return _typed(element, zlib.decompressobj().decompress(base64.b64decode(text[_HEADER:]), size))
+    return size
+
+
+def _array(element: ElementTree.Element) -> NDArray:
+    size, stream = _declared_bytes(element), zlib.decompressobj()
+    data = stream.decompress(base64.b64decode((element.text or "")[_HEADER:]), size + 1)
+    if len(data) != size or not stream.eof:  # the checksum is at the end
+        raise ValueError(f"an array does not have the {size} bytes that it declares")
+    return _typed(element, data)
 
 
 def _typed(element: ElementTree.Element, data: bytes) -> NDArray:
@@ -108,7 +132,9 @@ def _voxels(path: Path, root: ElementTree.Element) -> Elements:
     check_voxels(path, shape)
     fields: dict[str, NDArray] = {}
     for piece in root.iter("Piece"):
-        head, _, data = path.with_name(piece.attrib["Source"]).read_bytes().partition(b"<Appended")
+        source = path.with_name(piece.attrib["Source"])
+        _check_fits(source, source.stat().st_size)
+        head, _, data = source.read_bytes().partition(b"<Appended")
         data = data.partition(b"_")[2]
         low, high = np.array(piece.attrib["Extent"].split(), int).reshape(3, 2).T
         for each in ElementTree.fromstring(head + b"</VTKFile>").iter("DataArray"):

@@ -8,7 +8,6 @@ disk. A kill or a full disk at any moment therefore leaves the previous checkpoi
 import json
 import os
 import shutil
-import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -25,6 +24,7 @@ from fem_battery.stepping.history import MAX_ORDER
 from fem_battery.stepping.rank_files import read_columns
 from fem_battery.support.arrays import Array, Indices
 from fem_battery.support.errors import InputError
+from fem_battery.text.archives import DAMAGE, read_array
 from fem_battery.text.reading import Fields, read_json
 
 FORMAT, FORMAT_VERSION = "fem_battery.checkpoint", 2
@@ -131,9 +131,9 @@ def read_checkpoint(folder: Path, serial: int, model: Resumable) -> Checkpoint:
     try:
         with collectively(comm):
             position = _read_position(place / "position.json")
-            probed = np.load(place / "probed.npy", allow_pickle=False)
+            probed = read_array(place / "probed.npy")
             framed = isinstance(model, FieldKeeper) and (place / _FRAME_TIMES).exists()
-            times = np.load(place / _FRAME_TIMES, allow_pickle=False) if framed else np.zeros(0)
+            times = read_array(place / _FRAME_TIMES) if framed else np.zeros(0)
         vectors = columns(("ids", "vectors"), ids)
         if len(vectors) not in (VECTORS, VECTORS + 2):
             raise ValueError(f"it has {len(vectors)} vectors")
@@ -142,7 +142,7 @@ def read_checkpoint(folder: Path, serial: int, model: Resumable) -> Checkpoint:
             model.restore_frames(times, columns(("frame_ids", "frames"), model.frames().names))
     except InputError:
         raise
-    except (OSError, EOFError, LookupError, TypeError, ValueError, zipfile.BadZipFile) as error:
+    except DAMAGE as error:
         raise InputError(f"{place}: the checkpoint is damaged: {error}") from None
     with collectively(comm):
         solution = load_solution(place)

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from fem_battery.numerics.parts import find
 from fem_battery.support.arrays import Indices
+from fem_battery.text.archives import read_arrays
 
 
 def read_columns(
@@ -65,8 +66,7 @@ class _Errand:
 
 
 def _read(path: Path, names: str, values: str) -> tuple[Indices, NDArray]:
-    with np.load(path, allow_pickle=False) as part:
-        named, saved = part[names], part[values]
+    named, saved = read_arrays(path, (names, values)).values()
     if named.dtype.kind != "i" or saved.shape[1:2] != named.shape:
         raise ValueError(f"{path.name} does not have one name for each column")
     return named, saved

@@ -2,11 +2,11 @@
 
 import copy
 import json
-import math
 import tomllib
 from pathlib import Path
 
 import pytest
+from damage import VALUES, paths, toml
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -21,30 +21,10 @@ BPX = json.loads((SAMPLES / "kokam.bpx.json").read_text())
 CASE = tomllib.loads((SAMPLES / "case_v1.toml").read_text())
 CASE["steps"], CASE["cell"]["base"] = "Rest for 1 s", "kokam"
 SYMMETRIC = tomllib.loads((ROOT / "demos" / "electrolyte" / "polarisation.toml").read_text("utf-8"))
-VALUES = [True, 0, -1, 1e308, 1e-320, 10**30, math.nan, math.inf, "", "x", ".", "a\0b", "1/0"]
-VALUES += [[], [1], [[1, 2], [3]], [{}], {}, {"x": 1}, {"file": "."}, {"layers": [1, [1]]}]
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::fem_battery.ModelWarning", "ignore::RuntimeWarning"
 )
-
-
-def inline(value):
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{key} = {inline(each)}" for key, each in value.items()) + "}"
-    if isinstance(value, list):
-        return "[" + ", ".join(map(inline, value)) + "]"
-    return json.dumps(value) if isinstance(value, str | bool) else repr(value)
-
-
-def toml(table):
-    return "".join(f"{key} = {inline(value)}\n" for key, value in table.items())
-
-
-def paths(table, above=()):
-    for key, value in table.items() if isinstance(table, dict) else enumerate(table):
-        yield (*above, key)
-        yield from paths(value, (*above, key)) if isinstance(value, dict | list) else ()
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from fem_battery.geometry.images.matlab import check_variable
 from fem_battery.geometry.images.stack import (
     Calibration,
     ImageStack,
@@ -119,6 +120,7 @@ def _open_mat(path: Path, dataset: str | None) -> ImageStack:
     shape, kind = next(each[1:] for each in listed if each[0] == name)
     if kind in ("cell", "struct", "char", "sparse", "object"):
         raise InputError(f"{path}: {name!r} is a {kind} array; save the labels as a numeric one.")
+    check_variable(path, name)
 
     def read() -> NDArray:
         values = loadmat(path, variable_names=[name])[name]

@@ -7,6 +7,7 @@ import numpy as np
 
 from fem_battery.geometry.images.stack import metres
 from fem_battery.geometry.spheres.dumps import Listing
+from fem_battery.geometry.unit_cell.shapes import MAX_LENGTH
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError
 from fem_battery.text.quantities import label_and_unit
@@ -55,10 +56,10 @@ def read_spheres(listing: Listing, names: list[str] | None, radius: float | None
             low, high = listing.box[:, axis]
             values[:, axis] = low + values[:, axis] * (high - low)
     radii = values[:, 3] if radius is None else np.full(len(values), radius)
-    if radii.min() <= 0:
-        line, name = sheet.rows[int(radii.argmin())][0], sheet.header[found["size"]]
+    if (wrong := np.flatnonzero((radii <= 0) | (radii > MAX_LENGTH))).size:
         raise InputError(
-            f"{sheet.path}, line {line}: {name!r} is {radii.min():g}; expected over 0."
+            f"{sheet.place(wrong[0])}: {sheet.title(found['size'])} is {radii[wrong[0]]:g}; "
+            f"expected over 0, and at most {MAX_LENGTH:g}."
         )
     is_diameter = "size" in found and _label(sheet.header[found["size"]]).startswith("d")
     if "id" in found:

@@ -186,7 +186,7 @@ def packing_draft(geometry: Any, comm: MPI.Comm) -> UnitCell | None:
     if not isinstance(geometry, str | os.PathLike):
         return None
     draft = on_root(comm, lambda: read_draft(Path(geometry)))
-    return draft.bed.cell if draft and draft.count <= MAX_MESHED else None
+    return draft.bed.cell if draft and draft.particles <= MAX_MESHED else None
 
 
 def read_shape(geometry: Any, image: Mapping[str, Any], comm: MPI.Comm) -> Shape:
