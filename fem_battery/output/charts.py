@@ -77,12 +77,14 @@ class Panel:
 class Chart:
     """Rows of panels over one range of x. ``heights`` are the rows', in pixels.
 
-    Without ``one_range``, each panel of the ``figure`` has its own.
+    Without ``one_range``, each panel of the ``figure`` has its own. If x is ``counted``, its ticks
+    are whole numbers.
     """
 
     rows: Sequence[Sequence[Panel]]
     heights: Sequence[float]
     one_range: bool = True
+    counted: bool = False
 
     def figure(self, path: str | Path | None = None) -> "Figure":
         """The chart in matplotlib, saved if ``path`` is given."""
@@ -107,6 +109,8 @@ class Chart:
             axes.set(xlabel=panel.x_label, ylabel=panel.y_label)
             axes.set_title(panel.title, parse_math=False)
             axes.ticklabel_format(axis="y", useOffset=False)
+            if self.counted:
+                axes.locator_params(axis="x", integer=True)
         if self._legend():
             figure.legend(loc="outside right upper", frameon=False, fontsize="small")
         figure.align_ylabels()
@@ -130,7 +134,7 @@ class Chart:
             top += _TOP + _LINE * any(panel.title for panel in row)
             width = _WIDTH / len(self.rows[0])
             for i, panel in enumerate(row):
-                inside = "".join(_panel(panel, span, width - _LEFT - _RIGHT, height))
+                inside = "".join(_panel(panel, span, width - _LEFT - _RIGHT, height, self.counted))
                 parts.append(f'<g transform="translate({i * width + _LEFT},{top})">{inside}</g>')
             top += height + _BOTTOM + _LINE * any(panel.x_label for panel in row)
         return Html(
@@ -149,7 +153,9 @@ class Chart:
         return [each for each in drawn if each.label]
 
 
-def _panel(panel: Panel, span: tuple[float, float], width: float, height: float) -> Iterator[str]:
+def _panel(
+    panel: Panel, span: tuple[float, float], width: float, height: float, counted: bool
+) -> Iterator[str]:
     edges = [edge for area in panel.areas for edge in (area.low, area.high)]
     extent = _extent([*edges, *(line.y for line in panel.lines)], 0.05)
 
@@ -162,7 +168,7 @@ def _panel(panel: Panel, span: tuple[float, float], width: float, height: float)
     if panel.band:
         first, last = across(panel.band).clip(0, width)
         yield f'<path d="M{first:.1f},0H{last:.1f}V{height}H{first:.1f}Z" fill="{FAINT}"/>'
-    values, labels = _ticks(*span, width / 70)
+    values, labels = _ticks(*span, width / 70, finest=int(counted))
     for x, label in zip(across(values), labels, strict=True):
         yield _stroke(f"M{x:.1f},{height}v4", "currentColor", 1) + _text(x, height + 19, label)
     values, labels = _ticks(*extent, height / 32)
@@ -190,9 +196,9 @@ def _extent(arrays: list[Array], margin: float) -> tuple[float, float]:
     return low - pad, high + pad
 
 
-def _ticks(low: float, high: float, most: float) -> tuple[Array, list[str]]:
+def _ticks(low: float, high: float, most: float, finest: float = 0) -> tuple[Array, list[str]]:
     """Multiples of 1, 2 or 5 times a power of ten, and their labels."""
-    least = (high - low) / max(most, 5)
+    least = max((high - low) / max(most, 5), finest)
     step = min(m * 10.0**p for m in (1, 2, 5) for p in [math.ceil(math.log10(least / m))])
     values = step * np.arange(math.ceil(low / step), math.floor(high / step) + 1).astype(np.float64)
     digits = max(0, -math.floor(math.log10(step) + 1e-9))

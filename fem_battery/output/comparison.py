@@ -135,7 +135,7 @@ def _parts(comparison: Comparison) -> Iterator[page.Html]:
     resolved, regions = comparison.solutions["resolved"], _region_rows(comparison)
     yield page.note(comparison.verdict)
     yield page.table(_ERRORS, _error_rows(comparison))
-    caption = "The coarser resolved run's difference gauges the resolved run's own error."
+    caption = "The gap between the two resolved runs shows the error of the resolved mesh."
     yield _plot_voltages(comparison).html(caption)
     if comparison.causes:
         yield page.heading("Where P2D's error comes from")

@@ -53,7 +53,7 @@ def plot_life(solution: Results) -> Chart:
     if lost:
         panels.append(Panel(lost, "Material lost [%]"))
     panels[-1] = replace(panels[-1], x_label="Cycle")
-    return Chart([[panel] for panel in panels], [170] * len(panels))
+    return Chart([[panel] for panel in panels], [170] * len(panels), counted=True)
 
 
 def ended_within_a_cycle(solution: Results) -> bool:

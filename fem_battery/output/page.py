@@ -19,11 +19,18 @@ _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 64rem; margin: 2rem auto;
        padding: 0 1rem; }
 h1 { font-size: 1.6rem; } h2 { font-size: 1.2rem; margin-top: 2rem; }
-table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums; }
+body > :is(h1, p), figcaption { overflow-wrap: anywhere; }
+table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums;
+        display: block; overflow-x: auto; }
 th, td { padding: .25rem 1.2rem .25rem 0; text-align: left; border-bottom: 1px solid #d8dde5; }
 figure { margin: 1rem 0; } img { max-width: 100%; }
 figcaption, footer { color: #566173; font-size: .9rem; } footer { margin-top: 3rem; }
 .note { background: #fff6e0; border-left: 4px solid #d99a00; padding: .5rem 1rem; }
+@media (max-width: 40rem) { /* a chart scrolls sideways, since it could not be read any smaller */
+  table { font-size: .8rem; } th, td { padding-right: .6rem; } td { white-space: nowrap; }
+  figure { overflow-x: auto; } figure > :is(svg, img) { min-width: 40rem; }
+  figcaption { position: sticky; left: 0; }
+}
 """
 
 
@@ -44,7 +51,7 @@ def note(text: str) -> Html:
 
 def picture(figure: "Figure", caption: str) -> Html:
     image = io.BytesIO()
-    figure.savefig(image, format="png")
+    figure.savefig(image, format="png", bbox_inches="tight")  # so that no label is cut off
     source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
     return Html(
         f'<figure><img alt="{escape(caption)}" src="{source}">'

@@ -1,5 +1,6 @@
 """Pictures of a wound cell's fields: on its spiral, and unrolled."""
 
+import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -40,6 +41,7 @@ class RollMaps:
         figure = self._panels(1e3 * self.outline, reduce, "x [mm]", "y [mm]")
         for axes in figure.axes[: len(self.values) * self.time.size]:
             axes.set_aspect("equal")
+        figure.set_layout_engine("compressed")  # the usual one misplaces the labels of such axes
         return figure
 
     def unrolled(self) -> "Figure":
@@ -60,7 +62,7 @@ class RollMaps:
                 limits = {"vmin": low - margin, "vmax": high + margin}
                 image = axes.pcolormesh(*edges, each, cmap=colours, rasterized=True, **limits)
                 bar = figure.colorbar(image)
-                bar.set_label(name if axes is row[-1] else "", fontsize="small")
+                bar.set_label(textwrap.fill(name, 28) if axes is row[-1] else "", fontsize="small")
                 bar.formatter.set_useOffset(False)  # type: ignore[attr-defined]
             row[0].set_ylabel(up)
         unit, label = time_unit(self.time[-1])

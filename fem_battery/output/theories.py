@@ -77,7 +77,8 @@ class TheoryComparison(Sweep):
             for text in filter(None, (error, *(solution.notes if solution else ()))):
                 yield page.note(f"{values['theory']}: {text}")
         yield self._chart().html(
-            "A discharge takes lithium from x = 0, which is grounded, to x = L."
+            "A discharge takes lithium from x = 0, which is grounded, to x = L. Where theories "
+            "agree, their lines lie on top of each other."
         )
         yield self._profiles().html("The electrolyte at the end of the first step.")
         header, *rows = self._shown()

@@ -61,7 +61,7 @@ class ImageReport:
         self.flux[axis] = np.where(self._section(stencil.chosen, axis), size, np.nan)
         if self.fields:
             labels = np.array(slab.labels, np.result_type(*map(np.min_scalar_type, slab.labels)))
-            # The stencil's chi has the opposite sign to the paper's.
+            # The stencil's chi has the opposite sign to that of the meshes and the files.
             values = stencil.on_grid((-self.unit * chi[stencil.own]).astype(np.float32))
             arrays = {"label": labels[slab.own], "chi": values, "flux": flux}
             write_fields(self.folder / f"fields_axis{axis}.pvti", slab, self.unit, arrays, CHI)
@@ -92,8 +92,8 @@ class ImageReport:
         def write() -> None:
             self._write_sizes(properties, particles)
             parts = [
+                self._geometry(phases, fractions, sections),
                 *summary(properties),
-                *self._geometry(phases, fractions, sections),
                 *(_histogram(self.image) if self.image.thresholds else ()),
                 *self._flux(),
                 *self._slices(profiles, diagonal),
@@ -143,7 +143,7 @@ class ImageReport:
 
     def _geometry(
         self, phases: Phases, fractions: dict[int, float], sections: list[NDArray]
-    ) -> list[page.Html]:
+    ) -> page.Html:
         from matplotlib.colors import ListedColormap
         from matplotlib.patches import Patch
 
@@ -165,7 +165,7 @@ class ImageReport:
             f"{'periodic' if self.slab.periodic else 'mirror'} boundaries. "
             f"{'Middle sections.' if self.slab.dimension == 3 else ''}"
         )
-        return [page.heading("Geometry"), page.picture(figure, caption)]
+        return page.picture(figure, caption)
 
     def _flux(self) -> list[page.Html]:
         if not self.flux:

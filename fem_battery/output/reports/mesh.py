@@ -45,7 +45,12 @@ def write_outputs(
     ]
     networks = (
         (analysis.ionic, "fields.vtu", "Flux in the electrolyte", "Flux / free flux"),
-        (analysis.electronic, "solid_fields.vtu", "Current in the solid", "Current [S/m]"),
+        (
+            analysis.electronic,
+            "solid_fields.vtu",
+            "Current in the solid",
+            "Current density / mean field [S/m]",
+        ),
     )
     for network, file, title, label in networks:
         if network and network.mesh:

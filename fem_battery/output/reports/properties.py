@@ -10,6 +10,11 @@ from fem_battery.homogenisation.properties import PERCENTILES, EffectiveProperti
 from fem_battery.output import page
 
 QUOTED = "D10", "D50", "D90"
+_WHAT_B_IS = (
+    "B, the transport efficiency, is the electrolyte's effective conductivity or diffusivity over "
+    "its bulk value. The tortuosity factor is the porosity over B. Axis 0 runs through the "
+    "electrode."
+)
 _aligned = partial(page.aligned, gap="   ")
 
 
@@ -19,6 +24,7 @@ def summary(properties: EffectiveProperties) -> list[page.Html]:
         *map(page.note, properties.notes),
         page.table((), _scalar_rows(properties)),
         page.heading("Transport"),
+        page.paragraph(_WHAT_B_IS),
         page.table(*_direction_rows(properties)),
         _beside_bruggeman(properties),
     ]
@@ -63,7 +69,7 @@ def summary(properties: EffectiveProperties) -> list[page.Html]:
         header, *figures = _size_rows(properties)
         parts += [page.heading("Sizes"), page.table(header, figures), _distributions(properties)]
     if properties.provenance:
-        made = [(key, _in_words(v)) for key, v in properties.provenance.items()]
+        made = [(key.replace("_", " "), _in_words(v)) for key, v in properties.provenance.items()]
         parts += [page.heading("How it was made"), page.table((), made)]
     return parts
 

@@ -91,7 +91,9 @@ def _parts(solution: Results) -> Iterator[page.Html]:
         yield page.picture(draw(), caption)
     yield page.heading("The run")
     ranges = [(name, f"{low:.6g} to {high:.6g}") for name, (low, high) in solution.ranges.items()]
-    yield page.table((), [*ranges, *_flattened(solution.statistics)])
+    yield page.table(("Over the whole cell and run", "Range"), ranges)
+    work = _flattened(solution.statistics)
+    yield page.table((), [(name.replace("_", " ").capitalize(), value) for name, value in work])
     inputs = page.table((), _flattened(solution.inputs))
     yield page.Html(f"<details><summary>Inputs</summary>{inputs}</details>")
 
@@ -99,7 +101,7 @@ def _parts(solution: Results) -> Iterator[page.Html]:
 def _budget(solution: Results) -> Iterator[page.Html]:
     yield page.heading("Where the voltage goes")
     yield budget_plots.plot_losses(solution).html(
-        "The open-circuit voltage less the cell's, by cause. A loss is negative on charge."
+        "The open-circuit voltage minus the cell's, by cause. A loss is negative on charge."
     )
     if ANODE_POTENTIAL in solution.series:
         yield budget_plots.plot_potentials(solution).html(
