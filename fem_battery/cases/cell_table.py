@@ -14,7 +14,8 @@ from fem_battery.cases.ageing_table import read_ageing, read_coating
 from fem_battery.cases.electrolyte_table import starting_electrolyte
 from fem_battery.cases.particle_table import read_model
 from fem_battery.homogenisation.saved import is_saved, read_saved
-from fem_battery.microstructure.regions import transport_figures, transport_of
+from fem_battery.microstructure.changes import transport_figures
+from fem_battery.microstructure.regions import transport_of
 from fem_battery.parameters.bpx.reader import MAX_KINDS, read_law
 from fem_battery.parameters.cell import (
     SHAPES,

@@ -80,7 +80,7 @@ class EffectiveProperties:
     ``porosity`` is the electrolyte's volume fraction, and ``connected_porosity`` the part on paths
     through, or open to an image's faces across x.
     ``transport_tensor`` is the transport efficiency B, with NaN where it was not solved.
-    ``surface_area`` is the reacting area per volume, b_et in 1/m; None if the size is unknown.
+    ``surface_area`` is the reacting area per volume, in 1/m; None if the size is unknown.
     ``active_fraction`` is the volume fraction of active material, which excludes binder.
     ``particles`` together have that volume and that area. For any direction e, e . B e lies between
     the same product with ``lower_bound`` and with ``upper_bound``. ``notes`` say what was assumed.
@@ -200,7 +200,7 @@ class EffectiveProperties:
 
 
 def with_area(properties: EffectiveProperties, area: float | None) -> EffectiveProperties:
-    """With another area. The particles keep their volume, and the solid its rate of diffusion."""
+    """Change the reacting area. The particles keep their volume, and the solid its diffusion."""
     scale = properties.surface_area / area if properties.surface_area and area else 1
     solid = properties.solid and rescaled(properties.solid, scale)
     particles = tuple(replace(each, radius=scale * each.radius) for each in properties.particles)

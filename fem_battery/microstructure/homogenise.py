@@ -126,7 +126,7 @@ def _kind(geometry: Geometry, path: Path | None) -> str:
 
 
 def refuse_image_options(options: dict[str, Any], path: Path | None, *, saved: bool) -> None:
-    """Those that no particles take; or, for a ``saved`` result, any."""
+    """Refuse the options that only an image takes; or, for a ``saved`` result, all of them."""
     barred = options.keys() & (FLAGS.keys() | _OF_REPORT) if saved else (*_OF_LABELS, *_OF_FILE)
     _refuse({name: options.get(name) for name in barred}, "images", path)
 

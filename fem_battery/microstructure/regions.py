@@ -22,7 +22,7 @@ from fem_battery.homogenisation.properties import (
 from fem_battery.microstructure.homogenise import homogenise
 from fem_battery.options.images import ImageOptions, check_regions, of_region
 from fem_battery.parameters.cell import SHAPES, Cell, Electrode, Particles, Separator
-from fem_battery.parameters.grading import Graded, Layers, quadrature, sample, through
+from fem_battery.parameters.grading import Graded, Layers, quadrature
 from fem_battery.parameters.load import load_cell
 from fem_battery.parameters.reduced_solid import ReducedSolid
 from fem_battery.support.errors import InputError, warn
@@ -136,34 +136,6 @@ def check_takes_geometry(cell: Cell, region: str) -> None:
         raise InputError(f"{region}: a half cell has a lithium foil there, with no geometry.")
 
 
-def describe_changes(before: Cell, after: Cell) -> list[str]:
-    """One sentence for each region that differs, with averages through its thickness.
-
-    The regions' own notes follow.
-    """
-    sentences = []
-    for name, region in after.regions.items():
-        if region is not before.regions[name]:
-            old, new = _figures(before.regions[name], before), _figures(region, after)
-            changes = ", ".join(f"{key} {old[key]:.4g} → {new[key]:.4g}" for key in new)
-            sentences.append(f"From the {name} geometry: {changes}.")
-    if any(region is not before.regions[name] for name, region in after.electrodes.items()):
-        sentences.append(
-            f"1C is still the nominal {after.capacity:g} A, and each electrode keeps its "
-            "stoichiometry limits."
-        )
-    sentences += [f"{name.capitalize()}: {n}" for name, r in after.regions.items() for n in r.notes]
-    return sentences
-
-
-def transport_figures(region: Separator) -> dict[str, float]:
-    """The porosity, B_00 and tortuosity of the region as a whole."""
-    position, weights = quadrature(Layers([0] * 60))
-    porosity = float(weights @ sample(region.porosity, position))
-    transport = float(1 / (weights @ (1 / through(region.transport_at, position))))
-    return {"porosity": porosity, "B_00": transport, "tortuosity": porosity / transport}
-
-
 def transport_of(geometry: EffectiveProperties) -> Graded:
     """B in full; or B_00 alone, where the other directions were not solved."""
     tensor = geometry.transport_tensor
@@ -186,7 +158,7 @@ def _check_thick(shape: Any) -> None:
 
 
 def _wetted(region: str, layers: list[EffectiveProperties]) -> list[EffectiveProperties]:
-    """A current collector seals the face of the layer that it touches. All other faces are wet."""
+    """Each layer with only the pores that ions reach. A current collector seals its face."""
     faces = ["either"] * len(layers)
     if layers and region in SEPARATOR_AT:
         faces[0 if region == "negative" else -1] = SEPARATOR_AT[region]
@@ -329,15 +301,3 @@ def _particles(electrode: Electrode, layers: list[EffectiveProperties]) -> list[
 
 def _layered(values: list) -> Graded:
     return values[0] if len(values) == 1 else Layers(values)
-
-
-def _figures(region: Separator, cell: Cell) -> dict[str, float]:
-    position, weights = quadrature(Layers([0] * 60))
-    figures: dict[str, Any] = transport_figures(region)
-    if isinstance(region, Electrode):
-        area = sum(weights @ region.surface_area_at(p, position) for p in region.particles)
-        active = sum(weights @ region.active_fraction_at(p, position) for p in region.particles)
-        figures["b_et [1/m]"], figures["active fraction"] = area, active
-        figures["conductivity [S/m]"] = 1 / (weights @ (1 / through(region.conductivity, position)))
-        figures["capacity [A.h]"] = region.areal_capacity() * cell.total_area
-    return figures

@@ -15,7 +15,7 @@ from fem_battery.geometry.spheres.voxels import mean_radius, phase_labels, voxel
 from fem_battery.homogenisation.meshes.size_classes import size_classes
 from fem_battery.homogenisation.properties import EffectiveProperties
 from fem_battery.homogenisation.voxels.image import ImageWatcher, homogenise_image
-from fem_battery.homogenisation.voxels.memory import check_voxels
+from fem_battery.homogenisation.voxels.memory import check_grid_size
 from fem_battery.homogenisation.voxels.phases import MissingLabel
 from fem_battery.options.images import ImageOptions
 from fem_battery.support.errors import InputError, TooLarge, warn
@@ -107,7 +107,7 @@ def check_draft(
         shape = voxel_counts(replace(draft.bed, size=draft.size), _voxel_size(draft.bed, given))
         sides = draft.size / shape
         with _advising_larger_voxels(sides.max()):
-            check_voxels(name, shape, sides.tolist(), lambda: draft.open, comm, bounds=bounds)
+            check_grid_size(name, shape, sides.tolist(), lambda: draft.open, comm, bounds=bounds)
 
 
 @contextlib.contextmanager

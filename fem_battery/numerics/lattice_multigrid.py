@@ -48,7 +48,7 @@ class Level:
 
 
 def coarsen(part: NetworkPart) -> list[Level]:
-    """Collective."""
+    """The levels of the multigrid, from the finest down. Collective."""
     assert part.lattice
     graph, lattice, levels = part.graph, part.lattice, []
     positions = packed(lattice.indices(graph.keys[: graph.owned]))

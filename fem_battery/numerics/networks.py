@@ -55,13 +55,11 @@ class Network:
         """The integral of each basis function. Beyond degree 1, some are negative."""
         return self.mass.sum(axis=1)
 
-    def repeated(self, count: int, shift: float = 0.0) -> "Network":
-        """Separate copies, each ``shift`` further along x, numbered one after another."""
-        copies = np.arange(count)[:, None, None]
-        points = self.points + copies * shift * np.eye(self.points.shape[1])[0]
-        nodes = self.wall.nodes + copies * self.size
+    def repeated(self, count: int) -> "Network":
+        """Separate copies in the same place, numbered one after another."""
+        nodes = self.wall.nodes + self.size * np.arange(count)[:, None, None]
         return Network(
-            points.reshape(-1, points.shape[2]),
+            np.tile(self.points, (count, 1)),
             sparse.kron(sparse.eye_array(count), self.stiffness, "csr"),
             sparse.kron(sparse.eye_array(count), self.mass, "csr"),
             Trace(nodes.reshape(-1, nodes.shape[2]), np.tile(self.wall.basis, (count, 1, 1))),
@@ -79,15 +77,8 @@ class Network:
         wall = Trace(numbers[self.wall.nodes], self.wall.basis)
         return Network(self.points[first], stiffness, mass, wall)
 
-    def scaled(
-        self, *, length: float = 1.0, stiffness: float = 1.0, mass: float = 1.0
-    ) -> "Network":
-        return replace(
-            self,
-            points=length * self.points,
-            stiffness=stiffness * self.stiffness,
-            mass=mass * self.mass,
-        )
+    def scaled(self, *, stiffness: float = 1.0, mass: float = 1.0) -> "Network":
+        return replace(self, stiffness=stiffness * self.stiffness, mass=mass * self.mass)
 
 
 class Edges:
@@ -106,7 +97,7 @@ class Edges:
         self._incidence = sparse.csr_array((signs, ends, starts), shape=(count, network.size))
 
     def fall(self, values: Array) -> Array:
-        """Along each edge, the value at its first node less that at its second."""
+        """Along each edge, the value at its first node minus that at its second."""
         return self._incidence @ values
 
     def balance(self, flux: Array, rate: Array | None = None) -> Array:

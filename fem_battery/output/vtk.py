@@ -18,7 +18,7 @@ HEAD = (
     'header_type="UInt64" compressor="vtkZLibDataCompressor"><UnstructuredGrid>\n'
 )
 TAIL = "</UnstructuredGrid></VTKFile>\n"
-CHI = "<!-- chi has the paper's sign: the flux along direction j is k grad(x_j - chi_j). -->\n"
+CHI = "<!-- chi solves the cell problem: the flux along direction j is k grad(x_j - chi_j). -->\n"
 LINE, QUADRILATERAL = 3, 9
 LAGRANGE = {"triangle": 69, "quadrilateral": 70, "tetrahedron": 71, "hexahedron": 72}
 

@@ -1,10 +1,10 @@
 """An electrolyte's three descriptions, and its two potentials.
 
-With S = D_p0 + D_n0, chi the thermodynamic factor, c_0 = (1 - H_c c)/H_0 the solvent's
+With S = D_p0 + D_n0, Lambda the thermodynamic factor, c_0 = (1 - H_c c)/H_0 the solvent's
 concentration and c_T = c_0 + 2c, the Stefan-Maxwell diffusivities give
 
     t+ = D_p0 / S,
-    D = (c_T / c_0) chi 2 D_p0 D_n0 / S,
+    D = (c_T / c_0) Lambda 2 D_p0 D_n0 / S,
     1 / kappa = (RT / F² c_T) (1 / D_pn + c_0 / (c S)).
 
 D drives the salt's flux relative to the solvent. Where c << c_T this is the moderately
@@ -115,8 +115,8 @@ class StefanMaxwell:
 
         def with_solvent(c: Array) -> tuple[Array, Array]:
             solvent = _solvent(c, *volumes)
-            chi = evaluate(electrolyte.thermodynamic_factor, c)
-            chemical = evaluate(electrolyte.diffusivity, c) * solvent / (solvent + 2 * c) / chi
+            factor = evaluate(electrolyte.thermodynamic_factor, c)
+            chemical = evaluate(electrolyte.diffusivity, c) * solvent / (solvent + 2 * c) / factor
             return ion_diffusivities(chemical, evaluate(electrolyte.transference_number, c))
 
         def cation_anion(c: Array) -> Array:
@@ -195,13 +195,13 @@ def check_salt_volume(volume: float, concentration: float) -> None:
 
 
 def _nernst(electrolyte: Electrolyte, concentration: ArrayLike, temperature: float) -> Array:
-    """(RT/F) log(a), where log(a) is the integral of chi dc/c."""
-    initial, chi = electrolyte.concentration, electrolyte.thermodynamic_factor
+    """(RT/F) log(a), where log(a) is the integral of Lambda dc/c."""
+    initial, factor = electrolyte.concentration, electrolyte.thermodynamic_factor
     check_law("concentration", lambda c: c, np.ravel(concentration), above=0)
     u = np.asarray(concentration, dtype=float) / initial
-    corners = [c / initial for c in knots(chi)]
+    corners = [c / initial for c in knots(factor)]
     whole = splines.integrate(
-        lambda u: evaluate(chi, initial * u) / u, DEPLETED, SATURATED, knots=corners
+        lambda u: evaluate(factor, initial * u) / u, DEPLETED, SATURATED, knots=corners
     )
     held = u.clip(DEPLETED, SATURATED)
     log_activity = spline_at(whole, held) - spline_at(whole, np.ones(())) + np.log(u / held)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from fem_battery.protocol.load_files import read_load
+from fem_battery.protocol.load_files import read_profile
 from fem_battery.protocol.logs.columns import LogOptions
 from fem_battery.protocol.logs.sources import open_log
 from fem_battery.protocol.samples import Samples, Unit
@@ -60,7 +60,7 @@ class FollowedFile:
             sheet = open_log(self._folder / os.path.expanduser(self.name), self._options)
         else:
             sheet = frame_table(self.name, self._folder[self.name])
-        return read_load(sheet, self._options)
+        return read_profile(sheet, self._options)
 
 
 def _options(words: str) -> LogOptions:

@@ -26,7 +26,7 @@ _FULL_CELL = 1.0  # V; a cell that is mostly above this is never at or below zer
 _AMOUNTS = {"A": "A h", "C": "capacities", "W": "W h"}
 
 
-def read_load(sheet: Sheet, options: LogOptions) -> tuple[Unit, Samples]:
+def read_profile(sheet: Sheet, options: LogOptions) -> tuple[Unit, Samples]:
     """The table's load, with discharge positive and time from zero, and notes on the reading."""
     log = CyclerLog(sheet, options)
     time, (unit, index) = read_time(log), log.find_load()

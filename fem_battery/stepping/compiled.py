@@ -7,7 +7,7 @@ from numba import types
 
 from fem_battery.support.arrays import Array, Indices
 from fem_battery.support.jit import lean_kernel
-from fem_battery.support.pointers import Packed, address_table, call
+from fem_battery.support.pointers import call, entry_of
 from fem_battery.support.structs import with_methods
 
 _RESIDUAL, _LINEARISE, _SOLVE, _DAMPING, _WEIGH = range(5)
@@ -22,9 +22,8 @@ class CompiledDAE(NamedTuple):
     @classmethod
     def of(cls, equations: Any) -> "CompiledDAE":
         """``equations`` is a named tuple with the methods of ``DAE``, all fit to be compiled."""
-        packed, number, vector = Packed([equations]), types.float64, types.float64[::1]
-        entry = packed.entry(_serve, types.intp, number, number, vector, vector, vector)
-        return cls(address_table([[entry, packed.address]], packed)[0])
+        number, vector = types.float64, types.float64[::1]
+        return cls(entry_of(equations, _serve, types.intp, number, number, vector, vector, vector))
 
     def residual(self, t: float, u: Array, rate: Array, out: Array) -> None:
         call(self.addresses[0], (self.addresses[1], _RESIDUAL, t, 0.0, u, rate, out))
@@ -49,10 +48,7 @@ class CompiledMeter(NamedTuple):
     @classmethod
     def of(cls, meter: Any) -> "CompiledMeter":
         """``meter`` is a named tuple with the method of ``Meter``, fit to be compiled."""
-        packed, vector = Packed([meter]), types.float64[::1]
-        return cls(
-            address_table([[packed.entry(_read, vector, vector), packed.address]], packed)[0]
-        )
+        return cls(entry_of(meter, _read, types.float64[::1], types.float64[::1]))
 
     @classmethod
     def idle(cls) -> "CompiledMeter":
@@ -73,9 +69,7 @@ class CompiledFollower(NamedTuple):
     @classmethod
     def of(cls, follower: Any) -> "CompiledFollower":
         """``follower`` is a named tuple with the method ``follow``, fit to be compiled."""
-        packed = Packed([follower])
-        entry = packed.entry(_follow, types.intp, types.float64)
-        return cls(address_table([[entry, packed.address]], packed)[0])
+        return cls(entry_of(follower, _follow, types.intp, types.float64))
 
     @classmethod
     def idle(cls) -> "CompiledFollower":

@@ -97,42 +97,42 @@ class Case:
     def _properties(self, known: dict[Any, EffectiveProperties]) -> dict[str, Any]:
         given = {name: self.options.get(name) for name in REGIONS}
         layers = {name: as_list(value) for name, value in given.items() if value is not None}
-        every = [g for each in layers.values() for g in each]
-        unused = self.image_options.keys() - (CHOICES if layers else ())
-        refusal = InputError(f"{', '.join(self.image_options)}: no geometry is an image.")
-        if unused and all(map(_is_result, every)):
-            raise refusal
-        check_geometries(self.cell, layers, self.image_options, MPI.COMM_WORLD)
-        # Particles may be voxelised. Beside an image, the options that describe it are its own.
-        shared = CHOICES if any(map(is_image, every)) else self.image_options
-        solved = {
-            name: [self._solved(name, g, known, shared) for g in each]
-            for name, each in layers.items()
-        }
-        of_images = [p for each in solved.values() for p in each if "labels" in p.provenance]
-        if self.image_options and not of_images and all(map(_is_result, every)):
-            raise refusal
+        every, asked = [g for each in layers.values() for g in each], self.image_options
+        check_geometries(self.cell, layers, asked, MPI.COMM_WORLD)
+        # Particles may be voxelised. But beside an image, the options describe that image.
+        of_particles = {n: asked[n] for n in asked if n in CHOICES or not any(map(is_image, every))}
+
+        def solved(region: str, geometry: Any) -> EffectiveProperties:
+            if isinstance(geometry, EffectiveProperties):
+                return geometry
+            if _is_result(geometry):
+                return _remembered(known, geometry, {}, [])
+            options = asked if is_image(geometry) else of_particles
+            options = region_options(region, geometry, options)
+            return _remembered(known, geometry, options, [n for n in asked if n not in options])
+
+        found = {name: [solved(name, g) for g in each] for name, each in layers.items()}
+        of_voxels = [p for each in found.values() for p in each if "labels" in p.provenance]
+        # A result takes no option but a choice among what it holds.
+        if asked and all(map(_is_result, every)) and (asked.keys() - CHOICES or not of_voxels):
+            raise InputError(f"{', '.join(asked)}: no geometry is an image.")
         return {
-            name: [as_chosen(p, self.image_options, name) if p in of_images else p for p in each]
-            for name, each in solved.items()
+            name: [as_chosen(p, asked, name) if p in of_voxels else p for p in each]
+            for name, each in found.items()
         }
 
-    def _solved(
-        self, region: str, geometry: Any, known: dict[Any, EffectiveProperties], shared: Any
-    ) -> EffectiveProperties:
-        if isinstance(geometry, EffectiveProperties):
-            return geometry
-        wanted = self.image_options if is_image(geometry) else shared
-        options = {name: value for name, value in self.image_options.items() if name in wanted}
-        options = {} if _is_result(geometry) else region_options(region, geometry, options)
-        key = str(geometry) if isinstance(geometry, str | Path) else id(geometry), repr(options)
-        if key not in known:
-            known[key] = found = homogenise(geometry, **options)
-            left = [name for name in self.image_options if name not in options]
-            if left and "voxels_per_radius" in found.provenance and not _is_result(geometry):
-                note = f"Only the run's images take {', '.join(left)}. Particles take their file's."
-                known[key] = replace(found, notes=(*found.notes, note))
-        return known[key]
+
+def _remembered(
+    known: dict[Any, EffectiveProperties], geometry: Any, options: dict, withheld: list[str]
+) -> EffectiveProperties:
+    """Homogenise it once. If it is particles that are voxelised, a note names what was withheld."""
+    key = str(geometry) if isinstance(geometry, str | Path) else id(geometry), repr(options)
+    if key not in known:
+        known[key] = found = homogenise(geometry, **options)
+        if withheld and "voxels_per_radius" in found.provenance:
+            note = f"Only the run's images take {', '.join(withheld)}. Particles take their file's."
+            known[key] = replace(found, notes=(*found.notes, note))
+    return known[key]
 
 
 def _is_result(geometry: Any) -> bool:

@@ -27,7 +27,7 @@ _SAME_CELL, _OTHER_CELL = 0.8, 0.02
 _TRIAL_STEPS = 200
 _LONG_HOLD = 5 * 3600.0
 _TRIAL: dict[str, Any] = {
-    **dict.fromkeys([*REGIONS, *LIFE, "accuracy", "profile_period", "checkpoint"]),
+    **dict.fromkeys([*REGIONS, *LIFE, "accuracy", "profile_period", "checkpoint", "sensitivities"]),
     **dict.fromkeys(["skip_cycles", "in_plane_error", "resume", "progress"], False),
     **{"model": "p2d", "resolution": Resolution(), "repeat": 1, "period": MAX_DURATION},
 }

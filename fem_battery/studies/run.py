@@ -10,7 +10,7 @@ from typing import Any
 
 from fem_battery.support.parallel import on_root
 
-from fem_battery.microstructure.regions import describe_changes
+from fem_battery.microstructure.changes import describe_changes
 from fem_battery.models.porous.p2d import P2D, Meshes
 from fem_battery.models.request import Built, Request
 from fem_battery.numerics.resolution import Resolution

@@ -7,7 +7,7 @@ from fem_battery.support.parallel import on_root
 
 import numpy as np
 
-from fem_battery.microstructure.regions import describe_changes
+from fem_battery.microstructure.changes import describe_changes
 from fem_battery.models.symmetric.porous import as_symmetric
 from fem_battery.options.runs import REGIONS
 from fem_battery.output.spectrum import Spectrum

@@ -62,6 +62,12 @@ def address_table(rows: Sequence[Sequence[int]], owners: Any) -> Indices:
     return table.view(np.ndarray)
 
 
+def entry_of(item: Any, function: Callable, *arguments: types.Type) -> Indices:
+    """The two addresses with which a kernel can ``call`` function(item, *arguments)."""
+    packed = Packed([item])
+    return address_table([[packed.entry(function, *arguments), packed.address]], packed)[0]
+
+
 @extending.intrinsic
 def call(_: Any, address: Any, arguments: Any) -> Any:
     """In a kernel, call an ``entry`` with a tuple: the ``Packed`` address, and then the rest."""

@@ -22,12 +22,12 @@ _WITHIN_DATE = re.compile(r"(\d[-./]\d\d?[-./]\d{2,4}) (?=\d\d?:\d\d)")
 
 
 def sample[T](rows: Sequence[T]) -> list[T]:
-    """A cycler may list hundreds of settings first, so this is from all through the file."""
+    """Some rows from all through the file, since a cycler may list hundreds of settings first."""
     return [*rows[: -20 : 1 + len(rows) // _SAMPLED_ROWS], *rows[-20:]]
 
 
 def cells_of(row: str) -> list[str]:
-    """Those of a row that ``separate`` gave, without the empty ones at its end."""
+    """The cells of a row that ``separate`` gave, without the empty ones at its end."""
     cells = [cell.strip() for cell in row.split(APART)]
     while len(cells) > 1 and not cells[-1]:
         cells.pop()
@@ -35,10 +35,9 @@ def cells_of(row: str) -> list[str]:
 
 
 def find_delimiter(lines: Sequence[str]) -> str:
-    """Spaces also split a title, and all that tabs split.
+    """The first delimiter that gives over half as many rows of numbers, of one width, as the best.
 
-    So the first delimiter wins that gives more than half as many rows of numbers, of one width, as
-    the best does.
+    The best alone would not do, since spaces also split a title, and all that tabs split.
     """
     counts, lines = {}, sample(lines)
     for delimiter in _DELIMITERS:

@@ -64,7 +64,7 @@ def _known(cells: list[str]) -> int:
 
 
 def _are_units(row: list[str], above: list[str]) -> bool:
-    """Under labels that have no units, even words that we do not know are not passed over."""
+    """Whether the row holds units. Under labels with none, even unknown words count as such."""
     bare = sum(cell.lower() in UNITS for cell in row)
     if bare:
         return bare == _known(row) or _known(above) > 1

@@ -142,9 +142,9 @@ def _drop_if_cut_short(path: str | Path, rows: list[str]) -> None:
 
 
 def _first_row(rows: Sequence[str], numeric: tuple[int, ...]) -> int:
-    """Damaged rows at the top are still data, so that they are reported and not taken for titles.
+    """Where the data begin. Damaged rows count, so that they are reported and not taken for titles.
 
-    So are rows that lack some column which a cycler fills only later.
+    So do rows that lack some column which a cycler fills only later.
     """
     first = next(i for i, row in enumerate(rows) if numeric_columns(cells_of(row)) == numeric)
     for i in range(first - 1, -1, -1):

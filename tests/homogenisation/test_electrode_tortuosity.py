@@ -6,12 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from image_cases import BASE
-from scipy import ndimage, sparse
-from scipy.sparse.linalg import spsolve
 
 import fem_battery as fb
 
 SOLVED = 1e-5
+BENCHMARK = runpy.run_path(Path(__file__).parents[2] / "benchmarks/electrode_tortuosity.py")
 
 
 def factor(image, **options):
@@ -33,27 +32,15 @@ def test_straight_pores_give_one_and_dead_ends_count():
 @pytest.mark.parametrize(("seed", "theirs"), [(0, 1.3629), (1, 1.6662)])
 def test_it_agrees_with_taufactor_in_the_same_conventions(seed, theirs):
     """The values are those of TauFactor 1.2.1, from benchmarks/electrode_tortuosity.py."""
-    benchmark = runpy.run_path(Path(__file__).parents[2] / "benchmarks/electrode_tortuosity.py")
-    image = dict(benchmark["images"]())[f"framed {seed}"]
+    image = dict(BENCHMARK["images"]())[f"framed {seed}"]
     # The conversion takes the current to be even over the mouths, which it is only nearly.
-    assert factor(image) == pytest.approx(benchmark["converted"](theirs, image), rel=0.01)
+    assert factor(image) == pytest.approx(BENCHMARK["converted"](theirs, image), rel=0.01)
 
 
 def test_it_is_the_low_frequency_limit_of_the_pores_impedance():
     image = BASE[:14, :12, :12]
-    clusters = ndimage.label(image == 0)[0]
-    pore = np.isin(clusters, clusters[0][clusters[0] > 0]).ravel()
-    links = 0
-    for axis, n in enumerate(image.shape):
-        factors = [sparse.eye_array(m) for m in image.shape]
-        factors[axis] = sparse.eye_array(n, k=1) + sparse.eye_array(n, k=-1)
-        links = links + sparse.kron(sparse.kron(*factors[:2]), factors[2], "csr")
-    walls, links = (links @ image.ravel())[pore], links[pore][:, pore]
-    mouth = 2.0 * (np.indices(image.shape)[0] == 0).ravel()[pore]
-    matrix = sparse.diags_array(links.sum(axis=1) + mouth + 1e-6j * walls) - links
-    impedance = 1 / (mouth @ (1 - spsolve(matrix.tocsc(), mouth.astype(complex))))
-    expected = 3 * impedance.real * (image == 0).mean() * 12**2 / 14
-    assert factor(image) * (1 + 1 / (2 * 14**2)) == pytest.approx(expected, rel=1e-4)
+    # The direct solve is at a frequency that is low, and not zero.
+    assert factor(image) == pytest.approx(BENCHMARK["direct"](image, 0), rel=1e-4)
 
 
 def test_it_is_saved_and_is_the_same_on_two_ranks(cli, tmp_path):

@@ -44,13 +44,13 @@ def test_stefan_maxwell_diffusivities_survive_a_round_trip(first):
 
 
 @given(diffusivities, st.floats(0.01, 3), st.floats(0.05, 0.95), st.floats(0.3, 5), volumes)
-def test_measured_properties_survive_a_round_trip(d, kappa, t_plus, chi, sizes):
+def test_measured_properties_survive_a_round_trip(d, kappa, t_plus, factor, sizes):
     first = fb.Electrolyte(
         concentration=1000,
         diffusivity=d,
         conductivity=f"{kappa!r} * x / 1000",
         transference_number=t_plus,
-        thermodynamic_factor=chi,
+        thermodynamic_factor=factor,
     )
     second = fb.StefanMaxwell.from_electrolyte(first, **sizes).to_electrolyte()
     for name in ("diffusivity", "conductivity", "transference_number"):
@@ -60,7 +60,7 @@ def test_measured_properties_survive_a_round_trip(d, kappa, t_plus, chi, sizes):
 
 @given(stefan_maxwell)
 def test_conversion_agrees_with_solving_the_force_balances(given):
-    """Solve eq:p and eq:n for the ions' velocities, with the solvent at rest."""
+    """Solve the ions' Stefan-Maxwell equations for their velocities, with the solvent at rest."""
     c, rt = 1300.0, GAS_CONSTANT * given.temperature
     c_0 = (1 - given.salt_molar_volume * c) / given.solvent_molar_volume
     laws = given.cation_solvent, given.anion_solvent, given.cation_anion

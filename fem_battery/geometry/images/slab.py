@@ -56,7 +56,7 @@ class Slab:
 
     @property
     def voxels(self) -> int:
-        """Those of the sample."""
+        """How many voxels the sample has."""
         return round(math.prod(self.shape) * self.inside)
 
     @property

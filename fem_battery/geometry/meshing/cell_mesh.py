@@ -72,9 +72,9 @@ def determinant(m: Array) -> Array:
     return a * (e * i - f * h) + b * (f * g - d * i) + c * (d * h - e * g)
 
 
-def chunks(count: int, size: int = 4000) -> list[slice]:
+def chunks(count: int) -> list[slice]:
     """Batches of elements, small enough that work arrays stay small."""
-    return [slice(start, start + size) for start in range(0, max(count, 1), size)]
+    return [slice(start, start + 4000) for start in range(0, max(count, 1), 4000)]
 
 
 def components(count: int, first: Indices, second: Indices) -> Indices:

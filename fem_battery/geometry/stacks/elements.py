@@ -46,7 +46,7 @@ class Meshing:
                 object.__setattr__(self, name, check_whole(name, value, least=1, most=most))
 
     def settled(self, geometry: UnitCell | CellMesh) -> tuple[float, int, int]:
-        """Lithium crosses a particle far more slowly than a pore, so it needs the higher degree."""
+        """With the defaults. Diffusion is slower in a particle, so its degree is higher."""
         usual = (24, 4) if geometry.dim == 2 else (16, 3)
         if isinstance(geometry, CellMesh):
             _check_mesh(geometry, self.resolution)

@@ -38,7 +38,7 @@ class Section:
 
 
 def section_plane(block: Block) -> float:
-    """The fullest, as a fraction of the box. A lattice's middle may miss its particles."""
+    """The z with the most solid, as a fraction of the box. The middle may miss a lattice's."""
     if SOLID not in block.spaces or block.size.size < 3:
         return 0.5
     solid = block.spaces[SOLID]

@@ -279,13 +279,13 @@ def _with_contacts(
 
 
 def _reds_first(columns: Indices, origin: Indices) -> Indices:
-    """Their first rows are indices in the box."""
+    """Order nodes for red-black sweeps. The first rows are their indices in the box."""
     black = (columns[: origin.size].sum(axis=0) + origin.sum()) % 2 == 1
     return np.hstack([columns[:, ~black], columns[:, black]])
 
 
 def _volume(box: VoxelBox) -> float:
-    """A voxel's, per unit area of the cell."""
+    """The volume of a voxel, per unit area of the cell."""
     return float(box.spacing[0] / math.prod(box.shape[1:]))
 
 

@@ -97,7 +97,7 @@ def _facet_basis(dim: int, degree: int, points: Array) -> Array:
 
 @cache
 def _facet_moments(dim: int, degree: int) -> Array:
-    """C, which is the same on every element."""
+    """The matrix C of the fluxes' moments on the facets, which is the same on every element."""
     points, weights = basix.make_quadrature(SIMPLEX[dim - 1], 2 * degree)
     normals = np.vstack([np.ones(dim), -np.eye(dim)])  # outward, scaled by the facets' areas
     potential = weights * _facet_basis(dim, degree, points).T

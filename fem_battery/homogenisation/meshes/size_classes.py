@@ -46,7 +46,7 @@ def size_classes(
 
 
 def _area(particle: Particle) -> float:
-    """Exact, by Carlson's symmetric elliptic integral R_G."""
+    """A particle's exact surface area, by Carlson's symmetric elliptic integral R_G."""
     a = particle.half_widths
     if particle.flat_ended:
         return 2 * np.pi * a[0] * (a[0] + 2 * a[2])

@@ -31,7 +31,7 @@ def with_neighbours(slab: Slab, labels: Sequence[int]) -> NDArray[np.bool_]:
 
 
 def smooth_tensor(slab: Slab, conductivity: Mapping[int, float], axes: Sequence[int]) -> Array:
-    """As ``conduct`` gives it for the staircase."""
+    """The smooth shape's B, in the form in which ``conduct`` gives the voxels' own."""
     tensor = np.full((slab.dimension,) * 2, np.nan)
     tensor[np.ix_(axes, axes)] = 0
     through = through_axes(slab, with_neighbours(slab, list(conductivity)))

@@ -141,7 +141,7 @@ def _measure(part: Image, whole: Slab, measure: Callable[[Slab], Any], periodic:
 
 
 def _wet(slab: Slab, liquid: list[int], connected: NDArray) -> NDArray[np.bool_]:
-    """The connected pores, and the stray voxels near them as which a narrow gap shows."""
+    """The connected pores, with the lone pore voxels near them, which are narrow gaps."""
     pores = slab.rimmed(slab.select(liquid, halo=True))
     thin = np.zeros_like(pores)
     for axis in range(slab.dimension):
@@ -151,7 +151,7 @@ def _wet(slab: Slab, liquid: list[int], connected: NDArray) -> NDArray[np.bool_]
 
 
 def _possible(tensor: Array, voxels: EffectiveProperties) -> Array:
-    """An extrapolation may leave the range that a B can have. A blocked axis stays so."""
+    """Clip an extrapolated B to the range that is possible. A blocked axis stays blocked."""
     own = np.diag(voxels.transport_tensor)
     tensor = np.where(np.outer(own, own) == 0, 0 * tensor + 0.0, tensor)
     most = max(voxels.porosity, np.nanmax(own))

@@ -51,10 +51,10 @@ def check_image_size(
 
     shape = [n * parts for n in image.shape]
     sides = image.voxel_size or [1.0] * len(shape)
-    check_voxels(image.name, shape, sides, conducting, comm, bounds=bounds, solid=solid)
+    check_grid_size(image.name, shape, sides, conducting, comm, bounds=bounds, solid=solid)
 
 
-def check_voxels(
+def check_grid_size(
     name: str,
     shape: Sequence[int],
     sides: Sequence[float],

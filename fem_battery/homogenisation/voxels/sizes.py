@@ -22,7 +22,7 @@ def with_sizes(
     phases: Phases,
     fractions: dict[int, float],
 ) -> EffectiveProperties:
-    """The image must have a voxel size."""
+    """Add the size distributions and the areas between labels. It needs the voxel size."""
     unit, sizes, notes = min(image.voxel_size or ()), {}, []
     for role in dict.fromkeys(map(phases.role, fractions)):
         labels = [label for label in fractions if phases.role(label) == role]

@@ -186,7 +186,7 @@ def _quantiles(comm: MPI.Intracomm, values: NDArray, weights: NDArray, shares: A
 
 
 def _apart(knots: Array) -> Array:
-    """At least two knots, of which none are close."""
+    """Drop the knots that lie too close together, but keep at least two."""
     kept = [knots[0]]
     for knot in knots[1:]:
         if knot > kept[-1] + _CLOSEST:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from numba import types
 
 from fem_battery.support.arrays import Array, Indices
-from fem_battery.support.pointers import Packed, address_table, call
+from fem_battery.support.pointers import call, entry_of
 from fem_battery.support.structs import with_methods
 
 _READ_SURFACE, _RESIDUAL, _LINEARISE, _SOLVE, _WEIGH = range(5)
@@ -19,9 +19,9 @@ class CompiledParticles(NamedTuple):
 
     @classmethod
     def of(cls, particles: Any) -> "CompiledParticles":
-        packed, vector, matrix = Packed([particles]), types.float64[::1], types.float64[:, ::1]
-        entry = packed.entry(_serve, types.intp, types.float64, *[matrix] * 3, vector, vector)
-        return cls(address_table([[entry, packed.address]], packed)[0])
+        vector, matrix = types.float64[::1], types.float64[:, ::1]
+        given = types.intp, types.float64, matrix, matrix, matrix, vector, vector
+        return cls(entry_of(particles, _serve, *given))
 
     def read_surface(self, y: Array, given: Array) -> None:
         call(self.addresses[0], (self.addresses[1], _READ_SURFACE, 0.0, y, y, given, y[0], y[0]))

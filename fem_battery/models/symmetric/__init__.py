@@ -1,1 +1,1 @@
-"""Symmetric cells: two porous electrodes, or two of lithium under each of the paper's theories."""
+"""Symmetric cells: two porous electrodes, or two of lithium under each of four theories."""

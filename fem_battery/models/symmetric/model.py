@@ -126,7 +126,7 @@ class SymmetricModel:
         rhs[:] = self._factors.solve(self._scales * rhs) if self._factors else np.nan
 
     def damping(self, u: Array, step: Array) -> float:
-        """Only a theory with double layers has a potential in an exponential."""
+        """The safe fraction of a Newton step. Only double layers, being exponential, limit it."""
         if len(self.scalars) == 2:
             return 1.0
         drops = np.array([0, step[self.voltage]]) - step[self.surfaces[-1]]

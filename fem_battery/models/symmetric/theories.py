@@ -1,4 +1,6 @@
-"""The paper's theories of a 1:1 electrolyte, each as pointwise laws in one dimension.
+"""Four theories of a 1:1 electrolyte, each as pointwise laws in one dimension.
+
+They are those of Richardson et al. (2020), "Modelling the electrolyte".
 
 A theory has scalars s, and a flux for each. Every pair obeys
 
@@ -227,7 +229,7 @@ THEORIES: dict[str, Callable[[SymmetricCell], Theory]] = {
 
 
 def overpotential(cell: SymmetricCell, u: NDArray, j: NDArray) -> NDArray:
-    """Eta at each electrode, from the current that leaves it: 2 i0 sqrt(u) sinh(F eta / 2RT)."""
+    """At each electrode, the eta at which its current is 2 i0 sqrt(u) sinh(F eta / 2RT)."""
     if cell.exchange_current_density is None:
         return 0 * j
     scale = metal_scale(cell.exchange_current_density, held_positive(u, DEPLETED))

@@ -1,4 +1,6 @@
-"""Fit the paper's form of an open-circuit potential to a table.
+"""Fit an open-circuit potential to a table.
+
+The form is that of Richardson et al. (2020), "Practical methods of fitting data":
 
     U(y) = (RT/F) log((1 - y)/y) + a_0 + b y + sum of a_i / (1 + exp(alpha_i (y - beta_i)))
 
@@ -202,7 +204,7 @@ class _Problem(NamedTuple):
         return np.vstack([weighted, _ridge(shapes.shape[1])])
 
     def _steepest_rise(self, grid: Array) -> Array:
-        """That the bounded terms may have, given the logarithm's fall."""
+        """The greatest slope of the bounded terms at which U still falls."""
         return self.thermal / (grid * (1 - grid)) - _LEAST_SLOPE
 
 

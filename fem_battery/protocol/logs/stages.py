@@ -38,7 +38,7 @@ class Stages:
 
     @cached_property
     def number(self) -> Indices:
-        """Of the stage in which the interval ends."""
+        """The number of the stage in which each interval ends."""
         return np.cumsum(self.begins)
 
     def totals(self, amounts: Array, where: Flags) -> Array:

@@ -186,12 +186,12 @@ def compare(
 
 
 def _first_ranks(case: Mapping[str, Any], comm: MPI.Intracomm) -> int:
-    """Those that the run began on, if a checkpoint's ``case`` has windows cut for them."""
+    """The ranks that the windows were cut for: a checkpoint's, or else those of ``comm``."""
     return int(check_number("model.ranks", case.get("model.ranks", comm.size), least=1))
 
 
 def _time_steps(cell: Cell, steps: Steps, comm: MPI.Intracomm, options: Mapping[str, Any]) -> int:
-    """Those of P2D on the cell as it is given, which is all that is known before any solve."""
+    """How many time steps P2D takes on the cell as given, before any geometry is solved."""
     quick = {**options, "progress": False, "resolution": options.get("resolution") or Resolution()}
     with warnings.catch_warnings(action="ignore"):
         try:
@@ -313,7 +313,7 @@ class _Kept:
         return built
 
     def spreads(self, solution: Solution) -> dict[str, Spread]:
-        """Before a checkpoint, they are known at the times of the fields."""
+        """What the averages hide. From before a checkpoint, only the saved fields tell that."""
         averages, fields = self._averages, solution.fields
         taken = dict(averages.taken)
         for frame, time in enumerate(fields.time.tolist()):

@@ -42,9 +42,10 @@ def plan(
     comm: MPI.Intracomm,
     ranks: int | None = None,
 ) -> Forecast:
-    """All the windows are equally wide, as far as their images allow. Collective.
+    """Forecast the time, and cut the images to windows if it passes the budget. Collective.
 
-    They are those that fit the budget on so many ``ranks``, or by default on those of ``comm``.
+    The windows are equally wide, as far as their images allow, and fit the budget on so many
+    ``ranks``, or by default on those of ``comm``.
     """
     images = {name: each for name, each in shapes.items() if isinstance(each, Voxels)}
     work = {name: _work(model, cell, name, each, comm) for name, each in shapes.items()}
@@ -87,7 +88,7 @@ def plan(
 
 
 def spoken(seconds: float) -> str:
-    """To two figures."""
+    """A duration in words, to two figures."""
     size, unit = next(
         each
         for each in ((3600, "hours"), (60, "minutes"), (1, "s"))
@@ -97,13 +98,13 @@ def spoken(seconds: float) -> str:
 
 
 def _sides(shape: Voxels, width: float) -> tuple[int, ...]:
-    """Of a window of this width in m, in voxels."""
+    """The sides, in voxels, of a window of this width in m."""
     counts = np.maximum(width / shape.spacing[1:] + 1e-9, _NARROWEST)
     return tuple(np.minimum(counts, shape.image.shape[1:]).astype(int).tolist())
 
 
 def _materials(model: Resolved, cell: Cell, region: str) -> dict[str, Sequence[int]]:
-    """Their labels, if the region is a blend."""
+    """The labels of each active material, if the region is a blend."""
     names = materials_of(cell.electrodes[region]) if region in cell.electrodes else {}
     given = model.materials or {}
     return {name: label_list(name, given[name]) for name in names} if len(names) > 1 else {}

@@ -91,7 +91,7 @@ def choose_window(
 
 
 def narrowness(name: str, shape: Voxels, comm: MPI.Intracomm) -> str | None:
-    """A sentence, if it varies across a side that is shorter than its thickest particle."""
+    """A caution, if the image is narrower than its thickest particle along a side that varies."""
 
     def survey(slab: Slab) -> tuple[float, list[bool]]:
         squares = squared_distances(slab, slab.select(shape.active)).max()
@@ -138,7 +138,7 @@ def _maps(slab: Slab, shape: Voxels, volumes: Mapping[str, Sequence[int]]) -> Ar
 
 
 def _window_means(maps: Array, sides: Sequence[int]) -> Array:
-    """Over the window at each first corner."""
+    """The maps' means over a window with these sides, for each place of its first corner."""
     for axis, side in zip((2, 3), sides, strict=True):
         sums = np.moveaxis(np.insert(maps.cumsum(axis), 0, 0, axis), axis, 0)
         maps = np.moveaxis(sums[side:] - sums[:-side], 0, axis) / side

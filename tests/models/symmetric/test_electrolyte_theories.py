@@ -219,7 +219,7 @@ def test_five_equation_solution_conserves_the_solvent_and_obeys_stefan_maxwell()
     v_n = flux(c) / c[1]
     v_p = v_n + 3 * LIMITING / (F * c[1])
     drag = solvent[1] / (solvent[1] + 2 * c[1]) * ((v_p - v_0) / DP + (v_n - v_0) / DN)
-    fall = cumulative_simpson(drag, x=x, initial=0)  # the sum of eq:p and eq:n, integrated
+    fall = cumulative_simpson(drag, x=x, initial=0)  # of both ions' force balances, added
     assert fall == pytest.approx(2 * np.log(c[1, 0] / c[1]), abs=2e-3 * fall[-1])
 
 
