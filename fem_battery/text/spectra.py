@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError, warn
 from fem_battery.text.frames import frame_table, read_parquet
+from fem_battery.text.matlab import check_variable
 from fem_battery.text.reading import as_text, check_number, check_whole, foreign_format, read_bytes
 from fem_battery.text.sheets import Sheet, SizeLimit
 from fem_battery.text.spectrum_columns import NoSpectrum, Points, read_points, role_of
@@ -164,6 +165,8 @@ def _matlab(path: Path, raw: bytes) -> Points:
         listed = whosmat(io.BytesIO(raw))
         shapes = {n: shape for n, shape, kind in listed if role_of(n) and _NUMERIC.match(kind)}
         LIMIT.check(path, rows=max(map(math.prod, shapes.values()), default=0))
+        for name in shapes:
+            check_variable(io.BytesIO(raw), name, LIMIT.bytes)
         loaded = loadmat(io.BytesIO(raw), variable_names=list(shapes)) if shapes else {}
         arrays = {name: np.atleast_1d(loaded[name].squeeze()) for name in shapes}
     roles = {role.name: name for name in arrays if (role := role_of(name))}

@@ -116,7 +116,7 @@ def write_samples(folder):
     texts = {"bed.dump": DUMP, "bed.csv": SPHERES, "bed.toml": BED}
     for name, text in (texts | {"ageing.toml": AGEING, "wound.toml": WOUND}).items():
         (folder / name).write_text(text)
-    for name in ("state_v1", "solution_v1", "logs"):
+    for name in ("state_v1", "solution_v1", "spectrum_v1", "logs"):
         shutil.copytree(DATA / name, folder / name)
     for path in (*DATA.glob("properties_*.json"), DATA / "pouch_v1.toml", DATA / "cell_v1.msh"):
         shutil.copy(path, folder)
@@ -126,6 +126,8 @@ def write_samples(folder):
     (folder / "bed.gz").write_bytes(gzip.compress(DUMP.encode(), mtime=0))
     np.savez_compressed(folder / "image.npz", labels=IMAGE)
     savemat(folder / "image.mat", {"labels": IMAGE})
+    savemat(folder / "z.mat", {"f": [1, 10, 100], "Z": [3 - 2j, 2 - 1j, 1 - 0.5j]})
+    shutil.copy(DATA / "spectrum_v1" / "measured.csv", folder / "z.csv")
     nrrd.write(str(folder / "image.nrrd"), IMAGE, {"spacings": [1, 1, 2], "units": ["um"] * 3})
     mrcfile.write(folder / "image.mrc", IMAGE.astype(np.int8), voxel_size=1e4)
     with h5py.File(folder / "image.h5", "w") as file:
@@ -169,7 +171,9 @@ FILES = {
     "packed log": (["log.*"], follow),
     "image": (["image.npz", "image.mat", "image.nrrd", "image.mrc", "image.h5"], image),
     "properties": (["properties_*.json"], fb.homogenise),
-    "solution": (["s*_v1/*.*", "state_v1/state/*"], solution),
+    "solution": (["solution_v1/*", "state_v1/*.*", "state_v1/state/*"], solution),
+    "spectrum": (["z.mat", "z.csv"], fb.read_spectrum),
+    "saved spectrum": (["spectrum_v1/*"], lambda path: fb.load_spectrum(path.parent)),
     "fields": (["fields.pvd", "fields_1.vtu", "image.pvti"], fields),
     "mesh": (["cell_v1.msh"], read_bed_or_mesh),
 }
@@ -262,7 +266,8 @@ def test_a_damaged_mesh_is_read_or_refused(folder, random):
 @pytest.mark.parametrize(
     ("name", "old", "new", "read", "message"),
     [
-        ("image.mat", b"\2\0\0\0x\0", b"\xff\0\0\0x\0", image, "real numbers"),
+        ("image.mat", b"\2\0\0\0x\0", b"\xff\0\0\0x\0", image, "array of numbers"),
+        ("z.mat", b"\t\0\0\0\x18", b"\xff\0\0\0\x18", fb.read_spectrum, "array of numbers"),
         ("image.pvti", b'Spacing="1e-06', b'Spacing="0', fields, "flat"),
         ("image.pvti", b'Spacing="1e-06', b'Spacing="nan', fields, "not finite"),
         ("bed.csv", b"5,6", b"5,1e308", read_bed_or_mesh, "line 6"),

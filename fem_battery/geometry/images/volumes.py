@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery.geometry.images.matlab import check_variable
 from fem_battery.geometry.images.stack import (
     Calibration,
     ImageStack,
@@ -20,6 +19,7 @@ from fem_battery.geometry.images.stack import (
 )
 from fem_battery.support.errors import InputError, suggest
 from fem_battery.support.memory import require_memory
+from fem_battery.text.matlab import check_variable
 
 HDF5 = (".h5", ".hdf5", ".hdf", ".nxs")
 NRRD, MRC = (".nrrd", ".nhdr"), (".mrc", ".rec")
@@ -120,7 +120,8 @@ def _open_mat(path: Path, dataset: str | None) -> ImageStack:
     shape, kind = next(each[1:] for each in listed if each[0] == name)
     if kind in ("cell", "struct", "char", "sparse", "object"):
         raise InputError(f"{path}: {name!r} is a {kind} array; save the labels as a numeric one.")
-    check_variable(path, name)
+    with open(path, "rb") as file:
+        check_variable(file, name)
 
     def read() -> NDArray:
         values = loadmat(path, variable_names=[name])[name]
