@@ -218,12 +218,15 @@ class LithiumMetal:
 
     ``exchange_current_density`` is in A/m² at the electrolyte's initial concentration, and goes
     as the square root of the concentration. Both transfer coefficients are 1/2.
+    ``double_layer_capacitance`` is in F for each m² of the cell; zero means that there is no layer.
     """
 
     exchange_current_density: float
+    double_layer_capacitance: float = 0.0
 
     def __post_init__(self) -> None:
         check_number("exchange_current_density", self.exchange_current_density, above=0)
+        check_capacitance("double_layer_capacitance", self.double_layer_capacitance)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,7 +1,8 @@
 """The double layer: a capacitance C for each m² of a surface, beside its reactions.
 
 It lies across phi_s - phi, and so outside any film, and passes the current C d(phi_s - phi)/dt.
-That current makes no heat and brings no lithium: a model takes its charge from the anions.
+That current makes no heat. On particles it brings no lithium either: a model takes its charge from
+the anions. At a lithium foil, which no anion crosses, lithium ions carry it.
 
 A model's rates belong to single unknowns, and the drop is a difference of two, which all the kinds
 of particle at a point share. So the layer has a voltage v and a current i of its own, with

@@ -141,8 +141,11 @@ class Kinetics:
         Plating needs the electrolyte's initial ``concentration``. ``least_resistance`` is in series
         with any double layer.
         """
+        capacitance = surface.double_layer_capacitance
+        layer = [DoubleLayer.of(capacitance, least_resistance)] if capacitance else []
         if isinstance(surface, LithiumMetal):
-            return SurfaceLaw([Metal(float(surface.exchange_current_density), MARGINS[self.form])])
+            metal = Metal(float(surface.exchange_current_density), MARGINS[self.form])
+            return SurfaceLaw([metal, *layer])
         material, kinetics = surface.material, self.butler_volmer(surface.material)
         if own := getattr(surface.model, "intercalation", None):
             if material.hysteresis:
@@ -153,9 +156,7 @@ class Kinetics:
             main = Intercalation(kinetics, material.ocp_spline, material.entropic_spline)
         if material.hysteresis:
             main = HystereticIntercalation.of(main, material)
-        terms = with_ageing([main, *surface.side_reactions], surface, concentration)
-        if surface.double_layer_capacitance:
-            terms.append(DoubleLayer.of(surface.double_layer_capacitance, least_resistance))
+        terms = with_ageing([main, *surface.side_reactions], surface, concentration) + layer
         law = SurfaceLaw(terms, sees_gradient=bool(own), sees_mean=bool(surface.mechanics))
         law.depth = sample(surface.radius, [0.5]).item() / SHAPES[surface.shape]
         return law

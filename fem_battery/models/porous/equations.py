@@ -1,8 +1,8 @@
 """The porous-electrode model as one DAE: fields, particles, terminals and heat.
 
 On a 1D mesh it is P2D, the DFN model; on a 2D or 3D mesh, P3D or P4D. The unknowns are those of
-``Layout``, and then each kind of particle's. Under MPI the residual is left as each rank's share of
-it; the linear solver adds the shares up.
+``Layout``, then each kind of particle's, and last those of a foil's double layer. Under MPI the
+residual is left as each rank's share of it; the linear solver adds the shares up.
 """
 
 import typing
@@ -135,10 +135,12 @@ class PorousEquations(NamedTuple):
         if self.charging:
             self._draw_salt(u, 1.0, out)
         if self.foil.unknowns.size:
-            self.foil.residual(u, values[TEMPERATURE], out)
+            self.foil.residual(u, rate, values[TEMPERATURE], out)
         leaving = layers.connect(circuit.terminal_potential(values), u, out)
         out[self.first + CURRENT] = leaving - circuit.share * values[CURRENT]
         heat = layers.heat(values[VOLTAGE]) if circuit.warming else 0.0
+        if circuit.warming and self.foil.voltages.size:
+            heat -= layers.extent * self.foil.stored_power()
         for k in range(self.bounds.size - 1 if self.mixing and circuit.warming else 0):
             heat += self.kinds[k].heat_of_mixing(u[self.part(k)])
         circuit.residual(t, values, rate[self.first :], heat, out[self.first :])
@@ -162,7 +164,7 @@ class PorousEquations(NamedTuple):
             for k in range(self.bounds.size - 1):
                 self.kinds[k].linearise_charging(self.layers.form.volumes, salt_by[0], salt_by[1])
         if self.foil.unknowns.size:
-            self.foil.linearise(u, values[TEMPERATURE], jacobian.foil)
+            self.foil.linearise(u, values[TEMPERATURE], shift, jacobian.foil)
         self.circuit.linearise(values, shift, jacobian.circuit)
         self.solver.factor(jacobian.entries)
         if self.circuit.load.unit == ANODE_VOLTS:
@@ -182,7 +184,11 @@ class PorousEquations(NamedTuple):
         layers.condense(rhs)
         if self.charging:
             self._draw_salt(rhs, -1.0, rhs)
+        if self.foil.voltages.size:
+            self.foil.eliminate(rhs)
         self._solve_fields(rhs[: self.bounds[0]])
+        if self.foil.voltages.size:
+            self.foil.substitute(rhs)
         layers.offer(rhs, 0.0)
         for k in range(self.bounds.size - 1):
             self.kinds[k].substitute(layers.nodal, rhs[self.part(k)])
@@ -200,6 +206,7 @@ class PorousEquations(NamedTuple):
         for k in range(self.bounds.size - 1):
             at = self.part(k)
             self.kinds[k].weigh(u[at], out[at])
+        out[self.bounds[-1] :].fill(1.0)
         _share_out(self.shares, self.layers.nodal.salt.size, self.bounds[0], u, out)
 
     def find_open_pores(self, u: Array) -> None:

@@ -9,8 +9,11 @@ from fem_battery.support.arrays import Array, Indices
 _BLOCK = 2**48  # each field, and each kind of particle, has this many names to itself
 
 
-def identify(layout: Layout, kinds: list[Kind]) -> tuple[Indices, Array]:
-    """Each unknown's name, and its sign as seen from the first element that has it."""
+def identify(layout: Layout, kinds: list[Kind], on_foil: int) -> tuple[Indices, Array]:
+    """Each unknown's name, and its sign as seen from the first element that has it.
+
+    The last ``on_foil`` are the voltages of a foil's double layer.
+    """
     space = layout.space
     mesh = space.function_space.mesh
     cells = np.asarray(mesh.topology.original_cell_index[: len(space.dofs)], dtype=np.int64)
@@ -37,6 +40,7 @@ def identify(layout: Layout, kinds: list[Kind]) -> tuple[Indices, Array]:
         anatomy, states = kind.anatomy, len(kind.law.states)
         rows = anatomy.volumes.size + states * anatomy.areas.size
         blocks.append((nodes[kind.nodes] * rows + np.arange(rows)[:, None]).ravel())
+    blocks.append(outer[4:][:on_foil])
     ids = np.concatenate([i * _BLOCK + block for i, block in enumerate(blocks)])
     orientation = np.ones(ids.size)
     orientation[layout.fluxes] = sign

@@ -81,6 +81,10 @@ class MacroModel:
             for name, electrode in cell.electrodes.items():
                 for particles in electrode.particles:
                     self._add_kind(name, particles, resolution, kinetics)
+        # A full cell's foil is never used. It is there so that both compile to the same code.
+        metal: typing.Any = cell.negative if half else LithiumMetal(exchange_current_density=1)
+        points = layout.foil.shape[1] if metal.double_layer_capacitance else 0
+        self.on_foil, self.size = self.size + np.arange(points), self.size + points
         self.differential = np.ones(self.size, dtype=bool)
         self.differential[: layout.size] = layout.differential
         self.differential[layout.temperature] = lumped
@@ -97,8 +101,6 @@ class MacroModel:
         form = WeakForm.of(layout.stencil, medium.porosity, metrics, cell.electrolyte)
         nodal = Nodal(*np.ones((len(Nodal._fields), self._porosity.size)))
         terminal = layout.terminal, layout.outflow, layout.positive, float(domain.extent)
-        # A full cell's foil is never used. It is there so that both compile to the same code.
-        metal = cell.negative if half else LithiumMetal(exchange_current_density=1)
         self.solver, self._foil_law = solver(layout), kinetics.law(metal)
         self.equations = equations = PorousEquations(
             PorousLayers(form, nodal, *terminal),
@@ -110,7 +112,7 @@ class MacroModel:
             ),
             bool(heat_of_mixing),
             charging,
-            Foil.of(layout, self._foil_law, form.electrolyte),
+            Foil.of(layout, self._foil_law, form.electrolyte, self.on_foil),
             AnodeFace.of(domain, layout),
             outside,
             layout.current,
@@ -202,7 +204,7 @@ class MacroModel:
         return self.observer.worn_out(u)
 
     def identity(self) -> tuple[Indices, Array]:
-        return identify(self.layout, self.kinds)
+        return identify(self.layout, self.kinds, self.on_foil.size)
 
     def snapshot(self, u: Array) -> typing.Any:
         return u
@@ -279,4 +281,6 @@ class MacroModel:
             shares[layout.circuit] = circuit.error_shares(self.cell)
         for kind, count in zip(self.kinds, particles, strict=True):
             shares[kind.at] = 1 / math.sqrt(count)
+        points = ranks_of(self.comm).total(self.on_foil.size)
+        shares[self.on_foil] = 0.1 / math.sqrt(max(points, 1))
         return shares

@@ -36,6 +36,7 @@ class Transfer:
         """The fluxes are left at zero, for the stepper's start to find."""
         old, new, moved = self.old, self.new, np.zeros(self.new.size)
         moved[new.layout.current : new.layout.size] = u[old.layout.current : old.layout.size]
+        moved[new.on_foil] = u[old.on_foil]
         moved[new.layout.scalars] = u[old.layout.scalars] @ self._fields.T
         salt, at = u[old.layout.scalars[SALT]], new.layout.scalars[SALT]
         moved[at] = np.maximum(moved[at], salt.min() / 2)

@@ -26,16 +26,16 @@ _HIDDEN = 100.0
 
 
 class ChargingSurface(ReactingSurface):
-    """Its last row gives the layer's current back to the lithium's balance, as anions carry it."""
+    """Its last row takes the layer's current out of the lithium's balance, unless it is a foil."""
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         reads, feeds = self.exchange.reads, self.exchange.feeds
-        back = Link(len(self._fed), feeds[0].field, feeds[0].reader)
+        back = Link(len(self._fed), feeds[0].field, feeds[0].reader, float(self._first > 1))
         self.exchange = Exchange(reads, [*feeds, back])
         numbers = [self.law.number(name) for name in (LAYER_VOLTAGE, LAYER_CURRENT)]
         self._voltage, self._current = (self._states[k] for k in numbers)
-        self._rows = [len(self._fed) - len(self._states) + k for k in numbers]
+        self._rows = [self._first + k for k in numbers]
 
     def residual(self, t: float, temperature: float, x: Array, rates: Array, out: Array) -> None:
         self.exchange.fed_values[-1] = self.areas * x[self._current.own]

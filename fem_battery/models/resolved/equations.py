@@ -9,7 +9,7 @@ import numpy as np
 
 from fem_battery.geometry.stacks.share import LOW
 from fem_battery.models.circuit import TEMPERATURE, Circuit
-from fem_battery.models.resolved.charging import surface_for
+from fem_battery.models.resolved.charging import RESISTANCE, surface_for
 from fem_battery.models.resolved.numbering import STATES, Numbered, Numbering, Placed
 from fem_battery.models.resolved.reacting import ReactingSurface
 from fem_battery.models.resolved.terminals import Anode, Terminals
@@ -60,9 +60,11 @@ class Equations:
                 (field, Reader(np.full(points, field.shared[LOW] - field.first, np.uint32)))
                 for field in (first.salt, first.ionic, numbering.foil)
             ]
-            self.foil = ReactingSurface(
-                seen, np.ones(points), kinetics.law(cell.negative), electrolyte, {}
-            )
+            seen += [
+                (field, Reader(np.zeros(points, np.uint32))) for field in numbering.foil_states
+            ]
+            law = kinetics.law(cell.negative, least_resistance=RESISTANCE)
+            self.foil = surface_for(law)(seen, np.ones(points), law, electrolyte, {})
         self.surfaces = [each.surface for each in self.kinds] + ([self.foil] if self.foil else [])
         blends = [electrolyte.blend, *(each.solid.solid.blend for each in self.kinds)]
         self._blends = [each for each in blends if each.entries.size]

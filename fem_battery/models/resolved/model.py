@@ -40,7 +40,11 @@ class ResolvedModel:
         self.comm: MPI.Comm = request.comm
         salt = cell.electrolyte.concentration
         law = partial(request.kinetics.law, concentration=salt, least_resistance=RESISTANCE)
-        self.numbering = numbering = Numbering(layers, lambda p: law(with_open_pores(p)), self.comm)
+        foils = [] if "negative" in cell.electrodes else [cell.negative]
+        on_foil = [state for each in foils for state in law(each).states]
+        self.numbering = numbering = Numbering(
+            layers, lambda p: law(with_open_pores(p)), self.comm, len(on_foil)
+        )
         shares = [
             (p.layer.share, sum(f.part.graph.owned for kind in p.actives for f in kind.states))
             for p in numbering.placed
@@ -69,6 +73,7 @@ class ResolvedModel:
             for _, kind, *_ in self.equations.kinds
             for pair in zip(kind.states, kind.law.states, strict=True)
         ]
+        self._states += zip(numbering.foil_states, on_foil, strict=True)
         self._charging = [s for s in self.equations.surfaces if isinstance(s, ChargingSurface)]
         kinds = (kind.numbered.active.particles for kind in self.equations.kinds)
         self._capacitance = max(each.double_layer_capacitance for each in kinds)
@@ -194,6 +199,7 @@ class ResolvedModel:
         groups = [(numbering.named(n), s) for n, s in ((SALT, 1.0), (IONIC, 0.1), (ELECTRONS, 0.1))]
         for _, kind, *_ in self.equations.kinds:
             groups += [([field], 1.0) for field in (kind.lithium, *kind.states)]
+        groups += [([field], 1.0) for field in numbering.foil_states]
         for fields, share in groups:
             count = self.comm.allreduce(self.slots.unknowns(*fields).size)
             for field in fields:

@@ -53,10 +53,15 @@ class Numbering:
     """The circuit's unknowns come first. Neighbouring layers share the pores' node between them.
 
     ``terminals`` are the slots of the collectors' potentials; a half cell's first is its foil's.
+    A foil's law may have ``foil_states``, at one point.
     """
 
     def __init__(
-        self, layers: Sequence[Layer], law: Callable[[Particles], SurfaceLaw], comm: MPI.Comm
+        self,
+        layers: Sequence[Layer],
+        law: Callable[[Particles], SurfaceLaw],
+        comm: MPI.Comm,
+        foil_states: int = 0,
     ) -> None:
         self._law, self.comm = law, comm
         self.fields: list[Field] = []
@@ -72,6 +77,11 @@ class Numbering:
         assert negative and positive
         first = LOW if self.foil else layers[0].collector
         self.terminals = negative.shared[first], positive.shared[layers[-1].collector]
+        self.foil_states: list[Field] = []
+        if foil_states:
+            keys = np.arange(int(comm.rank == 0))
+            point = NetworkPart.unlinked(keys, np.zeros(keys.size), np.ones(keys.size), comm)
+            self.foil_states = [self._add(STATES, point) for _ in range(foil_states)]
         self.slots = Slots(self.fields, comm)
 
     @property

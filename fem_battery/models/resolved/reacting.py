@@ -42,10 +42,13 @@ class ReactingSurface:
             [*reads, *(Link(k, *each) for k, each in enumerate(own, 2))],
             [*feeds, *(Link(k, *each) for k, each in enumerate(own, 1))],
         )
-        self._states, states = [field for field, _ in own[1:]], range(len(terms.states))
-        given = [law.SALT, law.DROP, law.STOICHIOMETRY, *(law.STATES + k for k in states)]
-        fed = [law.CURRENT, law.INTERCALATION, *(law.RATES + k for k in states)]
-        self._given, self._fed = given[: 2 + len(own)], fed[: 1 + len(own)]
+        states = range(len(terms.states))
+        solids = len(own) - len(states)  # a foil has none
+        self._states = [field for field, _ in own[solids:]]
+        self._given = [law.SALT, law.DROP, law.STOICHIOMETRY][: 2 + solids]
+        self._given += [law.STATES + k for k in states]
+        self._fed = [law.CURRENT, law.INTERCALATION][: 1 + solids] + [law.RATES + k for k in states]
+        self._first = 1 + solids  # of the states' rows; each one's column is one further on
         self._fixed = {row: np.broadcast_to(each, areas.shape) for row, each in fixed.items()}
         sizes = {min(areas.size, BATCH), areas.size % BATCH}
         self._work = {size: terms.at(size) for size in sizes}
@@ -65,7 +68,8 @@ class ReactingSurface:
             np.multiply(surface.values[self._fed], self.areas[batch], out=amounts[fed, batch])
             self._y[batch] = surface.given[law.STOICHIOMETRY]
             self.power += self.areas[batch] @ surface.values[law.POWER]
-        for own, field, state in zip(amounts[fed][2:], self._states, self.law.states, strict=True):
+        rows = amounts[fed][self._first :]
+        for own, field, state in zip(rows, self._states, self.law.states, strict=True):
             own -= self.areas * (rates if state.differential else x)[field.own]
         self.exchange.feed(amounts, out)
 
@@ -74,8 +78,8 @@ class ReactingSurface:
             surface.differentiate()
             slopes = surface.slopes[np.ix_(self._fed, self._given)]
             slopes[:, 0] -= slopes[:, 1] * d_psi
-            for k, state in enumerate(self.law.states):
-                slopes[2 + k, 3 + k] -= shift if state.differential else 1.0
+            for k, state in enumerate(self.law.states, self._first):
+                slopes[k, k + 1] -= shift if state.differential else 1.0
             np.multiply(
                 slopes, self.areas[batch], out=self.exchange.slopes[: len(slopes), :, batch]
             )
