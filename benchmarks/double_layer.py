@@ -2,6 +2,7 @@
 
     python benchmarks/double_layer.py random 200 [FIRST_SEED]
     python benchmarks/double_layer.py cost
+    python benchmarks/double_layer.py picture docs/double_layer.png
 
 Each random cell is that of ``random_runs.py``, with 0.001 to 10 F/m² on each kind of particle. One
 in four is a half cell, and one in four has SEI and plating. Each is run with the default accuracy,
@@ -54,7 +55,7 @@ def timed(cell, steps, **options):
 def random_runs(count, first=0):
     data = Path(os.environ.get("FEM_BATTERY_DATA", ""))
     bases, rows, failed = base_cells(data if (data / "bpx").is_dir() else None), [], []
-    for seed in range(first, first + count):
+    for seed in range(int(first), int(first) + int(count)):
         bare, cell, steps = random_case(seed, bases)
         try:
             (plain, before), (run, after) = timed(bare, steps), timed(cell, steps)
@@ -97,6 +98,21 @@ def cost():
             )
 
 
+def picture(path):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6, 3), layout="constrained")
+    axes, steps = figure.subplots(), ["Discharge at 3C for 0.05 s", "Rest for 0.05 s"]
+    for capacitance, label in ((0.0, "No double layer"), (0.2, "0.2 F/m²")):
+        run = fb.simulate(layered("kokam", capacitance), steps, period=2e-4)
+        axes.plot(1e3 * run.time, run.voltage, label=label)
+    axes.set(
+        xlabel="Time [ms]", ylabel="Voltage [V]", title="Kokam's cell: 3C for 50 ms, then rest"
+    )
+    axes.legend()
+    figure.savefig(path, dpi=110)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    random_runs(*map(int, sys.argv[2:])) if sys.argv[1] == "random" else cost()
+    {"random": random_runs, "cost": cost, "picture": picture}[sys.argv[1]](*sys.argv[2:])

@@ -17,7 +17,7 @@ from typing import NamedTuple
 from fem_battery.parameters.cell import Cell
 from fem_battery.stepping.load import Load, load_equation, load_slopes
 from fem_battery.support.arrays import Array
-from fem_battery.support.jit import lean_kernel
+from fem_battery.support.jit import formula, lean_kernel
 from fem_battery.support.structs import with_methods
 
 CURRENT, VOLTAGE, CHARGE, TEMPERATURE = range(4)
@@ -76,3 +76,12 @@ class Circuit(NamedTuple):
 def error_shares(cell: Cell) -> list[float]:
     """The weights of the four unknowns' errors. The charge's follows from the current's."""
     return [0.1 / cell.capacity, 1.0, 0.0, 0.03]
+
+
+@formula
+def surge_weight(share: float, current: float) -> float:
+    """The current's weight beside a double layer: above 1C, its error counts relatively.
+
+    A jump in the voltage then draws hundreds of C for nanoseconds.
+    """
+    return share / max(1.0, 10 * share * abs(current))

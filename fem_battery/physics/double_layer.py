@@ -41,10 +41,13 @@ class DoubleLayer(NamedTuple):
 
     @property
     def states(self) -> list[State]:
-        """A model starts the voltage at ``starting_drop``. It is weighed as a potential is."""
+        """A model starts the voltage at ``starting_drop``. It is weighed as a potential is.
+
+        The current follows from it, and has next to no weight.
+        """
         return [
             State(LAYER_VOLTAGE, 0.0, scale=10.0),
-            State(LAYER_CURRENT, 0.0, scale=1e6, differential=False),
+            State(LAYER_CURRENT, 0.0, scale=1e12, differential=False),
         ]
 
     def react(self, at: Point, rates: NDArray) -> Reaction:

@@ -90,7 +90,7 @@ class BDF(NamedTuple):
         add_where(differential, -1 / INSTANT, 0.0, step, rate)
 
         # A short probe along the rates gives the other unknowns' slopes, and the curvature.
-        probe = 0.01 / max(newton.norm(rate), 0.01)
+        probe = max(0.01 / max(newton.norm(rate), 0.01), 1000 * INSTANT)
         combine(1.0, u, probe, rate, newton.trial)
         newton.find_step(t, newton.trial, rate)
         newton.trial.fill(0.0)
@@ -101,6 +101,9 @@ class BDF(NamedTuple):
             return False
         copy(u, self.u)
         add_where(differential, 0.0, -1 / probe, step, rate)
+        # Those unknowns are an instant ahead of the rest, which a double layer's current can show.
+        if INSTANT * newton.norm(rate) > 0.01:
+            add_where(differential, 0.0, -INSTANT, rate, self.u)
         # Order 2, since it integrates a ramp in the current exactly.
         state.t, state.order, state.equal_steps = t, 2, 0
         state.h = state.wanted = min(min(math.sqrt(2 / (curvature + 1e-30)), 1000 * probe), 10.0)

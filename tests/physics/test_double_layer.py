@@ -81,6 +81,13 @@ def test_a_step_in_current_charges_both_surfaces_as_the_closed_form_does():
     assert errors[1] < errors[0] / 20 and np.ptp(exact) > 0.1
 
 
+def test_a_jump_in_voltage_is_followed_from_its_first_nanoseconds():
+    steps, tight = "Hold at 3.1 V for 0.01 s", fb.Resolution(tolerance=1e-8)
+    run, bare = (fb.simulate(layered(KOKAM, c), steps, resolution=tight) for c in (1e-3, 0.0))
+    assert run.current[0] > 4 * bare.current[0]
+    assert run.current[-1] == pytest.approx(bare.current[-1], rel=1e-4)
+
+
 def test_the_layer_lies_outside_the_film():
     cell = thin_half_cell()
     film = replace(SEI, exchange_current_density=1e-30, potential=3.7)
@@ -139,16 +146,17 @@ def test_the_jacobian_is_exact_away_from_rest(name, half):
 
 @pytest.mark.parametrize("cell", [KOKAM, HALF], ids=["full", "half"])
 def test_the_resolved_models_lines_agree_with_p2d(cell):
-    """Only the separator is resolved, as straight channels."""
-    channels = np.ones((4, 2, 2), np.uint8)
+    """Only the separator is resolved, as straight channels, fine enough for the salt by a foil."""
+    channels = np.ones((16, 2, 2), np.uint8)
     channels[:, 0] = 0
     cell = replace(cell, separator=fb.Separator(thickness=2e-5, porosity=0.5, transport=0.5))
-    options = {"resolution": fb.Resolution(elements=(2, 1, 2), radial_elements=3), "period": 2e-3}
-    model = fb.Resolved(image={"voxel_size": 5e-6})
-    resolved = fb.simulate(cell, PULSE, model=model, separator=channels, **options)
-    line = fb.simulate(cell, PULSE, **options)
+    mesh = fb.Resolution(elements=(2, 4, 2), radial_elements=3, tolerance=2e-5)
+    options = {"resolution": mesh, "period": 2e-3}
+    model = fb.Resolved(image={"voxel_size": 1.25e-6})
+    resolved = fb.simulate(cell, PULSE[0], model=model, separator=channels, **options)
+    line = fb.simulate(cell, PULSE[0], **options)
     assert np.ptp(line.voltage) > 0.05 and resolved.lithium_drift < 1e-13
-    assert settled(resolved) == pytest.approx(settled(line), abs=0.1e-3)  # the time tolerance
+    assert settled(resolved) == pytest.approx(settled(line), abs=0.1e-3)  # both runs' time steps
 
 
 @pytest.mark.parametrize(

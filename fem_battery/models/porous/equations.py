@@ -9,7 +9,7 @@ import typing
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from fem_battery.models.circuit import CURRENT, TEMPERATURE, VOLTAGE, Circuit
+from fem_battery.models.circuit import CURRENT, TEMPERATURE, VOLTAGE, Circuit, surge_weight
 from fem_battery.models.porous.anode import AnodeFace
 from fem_battery.models.porous.contact import Nodal
 from fem_battery.models.porous.coupling import Coupling
@@ -208,6 +208,10 @@ class PorousEquations(NamedTuple):
             self.kinds[k].weigh(u[at], out[at])
         out[self.bounds[-1] :].fill(1.0)
         _share_out(self.shares, self.layers.nodal.salt.size, self.bounds[0], u, out)
+        if self.charging:
+            out[self.first + CURRENT] = surge_weight(
+                out[self.first + CURRENT], u[self.first + CURRENT]
+            )
 
     def find_open_pores(self, u: Array) -> None:
         """Their slopes in the films are left out, since those grow little in one time step."""

@@ -11,7 +11,15 @@ from fem_battery.support.parallel import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_battery.models.circuit import CHARGE, TEMPERATURE, VOLTAGE, Circuit, error_shares
+from fem_battery.models.circuit import (
+    CHARGE,
+    CURRENT,
+    TEMPERATURE,
+    VOLTAGE,
+    Circuit,
+    error_shares,
+    surge_weight,
+)
 from fem_battery.models.request import Request
 from fem_battery.models.resolved.averages import Averages, SlabMeans
 from fem_battery.models.resolved.charging import RESISTANCE, ChargingSurface, tolerance_for
@@ -149,6 +157,8 @@ class ResolvedModel:
         for field, state in self._states:  # past its scale, a state's error counts relatively
             span = self.slots.spans[field]
             weights[span] /= np.maximum(abs(u[span]), state.scale)
+        if self._capacitance and self.comm.rank == 0:
+            weights[CURRENT] = surge_weight(weights[CURRENT], u[CURRENT])
         out[:] = weights
 
     def identity(self) -> tuple[Indices, Array]:
