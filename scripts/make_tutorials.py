@@ -10,6 +10,7 @@ import base64
 import re
 import sys
 import tempfile
+import textwrap
 import time
 from pathlib import Path
 
@@ -81,7 +82,7 @@ def _printed(cell: nbformat.NotebookNode) -> str:
         name: "".join(each.text for each in cell.outputs if each.get("name") == name)
         for name in ("stdout", "stderr")
     }
-    warned = _WARNING.findall(streams["stderr"])
+    warned = [textwrap.fill(each, 88) for each in _WARNING.findall(streams["stderr"])]
     rest = _WARNING.sub("", streams["stderr"]).splitlines()
     if unknown := [line for line in rest if line and not _PROGRESS.fullmatch(line)]:
         raise SystemExit("A cell wrote to standard error:\n" + "\n".join(unknown))

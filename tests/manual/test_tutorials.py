@@ -88,6 +88,13 @@ def test_a_graded_anode_charges_sooner_at_equal_capacity_and_does_not_plate(foll
     assert found["runs"]["Graded"].time[-1] == pytest.approx(searched, rel=0.005)
 
 
+def test_the_fit_finds_the_real_cell_and_predicts_the_test_that_was_kept_out(follow):
+    result = follow("fit_my_cell")["result"]
+    # Twice the widest of the 95% intervals.
+    assert list(result.factors.values()) == pytest.approx([3, 0.5, 2, 0.7], rel=0.03)
+    assert result.kept_out_rms_error < 1.3e-3  # the noise is 1 mV
+
+
 def test_a_large_pouchs_foils_cost_tens_of_millivolts(follow, capsys):
     follow("large_cell", until="## Run it on several cores")
     assert re.search(r"cost 2\d\.\d mV", capsys.readouterr().out)
