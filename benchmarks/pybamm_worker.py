@@ -77,6 +77,16 @@ def graded(side, stretch):
     return pybamm.MeshGenerator(pybamm.Exponential1DSubMesh, {"side": side, "stretch": stretch})
 
 
+class TowardsBothFaces(pybamm.SubMesh1D):
+    """PyBaMM's own symmetric grading leaves two very long cells in the middle."""
+
+    def __init__(self, lims, npts, stretch):
+        variable, ends, tabs = self.read_lims(lims)
+        s = np.tanh(stretch * np.linspace(-1, 1, npts[variable.name] + 1)) / np.tanh(stretch)
+        edges = ends["min"] + (ends["max"] - ends["min"]) * (1 + s) / 2
+        super().__init__(edges, coord_sys=variable.coord_sys, tabs=tabs)
+
+
 def discretisation(model, settings):
     """The keywords of ``Simulation`` that give the points, the meshes and the methods."""
     points = dict(zip(("x_n", "x_s", "x_p"), settings["x"], strict=True))
@@ -91,6 +101,9 @@ def discretisation(model, settings):
     if stretch := settings.get("x_stretch"):
         meshes["negative electrode"] = graded("right", stretch)
         meshes["positive electrode"] = graded("left", stretch)
+    if stretch := settings.get("face_stretch"):
+        both = pybamm.MeshGenerator(TowardsBothFaces, {"stretch": stretch})
+        meshes["negative electrode"] = meshes["positive electrode"] = both
     if not settings.get("spectral"):
         stretch = settings.get("stretch")
         for name in [name for name in meshes if name.endswith("particle")]:
@@ -109,6 +122,7 @@ def build(case, settings, values, experiment=None):
     spectral      one polynomial in each particle, and not finite volumes
     stretch       grades those volumes towards the surface
     x_stretch     grades the electrodes towards the separator
+    face_stretch  grades them towards both faces
     plane, edges  the mesh along the current collectors
     compile       compile the model to C, which takes some seconds and is cached
     rust          evaluate it by the Rust backend, and not by CasADi
@@ -205,6 +219,27 @@ def cycle_solver(case):
     return solve
 
 
+def spectrum_solver(case, settings):
+    """A function that gives the impedance at the case's ``frequencies``, by a built model.
+
+    Without ``x`` in the settings, the mesh is PyBaMM's default.
+    """
+    values = parameters(case)
+    with safeguards(smoothing=False):
+        model = model_of(case, settings)
+        if settings.get("rust"):
+            model.convert_to_format = "rust"
+        meshes = discretisation(model, settings) if "x" in settings else {}
+        simulation = pybamm.EISSimulation(model, parameter_values=values, **meshes)
+        simulation.build()
+
+    def solve():
+        z = simulation.solve(np.array(case["frequencies"])).impedance
+        return {"real": z.real, "imaginary": z.imag}
+
+    return solve
+
+
 def recharge_time(case, settings):
     """How long the second of the case's ``steps`` lasts, with or without PyBaMM's safeguards."""
     values = parameters(case)
@@ -221,7 +256,8 @@ def answer(request, built):
         if len(built) >= KEPT:
             del built[next(iter(built))]
         start = time.process_time()
-        solve = cycle_solver(case) if "cycle" in case else load_solver(case, settings)
+        maker = spectrum_solver if "frequencies" in case else load_solver
+        solve = cycle_solver(case) if "cycle" in case else maker(case, settings)
         built[key] = solve, solve()  # the first solve also sets the solver up
         built[key][1]["first"] = time.process_time() - start
     (solve, found), seconds = built[key], []
