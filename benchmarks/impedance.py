@@ -30,7 +30,7 @@ from dense_spectrum import dense_impedance
 from random_cases import base_cells, random_cell
 
 TARGET, CAPACITANCE = 2e-3, 0.2
-BEST = {"x": [20, 4, 20], "r": [10, 10], "face_stretch": 5, "spectral": True, "rust": True}
+BEST = {"x": [24, 3, 24], "r": [3, 7], "face_stretch": 1.8, "spectral": True, "rust": True}
 
 
 def speed(python, search):

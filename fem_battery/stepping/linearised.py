@@ -7,23 +7,65 @@ model is seen to need no correction.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fem_battery.stepping.bdf import INSTANT
 from fem_battery.stepping.dae import Output
 from fem_battery.stepping.load import AMPERES
-from fem_battery.support.arrays import Array
+from fem_battery.support.arrays import Array, Indices
 from fem_battery.support.errors import SolverError
-from fem_battery.support.ranks import ranks_of
+from fem_battery.support.jit import lean_kernel
+from fem_battery.support.ranks import Ranks, ranks_of
+from fem_battery.support.structs import with_methods
 
 # F is linear in the rate. Beside so great a rate, the rest of F is lost in rounding.
-_HUGE = 2.0**300
+HUGE = 2.0**300
 # The relative size of a central difference, whose error is then about 1e-9.
 _NUDGE = 1e-6
 _MOST_CORRECTIONS, _REMEMBERED = 25, 5
 _SETTLED = 1e-8
+
+
+@with_methods
+class LinearReader(NamedTuple):
+    indices: Indices
+    weights: Array
+    ends: Indices  # of each output's terms
+    ranks: Ranks
+
+    def read(self, x: Array, out: Array) -> None:
+        _add_up(self.indices, self.weights, self.ends, x, out)
+        self.ranks.add_up(out)
+
+
+@lean_kernel
+def _add_up(indices: Indices, weights: Array, ends: Indices, x: Array, out: Array) -> None:
+    for k in range(out.size):
+        out[k] = 0.0
+        for i in range(ends[k], ends[k + 1]):
+            out[k] += weights[i] * x[indices[i]]
+
+
+@dataclass(frozen=True)
+class _MeterReader:
+    """For outputs that are not linear in the state."""
+
+    system: "Linearised"
+    linear: LinearReader
+    readings: Indices
+
+    def read(self, x: Array, out: Array) -> None:
+        self.linear.read(x, out)
+        out += self.system.slope(self._metered, x)
+
+    def _metered(self, u: Array) -> Array:
+        model = self.system.model
+        values = np.zeros(2 + max(each.reading for each in model.outputs.values()))
+        model.meter.read(u, values[:-1])  # the last stays zero, for an output with no reading
+        return values[self.readings]
 
 
 class Linearised:
@@ -42,48 +84,35 @@ class Linearised:
         self._checked = False
         self._settle()
 
-    def factor(self, shift: float, *, check: bool) -> None:
-        """With ``check``, the next solve shows whether the model's own are exact."""
-        self.model.linearise(0.0, self.u, shift)
-        self.shift, self._checked = shift, not check or self.tolerance is None
+    def residual(self, t: float, u: Array, rate: Array, out: Array) -> None:
+        self.model.residual(t, u, rate, out)
 
-    def mass(self, v: Array) -> Array:
-        """M v."""
-        self.model.residual(0.0, self.u, _HUGE * v, out := np.empty(v.size))
-        out /= _HUGE
-        return out
+    def linearise(self, t: float, u: Array, shift: float) -> None:
+        """The next solve shows whether the model's own are exact."""
+        self.model.linearise(t, u, shift)
+        self.shift, self._checked = shift, self.tolerance is None
 
-    def solve(self, rhs: Array) -> Array:
-        self.model.solve(x := rhs.copy())
-        return x if self.exact and self._checked else self._corrected(rhs, x)
+    def solve(self, rhs: Array) -> None:
+        given = None if self.exact and self._checked else rhs.copy()
+        self.model.solve(rhs)
+        if given is not None:
+            rhs[:] = self._corrected(given, rhs)
 
-    def drift(self) -> Array:
-        """How the state would move by itself in 1/shift seconds, by backward Euler."""
+    def drift(self, output: Output, seconds: float) -> float:
+        """About how far an output would move by itself in this time, by backward Euler."""
+        self.model.linearise(0.0, self.u, 1 / seconds)
         self.model.residual(0.0, self.u, self._still, step := np.empty(self.u.size))
         self.model.solve(step)
-        return -step
+        self.reader([output]).read(step, change := np.zeros(1))
+        return -change.item()
 
-    def reader(self, outputs: Sequence[Output]) -> Callable[[Array], Array]:
-        """What gives the changes in these outputs, for a small change in the state."""
-        indices = [np.asarray(each.indices, np.int64).ravel() for each in outputs]
-        matrix, places = np.zeros((len(outputs), sum(map(len, indices)))), np.concatenate(indices)
-        owners = np.repeat(np.arange(len(outputs)), list(map(len, indices)))
-        matrix[owners, np.arange(owners.size)] = np.concatenate(
-            [np.full(np.shape(each.indices), each.weights, float).ravel() for each in outputs]
-        )
+    def reader(self, outputs: Sequence[Output]) -> "LinearReader | _MeterReader":
+        """Its ``read`` gives the changes in these outputs, for a small change in the state."""
+        every = sum(outputs, Output())
+        ends = np.cumsum([0, *(np.size(each.indices) for each in outputs)])
+        linear = LinearReader(every.indices, every.weights, ends, self.ranks)
         readings = np.array([each.reading for each in outputs])
-        metered = readings.max() >= 0
-
-        def read_meter(u: Array) -> Array:
-            out = np.zeros(2 + max(each.reading for each in self.model.outputs.values()))
-            self.model.meter.read(u, out[:-1])
-            return out[readings]
-
-        def read(x: Array) -> Array:
-            linear = self.ranks.total(matrix @ x[places])
-            return linear + self._slope(read_meter, x) if metered else linear
-
-        return read
+        return linear if readings.max() < 0 else _MeterReader(self, linear, readings)
 
     def _settle(self) -> None:
         """Solve for the algebraic unknowns, as the stepper does after a jump in the load."""
@@ -106,7 +135,8 @@ class Linearised:
         weighted = self.weights * x
         return math.sqrt(self.ranks.total(float(weighted @ weighted)))
 
-    def _slope(self, function: Callable[[Array], Array], x: Array) -> Array:
+    def slope(self, function: Callable[[Array], Array], x: Array) -> Array:
+        """That of a function of the state, along x."""
         step = _NUDGE / (self._norm(x) or 1.0)
         return (function(self.u + step * x) - function(self.u - step * x)) / (2 * step)
 
@@ -115,7 +145,8 @@ class Linearised:
             self.model.residual(0.0, u, self._still, out := np.empty(u.size))
             return out
 
-        return self._slope(residual, x) + self.shift * self.mass(x)
+        self.model.residual(0.0, self.u, HUGE * x, mass := np.empty(x.size))
+        return self.slope(residual, x) + self.shift / HUGE * mass
 
     def _corrected(self, rhs: Array, x: Array) -> Array:
         """By Anderson's acceleration, which converges even where the missing slopes are strong.

@@ -14,10 +14,10 @@ from fem_battery.models.size import check_memory
 from fem_battery.numerics.resolution import Resolution
 from fem_battery.parameters.cell import Cell
 from fem_battery.results.columns import ELECTRODE_POTENTIALS
+from fem_battery.stepping.arnoldi import Complex
 from fem_battery.stepping.dae import Output
 from fem_battery.stepping.linearised import Linearised
 from fem_battery.stepping.response import (
-    Complex,
     Response,
     relative_gap,
     respond,
@@ -184,7 +184,9 @@ class HeldSpectrum:
 
     def _trial(self, meshes: Meshes, resolution: Resolution) -> _Solved:
         if resolution not in self._trials:
-            self._trials[resolution] = self._solve(*self._p2d(meshes, resolution))
+            # Another mesh leaves out no slope that the first did not.
+            exact = any(each.system.exact for each in self._trials.values())
+            self._trials[resolution] = self._solve(*self._p2d(meshes, resolution), exact=exact)
         return self._trials[resolution]
 
     def _p2d(self, meshes: Meshes, resolution: Resolution) -> tuple[MacroModel, Array]:
@@ -211,9 +213,10 @@ class HeldSpectrum:
             raise InputError(f"{error} Only P2D can add a double layer to a state.") from None
 
     def _solve(
-        self, dae: Any, u: Array, progress: Callable[[float], None] = lambda done: None
+        self, dae: Any, u: Array, progress: Callable = lambda done: None, *, exact: bool = False
     ) -> _Solved:
-        system, outputs = Linearised(dae, u, self.current, self._of_solves), dae.outputs
+        system = Linearised(dae, u, self.current, None if exact else self._of_solves)
+        outputs = dae.outputs
         if ELECTRODE_POTENTIALS[0] not in outputs:
             outputs = outputs | dae.observer.budget_outputs(outputs[_VOLTAGE])
         wanted = outputs[_VOLTAGE], outputs[ELECTRODE_POTENTIALS[0]]
@@ -236,12 +239,12 @@ class HeldSpectrum:
     def _check_drift(self, system: Linearised) -> None:
         if self.current:
             self.notes.append(f"The state is under its last current, {self.current:.4g} A.")
-        system.factor(shift := 2 * math.pi * self.frequencies.min(), check=False)
-        drift = system.reader([system.model.outputs[_VOLTAGE]])(system.drift()).item()
+        seconds = 1 / (2 * math.pi * self.frequencies.min())
+        drift = system.drift(system.model.outputs[_VOLTAGE], seconds)
         if abs(drift) > _DRIFT:
             self._caution(
                 f"The cell is not at rest: its voltage would move by about {1e3 * drift:.3g} mV in "
-                f"{1 / shift:.3g} s. The spectrum is that of the state as if it stood still, so "
+                f"{seconds:.3g} s. The spectrum is that of the state as if it stood still, so "
                 "a measurement would differ at the lowest frequencies."
             )
 

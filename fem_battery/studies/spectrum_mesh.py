@@ -1,9 +1,9 @@
 """Choose the mesh for an impedance spectrum, by trials with the P2D model.
 
 A fast sinusoid reaches only a thin layer at each face of a region, and a thin skin of a particle.
-So the elements shrink geometrically towards those. The error is estimated by halving them all.
-Where it is too large, each region and the radius are tried alone. The worst then get a thinner
-layer at the face, or have every element halved: whichever changes the spectrum more.
+So the elements shrink geometrically towards those. The error is estimated by raising their
+degree. Where it is too large, each region and the radius are tried alone. The worst then get a
+thinner layer at the face, or have every element halved: whichever changes the spectrum more.
 """
 
 import math
@@ -20,7 +20,7 @@ from fem_battery.studies.refinement import SAFETY
 from fem_battery.support.arrays import Array
 
 RATIO = 4.0  # of the sizes of neighbouring layers
-_MOST_LAYERS, _MOST_RADIAL, _RADIUS = 10, 200, "radius"
+_MOST_LAYERS, _MOST_RADIAL, _MOST_DEGREE, _RADIUS = 10, 200, 8, "radius"
 
 
 class Shrinking(NamedTuple):
@@ -33,7 +33,11 @@ class Shrinking(NamedTuple):
 type Grid = dict[str, Shrinking]
 
 
-def halved(resolution: Resolution) -> Resolution:
+def finer(resolution: Resolution) -> Resolution:
+    """Two degrees more gain at least as much as elements of half the size, and cost less."""
+    if max(resolution.degree, resolution.radial_degree) + 2 <= _MOST_DEGREE:
+        degrees = resolution.degree + 2, resolution.radial_degree + 2
+        return replace(resolution, degree=degrees[0], radial_degree=degrees[1])
     counts = [min(2 * count, MAX_ELEMENTS) for count in resolution.elements]
     radial = min(2 * resolution.radial_elements, _MOST_RADIAL)
     return replace(resolution, elements=counts, radial_elements=radial)
@@ -41,7 +45,7 @@ def halved(resolution: Resolution) -> Resolution:
 
 def estimated_error(solve: Callable[[Resolution], Response], resolution: Resolution) -> Array:
     """Relative, at each frequency."""
-    return _gap(solve, resolution, halved(resolution))
+    return _gap(solve, resolution, finer(resolution))
 
 
 def choose_mesh(
