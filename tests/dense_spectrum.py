@@ -15,15 +15,18 @@ def dense_impedance(cell, frequencies, resolution, **options):
     free = np.flatnonzero(np.append(layout.free, np.ones(u.size - layout.size, bool)))
 
     def slopes(step, in_rate):
-        columns = []
+        rows, values = [], []
         for unknown in free:
             change, (more, less) = np.zeros(u.size), np.zeros((2, u.size))
             change[unknown] = step
             for sign, out in ((1, more), (-1, less)):
                 state, rate = (u, sign * change) if in_rate else (u + sign * change, 0 * u)
                 model.residual(0.0, state, rate, out)
-            columns.append(sparse.csc_array((more - less)[free, None] / (2 * step)))
-        return sparse.hstack(columns, "csc")
+            rows.append(np.flatnonzero(more != less))
+            values.append((more[rows[-1]] - less[rows[-1]]) / (2 * step))
+        starts = np.cumsum([0, *map(len, rows)])
+        whole = np.concatenate(values), np.concatenate(rows), starts
+        return sparse.csc_array(whole, (u.size, free.size))[free]
 
     stiffness, mass = slopes(1e-6, False), slopes(1.0, True)
     load, z = (free == model.load_row).astype(complex), []

@@ -17,7 +17,7 @@ from fem_battery.support.arrays import Array
 from fem_battery.support.errors import SolverError
 
 MOST_VECTORS, _AT_A_TIME = 240, 48
-DECADES_APART, SOLVES_EACH = 2.0, 2
+DECADES_APART, SOLVES_EACH = 3.0, 3
 # A real part is held to its own size, down to this share of the modulus.
 _LEAST_REAL = 1e-3
 # A weight that is zero must still be divided by. This one is too small to count.
@@ -29,6 +29,9 @@ class Response(NamedTuple):
     values: Complex  # [output, frequency], for each ampere
     error: Array  # relative, at each frequency
     shifts: tuple[float, ...]
+    # The values before the last sweep, whose error that is, and the shifts that they took.
+    before: Complex
+    shifts_before: tuple[float, ...]
 
 
 def relative_gap(values: Complex, others: Complex) -> Array:
@@ -49,18 +52,21 @@ def respond(
     omega = 2 * math.pi * frequencies
     arnoldi = _Space(system, outputs, omega)
     error, values, sweeps = np.full(omega.size, math.inf), arnoldi.values(), 0
+    before, shifts_before = values, tuple(arnoldi.shifts)
     while (open_ := omega[~(error <= tolerance)]).size and not arnoldi.complete:
         shifts = _sweep(open_.min(), open_.max(), sweeps)
         if arnoldi.count + SOLVES_EACH * len(shifts) >= MOST_VECTORS:
             break
+        before, shifts_before = values, tuple(arnoldi.shifts)
         for k, shift in enumerate(shifts, 1):
             arnoldi.extend(shift)
             progress(1 - 0.7 ** (sweeps + k / len(shifts)))
-        before, values, sweeps = values, arnoldi.values(), sweeps + 1
+        values, sweeps = arnoldi.values(), sweeps + 1
         error = relative_gap(values, before)
     if arnoldi.complete:
-        error[:] = 0.0
-    return Response(values, np.maximum(error, 10 * system.left), tuple(arnoldi.shifts))
+        error[:], before, shifts_before = 0.0, values, tuple(arnoldi.shifts)
+    error = np.maximum(error, 10 * system.left)
+    return Response(values, error, tuple(arnoldi.shifts), before, shifts_before)
 
 
 def respond_as_before(

@@ -1,8 +1,9 @@
 """A cell's impedance on a mesh that is chosen once, and then held for other values of the cell."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ from fem_battery.studies import continuing
 from fem_battery.studies.added_layer import with_charged_layers, with_double_layer
 from fem_battery.studies.refinement import SAFETY
 from fem_battery.studies.runner import Runner
-from fem_battery.studies.spectrum_mesh import choose_mesh, estimated_error
+from fem_battery.studies.spectrum_mesh import choose_mesh, finer
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError, warn
 
@@ -38,6 +39,7 @@ _ROUNDING = 5e-7  # what differences of the residual can show of a solve's error
 # Of the particles' unknowns in P2D: how many it may refine to, and how many may be tried finer.
 _MOST_UNKNOWNS, _TRIABLE = 40_000, 100_000
 _BYTES = 8 * 96  # for each stored amount: 64 vectors, and a copy as their array grows
+_DEGREE = 3  # of P2D's elements in x
 _DRIFT = 1e-3  # V
 _CURRENT, _VOLTAGE = "Current [A]", "Voltage [V]"
 
@@ -96,10 +98,7 @@ class HeldSpectrum:
             dae, u = self._p2d(Meshes(request), self.resolution)
         else:
             dae, u = self._started(model.build(replace(request, resolution=self.resolution)).dae)
-        system = Linearised(dae, u, self.current, None if self._exact else self._of_solves)
-        system.exact = self._exact
-        outputs = [dae.outputs[_VOLTAGE]]
-        return -respond_as_before(system, outputs, self.frequencies, self._response.shifts)[0]
+        return -self._solve_again(dae, u, self._response.shifts, exact=self._exact)[0]
 
     def _described(self, runner: Runner) -> tuple[Any, Request]:
         """The two-scale model is P2D, once its cell is known."""
@@ -114,7 +113,7 @@ class HeldSpectrum:
         if self.earlier and not has_estimate(cell):
             errors = self._keep_mesh()
         else:
-            errors = self._choose(meshes, COARSEST.degree, _MOST_UNKNOWNS)
+            errors = self._choose(meshes, _DEGREE, _MOST_UNKNOWNS)
             if not has_estimate(cell):
                 self.notes.append("The estimated error leaves out the particle models' own meshes.")
         return cell, self._trial(meshes, self.resolution), errors
@@ -125,8 +124,8 @@ class HeldSpectrum:
         built = self.model.build(request)
         solved = self._solve(*self._started(built.dae), progress)
         if self.runner.finer_in_plane:
-            finer = self._solve(*self._started(self.model.finer_in_plane().build(request).dae))
-            errors = errors + SAFETY * relative_gap(finer.response.values, solved.response.values)
+            other = self._solve(*self._started(self.model.finer_in_plane().build(request).dae))
+            errors = errors + SAFETY * relative_gap(other.response.values, solved.response.values)
         elif getattr(self.model, "geometry", None) and np.isfinite(errors).all():
             self.notes.append("The estimated error leaves out the plane; in_plane_error adds it.")
         return built.cell, solved, errors
@@ -146,7 +145,7 @@ class HeldSpectrum:
         if not given:
             self._choose(meshes, COARSEST.degree, _MOST_UNKNOWNS // 4)
         if not given and hasattr(model, "through_thickness"):  # the mesh in x is the user's
-            names = "radial_elements", "radial_grading"
+            names = "radial_elements", "radial_degree", "radial_grading"
             radial = {name: getattr(self.resolution, name) for name in names}
             self.resolution = replace(request.resolution, **radial)
         return np.full(self.frequencies.size, math.nan)
@@ -154,17 +153,22 @@ class HeldSpectrum:
     def _choose(self, meshes: Meshes, degree: int, most: int) -> Array:
         """Set the resolution, and return its error."""
 
-        def solve(resolution: Resolution) -> Response:
-            return self._trial(meshes, resolution).response
+        @cache
+        def change(coarse: Resolution, fine: Resolution) -> Array:
+            """By the same shifts, short of the last sweep, which only showed them to be enough."""
+            system, known = self._trial(meshes, coarse)
+            dae, u = self._p2d(meshes, fine)
+            values = self._solve_again(dae, u, known.shifts_before, exact=system.exact)
+            return SAFETY * relative_gap(values, known.before)
 
         aim, comm = (1 - _KRYLOV) * self.tolerance, self.runner.comm
         self.resolution = self.runner.options["resolution"] or comm.bcast(
-            choose_mesh(meshes, solve, self.frequencies, degree=degree, aim=aim, most=most)
+            choose_mesh(meshes, change, self.frequencies, degree=degree, aim=aim, most=most)
         )
         if meshes.size(self.resolution) > _TRIABLE:
             self.notes.append("The resolution is too fine for its error to be estimated.")
             return np.full(self.frequencies.size, math.nan)
-        return estimated_error(solve, self.resolution)
+        return change(self.resolution, finer(self.resolution))
 
     def _keep_mesh(self) -> Array:
         """Only the state of P2D with radial particles can be moved to another mesh."""
@@ -184,9 +188,7 @@ class HeldSpectrum:
 
     def _trial(self, meshes: Meshes, resolution: Resolution) -> _Solved:
         if resolution not in self._trials:
-            # Another mesh leaves out no slope that the first did not.
-            exact = any(each.system.exact for each in self._trials.values())
-            self._trials[resolution] = self._solve(*self._p2d(meshes, resolution), exact=exact)
+            self._trials[resolution] = self._solve(*self._p2d(meshes, resolution))
         return self._trials[resolution]
 
     def _p2d(self, meshes: Meshes, resolution: Resolution) -> tuple[MacroModel, Array]:
@@ -212,16 +214,14 @@ class HeldSpectrum:
         except InputError as error:
             raise InputError(f"{error} Only P2D can add a double layer to a state.") from None
 
-    def _solve(
-        self, dae: Any, u: Array, progress: Callable = lambda done: None, *, exact: bool = False
-    ) -> _Solved:
+    def _solve(self, dae: Any, u: Array, progress: Callable = lambda done: None) -> _Solved:
+        system, aim = Linearised(dae, u, self.current, self._of_solves), _KRYLOV * self.tolerance
+        return _Solved(system, respond(system, _outputs(dae), self.frequencies, aim, progress))
+
+    def _solve_again(self, dae: Any, u: Array, shifts: Sequence[float], *, exact: bool) -> Complex:
+        """If a like model's solves were ``exact``, so are these."""
         system = Linearised(dae, u, self.current, None if exact else self._of_solves)
-        outputs = dae.outputs
-        if ELECTRODE_POTENTIALS[0] not in outputs:
-            outputs = outputs | dae.observer.budget_outputs(outputs[_VOLTAGE])
-        wanted = outputs[_VOLTAGE], outputs[ELECTRODE_POTENTIALS[0]]
-        tolerance = _KRYLOV * self.tolerance
-        return _Solved(system, respond(system, wanted, self.frequencies, tolerance, progress))
+        return respond_as_before(system, _outputs(dae), self.frequencies, shifts)
 
     def _check_error(self, of_mesh: Array) -> None:
         of_solver = self._response.error
@@ -251,6 +251,11 @@ class HeldSpectrum:
     def _caution(self, words: str) -> None:
         warn(words)
         self.notes.append(words)
+
+
+def _outputs(dae: Any) -> list[Output]:
+    outputs = dae.outputs if ELECTRODE_POTENTIALS[0] in dae.outputs else dae.reporting.outputs
+    return [outputs[_VOLTAGE], outputs[ELECTRODE_POTENTIALS[0]]]
 
 
 def _value(system: Linearised, output: Output) -> float:

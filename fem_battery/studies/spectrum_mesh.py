@@ -9,14 +9,13 @@ thinner layer at the face, or have every element halved: whichever changes the s
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from fem_battery.models.porous.p2d import Meshes
 from fem_battery.numerics.resolution import MAX_ELEMENTS, REGIONS, Resolution
-from fem_battery.stepping.response import Response, relative_gap
-from fem_battery.studies.refinement import SAFETY
 from fem_battery.support.arrays import Array
 
 RATIO = 4.0  # of the sizes of neighbouring layers
@@ -33,6 +32,7 @@ class Shrinking(NamedTuple):
 type Grid = dict[str, Shrinking]
 
 
+@lru_cache(maxsize=64)
 def finer(resolution: Resolution) -> Resolution:
     """Two degrees more gain at least as much as elements of half the size, and cost less."""
     if max(resolution.degree, resolution.radial_degree) + 2 <= _MOST_DEGREE:
@@ -43,14 +43,9 @@ def finer(resolution: Resolution) -> Resolution:
     return replace(resolution, elements=counts, radial_elements=radial)
 
 
-def estimated_error(solve: Callable[[Resolution], Response], resolution: Resolution) -> Array:
-    """Relative, at each frequency."""
-    return _gap(solve, resolution, finer(resolution))
-
-
 def choose_mesh(
     meshes: Meshes,
-    solve: Callable[[Resolution], Response],
+    change: Callable[[Resolution, Resolution], Array],
     frequencies: Array,
     *,
     degree: int,
@@ -59,12 +54,12 @@ def choose_mesh(
 ) -> Resolution:
     """One that meets the ``aim``, if that needs no more than ``most`` unknowns in the particles.
 
-    ``solve`` should remember its answers.
+    ``change`` gives the error that a second mesh shows in a first, at each frequency.
     """
     grid = _first_grid(meshes, frequencies.max())
 
     def gap(other: Grid) -> float:
-        return float(_gap(solve, _resolution(grid, degree), _resolution(other, degree)).max())
+        return float(change(_resolution(grid, degree), _resolution(other, degree)).max())
 
     def allowed(other: Grid) -> bool:
         fits = all(
@@ -73,7 +68,7 @@ def choose_mesh(
         )
         return fits and meshes.size(_resolution(other, degree)) <= most
 
-    while estimated_error(solve, now := _resolution(grid, degree)).max() > aim:
+    while change(now := _resolution(grid, degree), finer(now)).max() > aim:
         split = {name: Shrinking(number, 2 * each) for name, (number, each) in grid.items()}
         gaps, better = {name: gap(grid | {name: split[name]}) for name in grid}, grid
         for name in sorted(gaps, key=lambda name: -gaps[name]):
@@ -88,10 +83,6 @@ def choose_mesh(
             break
         grid = better
     return now
-
-
-def _gap(solve: Callable[[Resolution], Response], coarse: Resolution, fine: Resolution) -> Array:
-    return SAFETY * relative_gap(solve(fine).values, solve(coarse).values)
 
 
 def _first_grid(meshes: Meshes, highest: float) -> Grid:

@@ -158,7 +158,8 @@ def _values(sheet: Sheet, index: int, role: Role) -> Array:
         role.name == "frequency"
     ):
         prefix = match[1].lower() if match[1][1:] else match[1]
-        scale = None if role.unit in ("MOHM", "MOHMS", "MHZ") else _PREFIXES.get(prefix)
+        # A capital M may be a milli that some program has changed, and no cell has megohms.
+        scale = None if prefix == "M" and match[2] != "Hz" else _PREFIXES.get(prefix)
     if scale is None:
         wanted = {"frequency": "Hz, mHz or kHz", "phase": "deg or rad", "soc": "% or no unit"}
         raise InputError(

@@ -32,7 +32,7 @@ def check(spectrum, z=Z):
         ("freq/Hz,Re(Z)/Ohm,-Im(Z)/Ohm,time/s", (F, Z.real, -Z.imag, F)),
         ("Z' (mΩ),−Z″ (mΩ),f (kHz)", (1e3 * Z.real, -1e3 * Z.imag, F / 1e3)),
         ("Freq(Hz),Z'(a),Z''(b)", (F, Z.real, Z.imag)),
-        ("Frequency_mHz,Z_Real_MOhm,Z_Imag_µOhm", (1e3 * F, Z.real / 1e6, 1e6 * Z.imag)),
+        ("Frequency_mHz,Z_Real_kOhm,Z_Imag_µOhm", (1e3 * F, Z.real / 1e3, 1e6 * Z.imag)),
         ("Frequency (Hz),|Z| (mOhm),-Phase (°)", (F, 1e3 * abs(Z), -DEGREES)),
         ("omega [rad/s],Zmod,Phase [rad]", (2 * np.pi * F, abs(Z), np.angle(Z))),
         ("Cell 7, 25 C, rested\nFrequency,Real,Imaginary\nHz,Ohm,Ohm", (F, Z.real, Z.imag)),
