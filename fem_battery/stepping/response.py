@@ -19,7 +19,7 @@ from fem_battery.support.errors import SolverError
 MOST_VECTORS, _AT_A_TIME = 240, 48
 DECADES_APART, SOLVES_EACH = 3.0, 3
 # A real part is held to its own size, down to this share of the modulus.
-_LEAST_REAL = 1e-3
+LEAST_REAL = 1e-3
 # A weight that is zero must still be divided by. This one is too small to count.
 _NO_WEIGHT = 2.0**-200
 _NOTHING_NEW = 1e-14
@@ -37,7 +37,7 @@ class Response(NamedTuple):
 def relative_gap(values: Complex, others: Complex) -> Array:
     """At each frequency, the greatest of any output's, over the first output's value."""
     gap, size = values - others, np.abs(values[0])
-    real = np.maximum(np.abs(values[0].real), _LEAST_REAL * size)
+    real = np.maximum(np.abs(values[0].real), LEAST_REAL * size)
     return np.maximum(np.abs(gap).max(axis=0) / size, np.abs(gap.real).max(axis=0) / real)
 
 

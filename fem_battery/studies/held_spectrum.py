@@ -19,6 +19,7 @@ from fem_battery.stepping.arnoldi import Complex
 from fem_battery.stepping.dae import Output
 from fem_battery.stepping.linearised import Linearised
 from fem_battery.stepping.response import (
+    LEAST_REAL,
     Response,
     relative_gap,
     respond,
@@ -87,6 +88,7 @@ class HeldSpectrum:
         self.error = float((errors + self._response.error).max())
         self._exact = system.exact
         self._check_error(np.nan_to_num(errors))
+        self._check_real_part()
         self._check_drift(system)
         self._trials.clear()
 
@@ -234,6 +236,15 @@ class HeldSpectrum:
                 f"The estimated error is {100 * total[worst]:.2g}% at "
                 f"{self.frequencies[worst]:.3g} Hz, over the aim of {100 * self.tolerance:.2g}%. "
                 + cause
+            )
+
+    def _check_real_part(self) -> None:
+        """Below this share of |Z|, the aim no longer holds a real part to 1%."""
+        least = min(100 * self.tolerance, 1) * LEAST_REAL
+        if (faint := self.frequencies[np.abs(self.z.real) < least * np.abs(self.z)]).size:
+            self._caution(
+                f"At {faint.max():.3g} Hz and below, Re Z is under {least:.0e} of |Z|, so it may "
+                "be over 1% out. Read it at higher frequencies."
             )
 
     def _check_drift(self, system: Linearised) -> None:
