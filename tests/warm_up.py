@@ -23,6 +23,7 @@ def blobs():
 def compiled_loop_and_images():
     cell = fb.load_cell("kokam")
     fb.simulate(cell, STEP)
+    fb.impedance(cell, 1.0, double_layer_capacitance=0.2)
     regular = fb.CahnHilliard(plateau=3.4, interaction_energy=2e-20, gradient_energy=5e-10)
     small = fb.Particles(material=fb.load_material("lfp"), radius=1e-8, model=regular)
     fb.simulate(replace(cell, positive=replace(cell.positive, particles=[small])), STEP)

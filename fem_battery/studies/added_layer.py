@@ -28,6 +28,7 @@ def with_charged_layers(u: Array, bare: MacroModel, model: MacroModel) -> Array:
     """The state of a ``bare`` model, in one on its mesh whose layers have caught up with it."""
     new, scalars = np.zeros(model.size), u[bare.layout.scalars]
     new[: model.layout.size] = u[: bare.layout.size]
+    new[model.on_foil] = u[bare.on_foil]
     for old, kind in zip(bare.kinds, model.kinds, strict=True):
         kind.solid(new)[:] = old.solid(u)
         known = dict(zip((each.name for each in old.law.states), old.states(u), strict=True))

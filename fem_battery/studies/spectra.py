@@ -11,7 +11,7 @@ from fem_battery.microstructure.changes import describe_changes
 from fem_battery.models.symmetric.porous import as_symmetric
 from fem_battery.options.runs import REGIONS
 from fem_battery.output.spectrum import Spectrum
-from fem_battery.parameters.cell import Cell
+from fem_battery.parameters.cell import Cell, LithiumMetal
 from fem_battery.studies import continuing
 from fem_battery.studies.held_spectrum import HeldSpectrum
 from fem_battery.studies.runner import Runner
@@ -130,6 +130,11 @@ def _cautions(held: HeldSpectrum, measured: MeasuredSpectrum | None) -> list[str
             f"There is no double layer on particles of the {' or the '.join(bare)} electrode, so "
             "their charge transfer is a plain resistance, with no arc. Give a "
             "double_layer_capacitance; 0.2 F/m² is typical."
+        )
+    if isinstance(foil := held.cell.negative, LithiumMetal) and not foil.double_layer_capacitance:
+        cautions.append(
+            "The lithium foil has no double layer, so it has no arc. Give it its own "
+            "double_layer_capacitance, in [cell.lithium_metal] or LithiumMetal."
         )
     if held.earlier:
         now = {name: options[name] for name in ("kinetics", "nernstian", "thermal")}

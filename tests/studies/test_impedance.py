@@ -1,4 +1,7 @@
-"""Impedance spectra, against a reference, a sinusoid in time, a dense solve and closed forms."""
+"""Impedance spectra, against a reference, a sinusoid in time, a dense solve and closed forms.
+
+``pytest -sv`` prints each relative difference.
+"""
 
 import json
 import shutil
@@ -22,7 +25,8 @@ from fem_battery.studies.simulate import with_defaults
 DATA = Path(__file__).parents[1] / "data"
 BARE = replace(fb.load_cell("kokam"), soc=0.5)
 CELL = with_double_layer(BARE, 0.2)
-HALF = replace(CELL, negative=fb.LithiumMetal(exchange_current_density=17), min_voltage=3.0)
+FOIL = fb.LithiumMetal(exchange_current_density=17, double_layer_capacitance=0.5)
+HALF = replace(CELL, negative=FOIL, min_voltage=3.0)
 FEW = np.geomspace(1e-3, 1e4, 8)
 COARSE = fb.Resolution(elements=(2, 1, 2), degree=2, radial_elements=2, radial_grading=4)
 KAPPA = evaluate(CELL.electrolyte.conductivity, 1000.0).item()
@@ -34,7 +38,8 @@ pytestmark = pytest.mark.filterwarnings("error::fem_battery.ModelWarning")
 
 
 def gap(z, other):
-    return np.abs(z / other - 1).max()
+    print(f"{(found := np.abs(z / other - 1).max()):.1e}", end=" ")
+    return found
 
 
 def test_the_reference_spectrum_is_met_at_default_settings(data):
@@ -111,7 +116,7 @@ def test_a_blocking_image_gives_its_electrode_tortuosity():
     ionic = 1.5 * (found.z.real.item() * CELL.total_area - SEPARATOR) - solid
     factor = ionic * KAPPA * (image == 0).mean() / (len(image) * voxel)
     expected = fb.homogenise(image, axis=0, electrode_tortuosity=True).electrode_tortuosity
-    assert factor == pytest.approx(expected, rel=0.01)
+    assert gap(factor, expected) < 0.01
 
 
 def test_a_hard_cell_gets_a_finer_mesh_and_an_honest_estimate():
@@ -137,6 +142,8 @@ def test_a_missed_aim_is_said(monkeypatch):
 def test_a_cell_with_no_double_layer_is_said_to_have_none():
     with pytest.warns(fb.ModelWarning, match="no double layer"):
         bare = fb.impedance(BARE, [1e-3, 1e4])
+    with pytest.warns(fb.ModelWarning, match="foil has no double layer"):
+        fb.impedance(replace(HALF, negative=replace(FOIL, double_layer_capacitance=0)), 1.0)
     given = fb.impedance(BARE, [1e-3, 1e4], double_layer_capacitance=0.2)
     assert abs(bare.z[1]) > 3 * abs(given.z[1]) and gap(bare.z[0], given.z[0]) < AIM
 
