@@ -103,7 +103,7 @@ class _Space:
             kept,
             np.maximum(system.weights[kept], _NO_WEIGHT),
             np.empty((_AT_A_TIME, kept.size)),
-            1j * omega,
+            (1j * omega).astype(complex),
             terms,
             np.empty(MOST_VECTORS),
             np.empty(len(outputs)),
