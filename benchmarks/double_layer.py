@@ -1,6 +1,6 @@
 """The double layer on random cells and protocols, and what it costs.
 
-    python benchmarks/double_layer.py random 200 [FIRST_SEED]
+    python benchmarks/double_layer.py random 40 [FIRST_SEED]
     python benchmarks/double_layer.py cost
     python benchmarks/double_layer.py picture docs/double_layer.png
 
