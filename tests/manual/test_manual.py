@@ -209,7 +209,7 @@ def test_each_flag_that_is_named_exists():
     known |= set(re.findall(r"--[\w-]+", "".join(each.read_text("utf-8") for each in scripts)))
     prose = re.sub(r"^```.*?^```", "", WHOLE, flags=re.DOTALL | re.MULTILINE)
     named = set(re.findall(r"[` ](--[a-z][\w-]+)", prose))
-    assert named - known - {"--mpi"} == set()  # that one is srun's
+    assert named - known - {"--mpi", "--hypothesis-profile"} == set()  # srun's and pytest's
 
 
 def test_each_page_that_the_source_names_exists():
