@@ -94,6 +94,8 @@ def workplace(old, name):
 def programs(old):
     for page in [old / "README.md", *sorted(old.glob("docs/*.md"))]:
         examples = re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+        if not examples:
+            continue
         folder = workplace(old, f"page-{page.stem}")
         if page.stem == "cells":
             shutil.copy(old / "tests/data/kokam.bpx.json", folder / "my_cell.json")
@@ -140,7 +142,8 @@ def write_cube(path):
     from fem_battery.geometry.meshing.msh import write_msh
 
     layer = fb.Particle.slab([1e-5] * 3, 8e-6, phase="nmc")
-    cube = mesh_cell(fb.UnitCell([2e-5] * 3, [layer], [fb.Phase("nmc")]), degree=1, resolution=6)
+    cell = fb.UnitCell([2e-5] * 3, [layer], phases=[fb.Phase("nmc")])
+    cube = mesh_cell(cell, degree=1, resolution=6)
     in_microns = {key: 1e6 * getattr(cube, key) for key in ("points", "origin", "size")}
     write_msh(path, replace(cube, **in_microns))
 

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple, cast
 from fem_battery.support.parallel import MPI
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fem_battery.models import budget, circuit
 from fem_battery.models.porous.distributed import DistributedModel
@@ -145,7 +146,7 @@ class HeatedModel(DistributedModel):
         ours = _NAMES + np.append(labels, 0).astype(np.int64)
         return np.append(names, ours), np.append(signs, np.ones(ours.size))
 
-    def _nodes_of_equations(self) -> Indices:
+    def _nodes_of_equations(self) -> NDArray[np.int32]:
         """The node whose temperature each equation feels; for a flux, one of those that it does."""
         layout, space = self.layout, self.domain.space
         nodes, (node, flux) = np.full(self.size, -1, np.int32), space.reference.links
