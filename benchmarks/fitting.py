@@ -82,9 +82,9 @@ def synthetic(start, noise, keys=TRANSPORT, **settings):
 def recover(_=None):
     noise, seconds = noises(np.random.default_rng(0)), {}
     synthetic(START, noise, starts=1)
-    for starts in (1, 4):
+    for starts in (1, 3):
         result, seconds[starts] = min(
-            (synthetic(START, noise, starts=starts) for _ in range(3)), key=lambda each: each[1]
+            (synthetic(START, noise, starts=starts) for _ in range(2)), key=lambda each: each[1]
         )
         over_truth = np.multiply(list(result.factors.values()), START)
         print(
@@ -158,7 +158,7 @@ def pybop(arguments):
 
 
 def nmc(arguments):
-    """Every second rate is fitted. The rate between two of them and the drive cycle are not."""
+    """C/20, C/2 and 2C are fitted. 1C and the drive cycle are kept out."""
     cell, kept_out = fb.load_cell(DATA / "bpx/nmc_pouch_v1.json"), ("1C", "DriveCycle")
     tests = [
         {
@@ -172,7 +172,7 @@ def nmc(arguments):
 
 
 def lgm50(arguments):
-    """The slow tests are fitted at 0 and 25 °C, and all at 10 °C are kept out, with 2C."""
+    """C/10 and C/2 are fitted at 0 and 25 °C. They are kept out at 10 °C, and so is 2C."""
     cell, tests = fb.load_cell("lgm50"), []
     for path in sorted(DATA.glob("measured/lgm50/Cell*.csv")):
         _, rate, celsius = path.stem.removesuffix("degC").split("_")
@@ -211,6 +211,8 @@ def measured(cell, more, tests, arguments, published=None):
     balance |= {f"{NEGATIVE}.max_stoichiometry": (0.8, 1.2)}
     balance |= {f"{POSITIVE}.min_stoichiometry": (0.8, 1.2)}
     bounds = dict.fromkeys(TRANSPORT, (0.1, 10)) | balance | dict.fromkeys(more, (0.2, 4))
+    if arguments.hold_electrolyte:
+        bounds = {key: ends for key, ends in bounds.items() if ".electrolyte." not in key}
     options, began = {"thermal": "lumped" if more else "isothermal"}, time.perf_counter()
     result = fb.fit(cell, list(bounds), tests, bounds=bounds, options=options, progress=True)
     print(f"{result}\n\n{time.perf_counter() - began:.0f} s of wall time; starts ended at", end=" ")
@@ -247,6 +249,7 @@ def main():
     add[pybop]("--settings", type=int, help="try only so many of PyBOP's")
     for run in (nmc, lgm50):
         add[run]("folder", type=Path, nargs="?")
+        add[run]("--hold-electrolyte", action="store_true", help="keep its published laws")
     warnings.simplefilter("ignore", fb.ModelWarning)
     arguments = parser.parse_args()
     arguments.run(arguments)

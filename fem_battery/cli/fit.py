@@ -1,7 +1,6 @@
 """``fem-battery fit``: find a cell's parameters from measured logs and spectra."""
 
 import argparse
-import json
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +21,7 @@ def add_parser(commands: Any) -> None:
         "-o", "--output", type=Path, metavar="DIR", required=True, help="the folder for the results"
     )
     add("--json", action="store_true", help="print the summary as JSON")
-    add("--starts", type=int, metavar="N", help="how many searches; by default the case's, or 4")
+    add("--starts", type=int, metavar="N", help="how many searches; by default the case's, or 3")
     add("--workers", type=int, metavar="N", help="the most processes; by default one for each core")
 
 
@@ -32,7 +31,7 @@ def run(arguments: argparse.Namespace) -> None:
     from fem_battery.support.parallel import MPI, on_root
 
     from fem_battery.cases.fits import read_fit
-    from fem_battery.output.folder import REPORT, check_writable, plain
+    from fem_battery.output.folder import REPORT, SUMMARY, check_writable
     from fem_battery.studies.fitting.result import CASE
     from fem_battery.studies.fitting.run import run_fit
 
@@ -49,9 +48,9 @@ def run(arguments: argparse.Namespace) -> None:
         result, stopped = error.solution, error
 
     def finish() -> None:
-        summary = result.save(folder)
+        result.save(folder)
         if arguments.json:
-            print(json.dumps(plain(summary), indent=2))
+            print((folder / SUMMARY).read_text("utf-8"), end="")
         else:
             print(result, f"Fitted cell: {folder / CASE}\nResults: {folder / REPORT}", sep="\n\n")
 

@@ -159,11 +159,19 @@ def test_a_radius_beside_an_area_gives_each_its_own_factor():
     assert [kind.radius, kind.surface_area] == pytest.approx([p.value for p in result.parameters])
 
 
-def test_a_start_that_reaches_its_cut_off_long_before_the_data_end_is_fitted():
-    result = quick_fit(cell=scaled({DIFFUSIVITY: 0.1}), data=log("Discharge at 1C until 2.5 V"))
+@pytest.mark.parametrize(
+    ("key", "factor", "step"),
+    [
+        (DIFFUSIVITY, 0.03, "Discharge at 1C until 2.5 V"),
+        ("cell.electrolyte.diffusivity", 0.25, "Discharge at 2C for 10 minutes"),
+    ],
+)
+def test_a_start_that_reaches_its_cut_off_long_before_the_data_end_is_fitted(key, factor, step):
+    result = quick_fit([key, RATE], scaled(TRUTH | {key: TRUTH.get(key, 1) * factor}), log(step))
     assert result.tests[0].reached[0] < 0.6
     assert result.tests[0].reached[1] == 1
-    assert result.factors == pytest.approx({DIFFUSIVITY: 30, RATE: 0.4}, rel=0.05)
+    assert result.factors == pytest.approx({key: 1 / factor, RATE: 1}, rel=0.05)
+    assert result.starts[0].trials < 20
 
 
 def test_trials_that_fail_do_not_end_the_fit_and_never_win(monkeypatch):
@@ -247,7 +255,8 @@ def test_what_bpx_cannot_hold_is_said_and_measured(tmp_path, monkeypatch):
     porosity = fb.Layers([0.12, 0.25])
     result = quick_fit([RATE], replace(CELL, negative=replace(CELL.negative, porosity=porosity)))
     with pytest.warns(fb.ModelWarning) as said:
-        summary = result.save(tmp_path)
+        result.save(tmp_path)
+    summary = json.loads((tmp_path / "summary.json").read_text())
     assert "graded, so averages" in str(said[0].message)
     assert summary["bpx"]["rms_gap"] > 1e-3
     assert fb.read_case(tmp_path / "fitted.toml").cell.negative.porosity == porosity

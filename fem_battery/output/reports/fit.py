@@ -44,7 +44,10 @@ def parts(fit: FitFindings, exports: Mapping[str, Any]) -> Iterator[page.Html]:
         figure = plot_tests(fit.tests[first : first + _TESTS_IN_A_PICTURE])
         yield page.picture(figure, "Each measurement with the model, and the model's error.")
     yield page.heading("What the data determine")
-    caption = "Left: each factor, with its 95% interval between its bounds. Right: correlations."
+    caption = (
+        "Left: each factor, with its 95% interval between its bounds; in orange if the data do not "
+        "determine it. Right: the correlations."
+    )
     yield page.picture(_plot_parameters(fit), caption)
     yield page.paragraph(_CAVEAT)
     yield page.heading("Searches")
@@ -122,10 +125,14 @@ def _plot_parameters(fit: FitFindings) -> "Figure":
 
 def _verdict(fit: FitFindings) -> str:
     words = f"The RMS error went from {_mv(fit.initial_rms_error)} to {_mv(fit.rms_error)} mV"
-    if not any(each.kept_out for each in fit.tests):
-        return f"{words}. No test was kept out, so nothing shows how well the fit predicts."
-    before, after = _mv(fit.initial_kept_out_rms_error), _mv(fit.kept_out_rms_error)
-    return f"{words} on the fitted tests, and from {before} to {after} mV on those kept out."
+    if any(each.kept_out for each in fit.tests):
+        before, after = _mv(fit.initial_kept_out_rms_error), _mv(fit.kept_out_rms_error)
+        words += f" on the fitted tests, and from {before} to {after} mV on those kept out."
+    else:
+        words += ". No test was kept out, so nothing shows how well the fit predicts."
+    if short := [_brief(each.name) for each in fit.tests if each.reached[1] < 1]:
+        words += f" That leaves out rows which the fitted cell does not reach: {'; '.join(short)}."
+    return words
 
 
 def _doubts(fit: FitFindings) -> list[str]:

@@ -76,7 +76,7 @@ def _own_effect(unit: Array, key: int) -> tuple[Array, list[int]]:
     shares = np.linalg.lstsq(unit[:, others], unit[:, key], rcond=_BLIND / 2)[0]
     order = np.argsort(-abs(shares))
     named = order[abs(shares[order]) > _PARTNER * abs(shares).max(initial=0)]
-    return unit[:, key] - unit[:, others] @ shares, others[named].tolist()
+    return unit[:, key] - unit[:, others] @ shares, others[named[:3]].tolist()
 
 
 def _noise(residuals: Array, basis: Array) -> tuple[float, float]:

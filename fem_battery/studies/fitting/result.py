@@ -86,11 +86,8 @@ class FitResult(FitFindings):
             "versions": library_versions(),
         }
 
-    def save(self, folder: str | Path) -> dict[str, Any]:
-        """Write in ``folder`` what ``fem-battery fit`` does, and return the summary.
-
-        Under MPI, call it on one rank.
-        """
+    def save(self, folder: str | Path) -> None:
+        """Write in ``folder`` what ``fem-battery fit`` does. Under MPI, call it on one rank."""
         with staged(Path(folder)) as stage:
             case, left_out = self.case, []
             steps = _steps_in_files(case.steps, case.cell, stage / "load")
@@ -103,10 +100,9 @@ class FitResult(FitFindings):
                 "bpx": self._save_bpx(stage / BPX),
             }
             write_page(stage / REPORT, report.TITLE, report.parts(self, exports))
-            write_summary(stage, summary := self.summary() | exports)
+            write_summary(stage, self.summary() | exports)
         for note in (*exports["case"]["notes"], *exports["bpx"]["notes"]):
             warn(note)
-        return summary
 
     def _save_bpx(self, path: Path) -> dict[str, Any]:
         """It is read back and run, to find how far it is from the fitted cell."""

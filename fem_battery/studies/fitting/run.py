@@ -37,7 +37,7 @@ from fem_battery.support.progress import progress_bar
 from fem_battery.support.workers import usable_cores
 from fem_battery.text.reading import check_whole, naming
 
-STARTS, MAX_STARTS, MAX_TESTS = 4, 1000, 200
+STARTS, MAX_STARTS, MAX_TESTS = 3, 1000, 200
 MAX_SLOPES = 50_000_000  # rows times keys
 _REFUSED = (
     *("termination", "starting_solution", "checkpoint", "resume", "in_plane_error", *LIFE),

@@ -21,20 +21,31 @@ from fem_battery.support.arrays import Array
 from fem_battery.support.errors import warn
 from fem_battery.support.workers import Death, Workers
 
-# Other starts lie within this factor of the first, or less for a key that would move the voltage
-# by more than these volts.
-_SPREAD, _VOLTS = math.log(3), 0.03
+# Other starts lie within this factor of the first, and nearer if the voltage would move by more.
+_SPREAD, _VOLTS = math.log(10), 0.1
 _USUAL_TRIALS = 15
 
 
 def draw_starts(problem: FitProblem, first: Linear, count: int) -> list[Array]:
-    """The cell as it is given, and then a Latin hypercube round it, which is always the same."""
-    random, others = np.random.default_rng(0), count - 1
-    spread = np.minimum(_SPREAD, _VOLTS / np.linalg.norm(first.slopes, axis=0))
-    low, high = np.maximum(problem.low, -spread), np.minimum(problem.high, spread)
-    strata = np.array([random.permutation(others) for _ in spread]).T
-    shares = (strata + random.random(strata.shape)) / max(others, 1)
-    return [np.zeros(spread.size), *(low + shares * (high - low))]
+    """The cell as it is given, and then each way along the trades between keys that change least.
+
+    That is where other minima lie: either electrode's kinetics may explain one loss, for example.
+    When the trades run out, the starts are random, but always the same.
+    """
+    norms = np.linalg.norm(first.slopes, axis=0)
+    trades = np.linalg.svd(first.slopes / norms, full_matrices=False)[2][::-1] / norms
+    starts, random = [np.zeros(norms.size)], np.random.default_rng(0)
+    for trade in trades[: max(norms.size // 2, 1)]:
+        # One key with next to no effect must not be all that moves.
+        size = np.sort(abs(trade))[-2:].clip(1e-3 * abs(trade).max())[0]
+        step = (_SPREAD / size * trade * np.sign(trade[abs(trade).argmax()])).clip(
+            -_SPREAD, _SPREAD
+        )
+        step *= _VOLTS / max(float(np.linalg.norm(first.slopes @ step)), _VOLTS)
+        starts += [step, -step]
+    spread = np.minimum(_SPREAD, _VOLTS / norms)
+    starts += [random.uniform(-spread, spread) for _ in range(count - len(starts))]
+    return [each.clip(0.9 * problem.low, 0.9 * problem.high) for each in starts[:count]]
 
 
 class Searches:

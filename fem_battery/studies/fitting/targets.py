@@ -160,8 +160,13 @@ class LogTarget(Target):
         if self._last is not None and factors == self._factors:
             self._offset, self._last = np.nan_to_num(self._last - voltage), None
         slopes[:, self._active] = np.nan_to_num(found.slopes[self._rows], posinf=0, neginf=0)
-        residuals = self._residuals(voltage + self._offset, found.steps)
-        return Linear(residuals, slopes, bool(np.isfinite(voltage).all()))
+        residuals, missed = self._residuals(voltage + self._offset, found.steps), np.isnan(voltage)
+        if missed.any():
+            # The slopes of the last plunge hold only for tiny steps, and would keep the search to
+            # those. The rows before it show the way as well.
+            end = int(missed.argmax())
+            slopes[end - min(int(missed.sum()), end // 3) : end] = 0
+        return Linear(residuals, slopes, not missed.any())
 
     def _voltage(self, solution: Results) -> Array:
         """In every row that is compared."""
