@@ -195,8 +195,14 @@ def _read_columns(path: Path) -> dict[str, Any]:
     # A number takes about 20 characters, and is held twice.
     require_memory(f"the rows of {path.name}", path.stat().st_size, 1, "Use a larger machine.")
     with open(path, newline="", encoding="utf-8-sig") as file:
-        names = next(csv.reader([file.readline(csv.field_size_limit())]))
-        values = np.loadtxt(file, delimiter=",", ndmin=2).reshape(-1, len(names))
+        try:
+            names = next(csv.reader([file.readline(csv.field_size_limit())]))
+            values = np.loadtxt(file, delimiter=",", ndmin=2).reshape(-1, len(names))
+        except ValueError as error:
+            raise ValueError(
+                f"{path.name} must be as it was written, with one row of names and then numbers "
+                f"between commas. Was it saved again by a spreadsheet? ({str(error)[:100]})"
+            ) from None
     return dict(zip(names, values.T.copy(), strict=True))
 
 

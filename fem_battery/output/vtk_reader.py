@@ -37,7 +37,7 @@ class Elements(NamedTuple):
 
 def read_series(path: Path) -> tuple[Array, list[Path]]:
     """The times and files of a .pvd; or another file alone, at time 0."""
-    if path.suffix != ".pvd":
+    if path.suffix.lower() != ".pvd":
         return np.zeros(1), [path]
     with _reading(path):
         entries = [each.attrib for each in ElementTree.parse(path).iter("DataSet")]

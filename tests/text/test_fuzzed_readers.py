@@ -257,7 +257,7 @@ def test_a_damaged_file_is_read_or_refused(kind, folder, random):
     try_file(kind, folder, random)
 
 
-@settings(max_examples=settings().max_examples // 20)  # each starts a process for gmsh
+@settings(max_examples=settings().max_examples // 30)  # each starts a process for gmsh
 @given(SEEDS)
 def test_a_damaged_mesh_is_read_or_refused(folder, random):
     try_file("mesh", folder, random)
@@ -271,6 +271,7 @@ def test_a_damaged_mesh_is_read_or_refused(folder, random):
         ("image.pvti", b'Spacing="1e-06', b'Spacing="0', fields, "flat"),
         ("image.pvti", b'Spacing="1e-06', b'Spacing="nan', fields, "not finite"),
         ("bed.csv", b"5,6", b"5,1e308", read_bed_or_mesh, "line 6"),
+        ("state_v1/timeseries.csv", b",", b";", solution, "timeseries.csv must be as it was"),
         ("state_v1/timeseries.csv", b"Time", b"Tim", solution, "no column"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
