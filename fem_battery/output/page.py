@@ -28,8 +28,9 @@ figcaption, footer { color: #566173; font-size: .9rem; } footer { margin-top: 3r
 .note { background: #fff6e0; border-left: 4px solid #d99a00; padding: .5rem 1rem; }
 @media (max-width: 40rem) { /* a chart scrolls sideways, since it could not be read any smaller */
   table { font-size: .8rem; } th, td { padding-right: .6rem; } td { white-space: nowrap; }
-  figure { overflow-x: auto; } figure > :is(svg, img) { min-width: 40rem; }
+  figure { overflow-x: auto; } figure > svg { min-width: 40rem; }
   figcaption { position: sticky; left: 0; }
+  svg + figcaption::after { content: " Scroll the chart sideways for the rest."; }
 }
 """
 
