@@ -26,6 +26,7 @@ from mpi4py import MPI
 from scipy.io import savemat
 
 import fem_battery as fb
+from fem_battery.cases.fits import read_fit
 from fem_battery.geometry.files import read_bed_or_mesh
 from fem_battery.geometry.images.image import open_image
 from fem_battery.geometry.images.slab import with_slab
@@ -107,13 +108,24 @@ heat_capacity = 2.2e6
 conductivity = { negative = [[1.1, 0], [0, 8]], separator = 0.3, positive = 1.6 }
 cooling = [{ on = "faces", coefficient = 0.2 }, { on = "tabs", temperature = 293 }]
 """
+FIT = """
+cell = "kokam"
+[fit]
+parameters = ["cell.negative.particles.rate_constant", "cell.resistance"]
+bounds = { "cell.resistance" = [0.1, 10] }
+starts = 2
+test = [
+    { steps = ["Follow log.gz"], soc = 1, weight = 2, name = "pulse" },
+    { spectrum = "z.csv", temperature = 300, keep_out = true },
+]
+"""
 LOG = pd.DataFrame({"Time [s]": [0, 1, 2.5], "Current [A]": [1, 1, -2], "Voltage [V]": 3.7})
 IMAGE = (np.random.default_rng(1).random((4, 5, 6)) > 0.7).astype(np.uint8)
 
 
 def write_samples(folder):
     """One sound file of each kind."""
-    texts = {"bed.dump": DUMP, "bed.csv": SPHERES, "bed.toml": BED}
+    texts = {"bed.dump": DUMP, "bed.csv": SPHERES, "bed.toml": BED, "fit.toml": FIT}
     for name, text in (texts | {"ageing.toml": AGEING, "wound.toml": WOUND}).items():
         (folder / name).write_text(text)
     for name in ("state_v1", "solution_v1", "spectrum_v1", "logs"):
@@ -167,6 +179,7 @@ def solution(path):
 FILES = {
     "spheres": (["bed.dump", "bed.csv", "bed.gz", "bed.toml"], read_bed_or_mesh),
     "case": (["ageing.toml", "wound.toml", "pouch_v1.toml"], fb.read_case),
+    "fit": (["fit.toml"], read_fit),
     "log": (["logs/*"], follow),
     "packed log": (["log.*"], follow),
     "image": (["image.npz", "image.mat", "image.nrrd", "image.mrc", "image.h5"], image),

@@ -120,13 +120,15 @@ class Resolved:
         single = {name: _single(name, each) for name, each in geometries.items()}
         self._check_use(single)
         labels_by_material(cell, self.materials or {}, single)
-        shapes: dict[str, Shape] = {}
+        read: dict[Any, Shape] = {}
+        keys = {name: (_key(g), repr(of_region(self.image, name))) for name, g in single.items()}
         for name, geometry in single.items():
             with naming(name):
                 if draft := packing_draft(geometry, comm):
                     self._check_shape(cell, name, draft, comm)
-                shapes[name] = read_shape(geometry, of_region(self.image, name), comm)
-        return shapes
+                if keys[name] not in read:
+                    read[keys[name]] = read_shape(geometry, of_region(self.image, name), comm)
+        return {name: read[key] for name, key in keys.items()}
 
     def specimens(
         self, cell: Cell, geometries: Mapping[str, Any], comm: MPI.Comm, *, classes: bool = False

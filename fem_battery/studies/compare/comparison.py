@@ -94,6 +94,8 @@ def compare(
     windows: list[str] = []
     if budget or options.get("progress"):
         shapes = model.shapes(cell, given, comm)
+        # So that a packing is not made again.
+        given |= {name: each for name, each in shapes.items() if isinstance(each, UnitCell)}
         count = _time_steps(cell, steps, comm, options)
         model, windows, seconds = plan(model, cell, shapes, count, budget, comm, first_ranks)
         ranks = "1 rank" if comm.size == 1 else f"{comm.size} ranks"
