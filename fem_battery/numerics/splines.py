@@ -49,6 +49,13 @@ def integrate(
     return _pack(edges, np.column_stack([starts, coefficients]), extend_linearly=True)
 
 
+def scaled(spline: Spline, factor: float) -> Spline:
+    """That of the same function times ``factor``."""
+    product = spline.copy()
+    product[:, _VALUE:_SEARCH] *= factor
+    return product
+
+
 @lean_kernel
 def lookup(spline: Spline, x: float) -> tuple[float, float]:
     """The value and the slope at ``x``."""

@@ -1,5 +1,6 @@
 """A factor on a law or a graded value. The result has the form of the original."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -7,9 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fem_battery.numerics import splines
+from fem_battery.parameters.electrolyte import Electrolyte
 from fem_battery.parameters.expression import Expression
 from fem_battery.parameters.grading import Graded, Layers, derived, sample
-from fem_battery.parameters.laws import Table, ThermalLaw
+from fem_battery.parameters.laws import Table, ThermalLaw, evaluate
+from fem_battery.parameters.material import Material
 
 AXES = "xyz"
 
@@ -35,6 +39,43 @@ def scale_law(law: Any, factor: float) -> Any:
     if isinstance(law, Table):
         return Table(law.x, [factor * y for y in law.y])
     return _ScaledFunction(law, factor) if callable(law) else factor * law
+
+
+def scaled_splines(
+    old: Material | Electrolyte, new: Material | Electrolyte, changed: Collection[str]
+) -> dict[str, Any]:
+    """Those of ``new`` that are multiples of the old, by the name of their cached property.
+
+    It is ``old`` with a factor on each ``changed`` value, and has no law in T.
+    """
+
+    def ratio(name: str, x: float) -> float:
+        before, after = getattr(old, name), getattr(new, name)
+        return float(evaluate(after, x) / evaluate(before, x)) if name in changed else 1.0
+
+    if isinstance(old, Material):
+        if "diffusivity" not in changed or {"min_stoichiometry", "max_stoichiometry"} & {*changed}:
+            return {}
+        factor = ratio("diffusivity", (old.min_stoichiometry + old.max_stoichiometry) / 2)
+        return {"kirchhoff_spline": splines.scaled(old.kirchhoff_spline, factor)}
+    assert isinstance(new, Electrolyte)
+    c_0, number = old.concentration, old.transference_number
+    if "splines" in vars(new) or "concentration" in changed:
+        return {}
+    anions = cations = 1.0
+    if "transference_number" in changed:
+        if callable(number) or number in (0, 1):
+            return {}
+        cations = ratio("transference_number", c_0)
+        anions = (1 - cations * float(number)) / (1 - float(number))
+    factors = (
+        ratio("diffusivity", c_0),
+        anions * ratio("thermodynamic_factor", c_0),
+        1 / ratio("conductivity", c_0),
+        cations,
+    )
+    pairs = zip(old.splines, factors, strict=True)
+    return {"splines": old.splines._make(s if f == 1 else splines.scaled(s, f) for s, f in pairs)}
 
 
 def scale_graded(value: Graded, factor: float, part: str | int | None = None) -> Graded:

@@ -171,7 +171,10 @@ class Tracker:
         rate = (_read(self._model, name, march.spare + brief * _rates(march)) - ours) / brief
         for k in np.flatnonzero(~tangents.lost).tolist():
             model, _, d, _ = self._neighbours[k]
-            model = self._model if name in (_VOLTAGE, _CURRENT, CHARGE) else model
+            if name in (_VOLTAGE, _CURRENT, CHARGE):  # each is one of the unknowns
+                model = self._model
+            elif not hasattr(model, "outputs"):
+                model.describe()  # type: ignore[attr-defined]
             slopes[k] = (
                 _read(model, name, march.spare + d * tangents.differences[k, 0]) - ours
             ) / d

@@ -15,12 +15,12 @@ import numpy as np
 
 from fem_battery.options.runs import RESOLVED, SPATIAL
 from fem_battery.parameters.ageing import SEI, SEI_LAW_KEYS
-from fem_battery.parameters.cell import Cell, Separator
+from fem_battery.parameters.cell import Cell, Particles, Separator
 from fem_battery.parameters.electrolyte import Electrolyte
 from fem_battery.parameters.grading import Layers, derived, quadrature, sample
 from fem_battery.parameters.laws import Table, ThermalLaw
 from fem_battery.parameters.material import Material
-from fem_battery.parameters.scaling import AXES, scale_graded, scale_law
+from fem_battery.parameters.scaling import AXES, scale_graded, scale_law, scaled_splines
 from fem_battery.protocol.steps import Step
 from fem_battery.studies.key_names import RUN_OPTIONS, KeyNames, Slot
 from fem_battery.support.errors import InputError
@@ -30,6 +30,7 @@ MAX_KEYS = 200
 
 type Path = tuple[str | int, ...]
 
+_OF_A_CELL = Cell, Separator, Particles, Material, Electrolyte
 # Tabulating a law takes longer than a short run. Each of these is kept unless its sources change.
 _TABULATED = {
     Material: {
@@ -91,10 +92,13 @@ class Keys:
         for name, reason in self.idle(steps).items():
             raise InputError(f"{name} has no effect: {reason}.")
 
-    def scaled(self, factors: Mapping[str, float]) -> tuple[Cell, Mapping[str, Any]]:
+    def scaled(
+        self, factors: Mapping[str, float], *, checked: bool = True
+    ) -> tuple[Cell, Mapping[str, Any]]:
         """The cell and the options, with each of these keys multiplied by its factor.
 
         Whatever does not change is the same object as before. Factors on one value multiply.
+        A factor just under 1 keeps a value in its range, so it need not be ``checked``.
         """
         values: dict[Path, Any] = {}
         moved = {name: factor for name, factor in factors.items() if factor != 1}
@@ -111,7 +115,7 @@ class Keys:
         if not values:
             return self.cell, self.options
         with naming(", ".join(f"{name} × {factor:.6g}" for name, factor in moved.items())):
-            options = _rebuilt(self._root, values)
+            options = _rebuilt(self._root, values, checked)
             cell = options.pop("cell")
             if starts := {path[0]: v for path, v in values.items() if path[0] in RUN_OPTIONS}:
                 dataclasses.replace(cell, **starts)  # which checks them
@@ -213,20 +217,30 @@ def _follow(node: Any, path: Path) -> Any:
     return node
 
 
-def _rebuilt(node: Any, values: Mapping[Path, Any]) -> Any:
+def _rebuilt(node: Any, values: Mapping[Path, Any], checked: bool = True) -> Any:
     """``node`` with these values at these paths. Each description on the way checks itself once."""
     changes: dict[Any, Any] = {}
     for step in dict.fromkeys(path[0] for path in values):
         inner = {path[1:]: value for path, value in values.items() if path[0] == step}
-        changes[step] = inner[()] if () in inner else _rebuilt(_follow(node, (step,)), inner)
+        changes[step] = (
+            inner[()] if () in inner else _rebuilt(_follow(node, (step,)), inner, checked)
+        )
     if isinstance(node, Mapping):
         return {**node, **changes}
     if isinstance(node, tuple):
         return tuple(changes.get(index, each) for index, each in enumerate(node))
-    changed = dataclasses.replace(node, **changes)
+    plain = isinstance(node, Cell | Material | Electrolyte) or all(len(path) > 1 for path in values)
+    if checked or not plain or not isinstance(node, _OF_A_CELL):
+        changed = dataclasses.replace(node, **changes)
+    else:
+        changed = object.__new__(type(node))
+        vars(changed).update({f.name: getattr(node, f.name) for f in dataclasses.fields(node)})
+        vars(changed).update(changes)
     for name, sources in _TABULATED.get(type(node), {}).items():
         if sources.isdisjoint(changes) and (name in vars(node) or not _has_temperature(node)):
             vars(changed)[name] = getattr(node, name)
+    if isinstance(node, Material | Electrolyte) and not _has_temperature(node):
+        vars(changed).update(scaled_splines(node, changed, changes))
     return changed
 
 

@@ -26,8 +26,9 @@ from fem_battery.studies.runner import Runner, starting_cell
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError, SolverError
 
-# Rounding and the second derivative each then leave about a millionth or less.
-NUDGE = 1e-6
+# Rounding and the second derivative each leave about a millionth or less. It is downwards, since a
+# value such as an SOC may be at the top of its range.
+NUDGE = -1e-6
 _REFUSED = {
     "checkpoint": "a checkpoint does not hold them",
     "starting_solution": "its state does not hold them. Run its steps again, before these",
@@ -51,7 +52,6 @@ def tracker_for(given: Runner, runner: Runner, experiment: Experiment) -> Tracke
 
 class _Case(NamedTuple):
     key: str
-    nudge: float
     model: Any
     meshes: Meshes  # whose request any model is given
 
@@ -65,7 +65,8 @@ class NudgedCases:
         self.keys = Keys(request.cell, options, given.options["sensitivities"])
         self._request, self._model = request, runner.model
         self._by_voltage = given is not runner and 0 < request.cell.soc < 1
-        self._meshes, self._cases = runner.meshes, list[_Case]()
+        self._meshes = (self._is_p2d and runner.meshes) or Meshes(request)
+        self._cases: list[_Case] = []
 
     def neighbours(self, model: CellModel, resolution: Resolution) -> list[Neighbour]:
         self._cases = self._cases or self._nudge(resolution)
@@ -74,14 +75,10 @@ class NudgedCases:
     def _nudge(self, resolution: Resolution) -> list[_Case]:
         cases = []
         for key in self.keys.names:
-            try:
-                nudge, (cell, options) = NUDGE, self.keys.scaled({key: 1 + NUDGE})
-            except InputError:  # the value is at the top of its range
-                nudge, (cell, options) = -NUDGE, self.keys.scaled({key: 1 - NUDGE})
-            model = self._model
+            (cell, options), model = self.keys.scaled({key: 1 + NUDGE}, checked=False), self._model
             if options is not self.keys.options:
                 cell, model = starting_cell(cell, options), choose_model(options["model"])
-            cases.append(_Case(key, nudge, model, Meshes(replace(self._request, cell=cell))))
+            cases.append(_Case(key, model, Meshes(replace(self._request, cell=cell), self._meshes)))
         if self._by_voltage:
             cases = self._at_same_voltage(cases, resolution if self._is_p2d else COARSEST)
         return cases
@@ -89,14 +86,13 @@ class NudgedCases:
     def _at_same_voltage(self, cases: list[_Case], resolution: Resolution) -> list[_Case]:
         """Move each one's SOC, so that it rests at the voltage that gave the run's."""
         cell, moved = self._request.cell, []
-        model = (self._meshes if self._is_p2d and self._meshes else Meshes(self._request)).model(
-            resolution
-        )
-        voltage, step = rest_voltage(model, cell), NUDGE if cell.soc < 0.5 else -NUDGE
+        model = self._meshes.model(resolution)
+        voltage, step = rest_voltage(model, cell), NUDGE if cell.soc > 0.5 else -NUDGE
         slope = (rest_voltage(model, replace(cell, soc=cell.soc + step)) - voltage) / step
         for case in cases:
             start = case.meshes.start
-            excess = rest_voltage(case.meshes.model(resolution), start) - voltage
+            (nudged := case.meshes.model(resolution)).describe()
+            excess = rest_voltage(nudged, start) - voltage
             start = replace(start, soc=min(max(start.soc - excess / slope, 0.0), 1.0))
             moved.append(case._replace(meshes=case.meshes.starting_from(start)))
         return moved
@@ -116,7 +112,7 @@ class NudgedCases:
                 f"the sensitivity to {case.key} cannot be found in this model, since a change in "
                 "it gives another mesh. A sweep over it shows its effect."
             )
-        return Neighbour(nudged, Ratings.of(cell), case.nudge, start)
+        return Neighbour(nudged, Ratings.of(cell), NUDGE, start)
 
 
 def _alike(model: Any, other: Any) -> bool:

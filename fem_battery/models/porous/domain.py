@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from fem_battery.support.parallel import MPI
 
@@ -166,6 +166,28 @@ def through_thickness(cell: Cell, resolution: Resolution) -> Domain:
     """The 1D domain of the P2D model."""
     x, bounds = tuple(vertices(cell, resolution)), tuple(region_bounds(cell).items())
     return _interval(x, bounds, resolution.degree, cell.total_area)
+
+
+def stretched(domain: Domain, old: Cell, new: Cell) -> Domain | None:
+    """The 1D domain of the ``old`` cell, for the thicknesses and the area of the ``new`` one.
+
+    None if the new cell needs its vertices in other places.
+    """
+    changed = [name for name, region in new.regions.items() if region is not old.regions[name]]
+    if any(new.regions[name].corners() != old.regions[name].corners() for name in changed):
+        return None
+    before, after, space = region_bounds(old), region_bounds(new), domain.space
+    if before != after:
+        ends = [[0.0, *(last for _, last in each.values())] for each in (before, after)]
+        ratio = np.ones(len(domain.position))
+        for name in changed:
+            ratio[domain.regions[name]] = new.regions[name].thickness / old.regions[name].thickness
+        places = "points", "flux_points", "corners"
+        moved: dict[str, Any] = {n: np.interp(getattr(space, n), ends[0], ends[1]) for n in places}
+        sizes = ratio[:, None] * space.weights, ratio[:, None, None, None] * space.jacobians
+        space = replace(space, weights=sizes[0], jacobians=sizes[1], **moved)
+    same = space is domain.space and new.total_area == domain.extent
+    return domain if same else replace(domain, space=space, extent=new.total_area)
 
 
 @lru_cache(maxsize=32)

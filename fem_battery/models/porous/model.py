@@ -37,7 +37,7 @@ from fem_battery.parameters.grading import sample
 from fem_battery.physics.double_layer import initial_states, starting_drop
 from fem_battery.physics.kinetics import Kinetics
 from fem_battery.physics.mechanics import under_stress
-from fem_battery.physics.surface import DENSITY, DEPTH, FRACTION
+from fem_battery.physics.surface import DENSITY, DEPTH, FRACTION, SurfaceLaw
 from fem_battery.results.solution import Profiles
 from fem_battery.stepping.compiled import CompiledDAE, CompiledMeter
 from fem_battery.stepping.dae import Meter, Output, Watched
@@ -48,7 +48,11 @@ from fem_battery.support.ranks import ranks_of
 
 
 class MacroModel:
-    """``PorousEquations``, with all else that a protocol needs of a model."""
+    """``PorousEquations``, with all else that a protocol needs of a model.
+
+    It is built sooner if it is ``like`` one whose cell differs only in its values, and whose mesh
+    is the same but for a stretch. The two then share parts, and only one may hold a Jacobian.
+    """
 
     def __init__(
         self,
@@ -60,8 +64,9 @@ class MacroModel:
         solver: Callable[[Layout], FieldSolver] = LineSolver.of,
         compile: bool = False,
         heat_of_mixing: bool = False,
+        like: "MacroModel | None" = None,
     ) -> None:
-        self._may_compile, self._mixing = compile, heat_of_mixing
+        self._may_compile, self._mixing, self._like = compile, heat_of_mixing, like
         self.cell, self.domain, space = cell, domain, domain.space
         self.comm = comm = space.function_space.mesh.comm
         outside = Circuit.of(cell, lumped=lumped, rank=comm.rank)
@@ -72,13 +77,18 @@ class MacroModel:
         half = isinstance(cell.negative, LithiumMetal)
         kinds = (each for electrode in cell.electrodes.values() for each in electrode.particles)
         charging = any(each.double_layer_capacitance for each in kinds)
-        layout = self.layout = layout_of(domain, skew=skew, foil=half, charging=charging)
+        layout = like.layout if like else layout_of(domain, skew=skew, foil=half, charging=charging)
+        self.layout: Layout = layout
         self.load, self.load_row = outside.load, layout.voltage if comm.rank == 0 else None
 
         self.kinds: list[Kind] = []
         self.size, self._porosity = layout.size, medium.porosity.ravel()
         with collectively(comm):
             for name, electrode in cell.electrodes.items():
+                if like and self._has_same_particles(like, name):
+                    self.kinds += [kind for kind in like.kinds if kind.electrode == name]
+                    self.size = self.kinds[-1].at.stop
+                    continue
                 for particles in electrode.particles:
                     self._add_kind(name, particles, resolution, kinetics)
         # A full cell's foil is never used. It is there so that both compile to the same code.
@@ -101,8 +111,9 @@ class MacroModel:
         form = WeakForm.of(layout.stencil, medium.porosity, metrics, cell.electrolyte)
         nodal = Nodal(*np.ones((len(Nodal._fields), self._porosity.size)))
         terminal = layout.terminal, layout.outflow, layout.positive, float(domain.extent)
-        self.solver, self._foil_law = solver(layout), kinetics.law(metal)
-        self.equations = equations = PorousEquations(
+        self.solver = solver(layout)
+        self._foil_law: SurfaceLaw = like._foil_law if like and not half else kinetics.law(metal)
+        self.equations: PorousEquations = PorousEquations(
             PorousLayers(form, nodal, *terminal),
             [kind.coupling for kind in self.kinds],
             np.array([layout.size, *(kind.at.stop for kind in self.kinds)]),
@@ -113,7 +124,7 @@ class MacroModel:
             bool(heat_of_mixing),
             charging,
             Foil.of(layout, self._foil_law, form.electrolyte, self.on_foil),
-            AnodeFace.of(domain, layout),
+            like.equations.anode if like else AnodeFace.of(domain, layout),
             outside,
             layout.current,
             self._jacobian(form, outside),
@@ -123,9 +134,15 @@ class MacroModel:
         )
         contacts, weights = (kind.coupling.contact for kind in self.kinds), space.weights.ravel()
         self._areas = comm.allreduce(np.array([c.areas @ weights[c.nodes] for c in contacts]))
-        self.observer = Observer(cell, domain, layout, equations, self.kinds)
-        self.outputs: Mapping[str, Output] = self.observer.outputs()
-        self.watched: Mapping[str, Watched] = self.observer.watched()
+        self.outputs: Mapping[str, Output]
+        self.watched: Mapping[str, Watched]
+        if not like:
+            self.describe()
+
+    def describe(self) -> None:
+        """Make the outputs, which a model that is like another has only if they are wanted."""
+        self.observer = Observer(self.cell, self.domain, self.layout, self.equations, self.kinds)
+        self.outputs, self.watched = self.observer.outputs(), self.observer.watched()
 
     @cached_property
     def reporting(self) -> typing.Self:
@@ -167,10 +184,13 @@ class MacroModel:
         equations = self.equations
         if not self._may_compile or not isinstance(self.solver, tuple):
             return None
-        kinds = [kind.compiled() for kind in equations.kinds]
+        like, kinds = self._like, []
+        for k, kind in enumerate(equations.kinds):
+            shared = like and kind is like.equations.kinds[k] and like.compiled
+            kinds.append(like._for_kernels.kinds[k] if like and shared else kind.compiled())
         if not all(kinds):
             return None
-        self._for_kernels = equations._replace(kinds=Packed(kinds))
+        self._for_kernels: PorousEquations = equations._replace(kinds=Packed(kinds))
         return CompiledDAE.of(self._for_kernels)
 
     @cached_property
@@ -211,6 +231,15 @@ class MacroModel:
 
     def profiles(self, time: Array, step: NDArray[np.int64], snapshots: list) -> Profiles:
         return self.observer.profiles(time, step, np.array(snapshots))
+
+    def _has_same_particles(self, like: "MacroModel", name: str) -> bool:
+        ours, theirs = self.cell.electrodes[name], like.cell.electrodes[name]
+        return (
+            ours.particles is theirs.particles
+            and ours.porosity is theirs.porosity
+            and self.cell.electrolyte.concentration == like.cell.electrolyte.concentration
+            and (self.domain is like.domain or not self._mixing)
+        )
 
     def _add_kind(
         self, name: str, particles: Particles, resolution: Resolution, kinetics: Kinetics

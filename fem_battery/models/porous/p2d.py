@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from fem_battery.microstructure.regions import with_microstructure
-from fem_battery.models.porous.domain import through_thickness
+from fem_battery.models.porous.domain import stretched, through_thickness
 from fem_battery.models.porous.model import MacroModel
 from fem_battery.models.porous.transfer import Transfer
 from fem_battery.models.request import Built, Request
@@ -47,11 +47,12 @@ def has_estimate(cell: Cell) -> bool:
 class Meshes:
     """The P2D models of a request's cell, each built when it is first wanted.
 
-    ``start`` is that cell in the state from which a run begins.
+    ``start`` is that cell in the state from which a run begins. If they are ``like`` those of
+    a cell that differs only in its values, each model is like that cell's, as ``MacroModel`` says.
     """
 
-    def __init__(self, request: Request) -> None:
-        self.request, self.start = request, request.cell
+    def __init__(self, request: Request, like: "Meshes | None" = None) -> None:
+        self.request, self.start, self._like = request, request.cell, like
         regions = request.cell.regions
         self._least = [
             len(regions[name].corners()) + 1 if name in regions else 1 for name in REGIONS
@@ -80,15 +81,17 @@ class Meshes:
             check_unknowns(
                 "the P2D model", self.size(resolution), remedy, request.comm, limit=MAX_UNKNOWNS
             )
-            domain = through_thickness(request.cell, resolution)
+            like = self._like and self._like.model(resolution, compiled)
+            domain = like and stretched(like.domain, like.cell, request.cell)
             physics = request.kinetics, request.lumped
             self._models[key] = MacroModel(
                 request.cell,
-                domain,
+                domain or through_thickness(request.cell, resolution),
                 resolution,
                 *physics,
                 compile=compiled,
                 heat_of_mixing=request.heat_of_mixing,
+                like=like if domain else None,
             )
         return self._models[key]
 
