@@ -5,8 +5,8 @@ For a parameter p, s = p du/dp obeys the linear equation G = dF/du s + dF/d(rate
 
     G = (F_d(t, u + d s, rate + d ds/dt) - F(t, u, rate)) / d.
 
-Once a time step has converged, the same formula advances each s, and the factors that the step left
-solve for it: the staggered corrector of Feehery, Tolsma and Barton (Appl. Numer. Math. 25, 1997).
+Once a time step has converged, the same formula advances each s, and the factors of that step's
+Jacobian solve for it: the staggered corrector of Feehery, Tolsma and Barton (Appl. Numer. Math. 25, 1997).
 Starts and corners are differentiated likewise. Time is the protocol step's own.
 """
 
@@ -35,8 +35,10 @@ from fem_battery.support.structs import record, with_methods
 ACCURACY = 0.2
 _TIGHTEST = 1e-5  # but it is never asked to be less than this
 _ROUNDING = 1e-7  # what the difference leaves in s, relative to the state
-_LINEAR = 1e-4  # the greatest relative change in the state over which a difference is taken
-_ITERATIONS = 20
+# The greatest relative change in the state for a difference; and that near a corner of a law.
+_LINEAR, _SHORT = 1e-4, 1e-9
+_NEAR = 10.0  # a Jacobian from within so many tolerances of the state is as good as new
+_ITERATIONS, _SLOW = 20, 0.2
 
 
 class NudgedDAE(NamedTuple):
@@ -81,6 +83,7 @@ class Tangents(NamedTuple):
     responses: Array  # [parameter, linear and quadratic, unknown]: the derivatives of the March's
     voltage: int  # among the unknowns; -1 on the ranks that do not report it
     readings: Array  # [difference, column]
+    renews: bool  # whether a Jacobian is cheaper than the iterations that it saves
     scratch: Scratch
     state: TangentState
 
@@ -91,6 +94,7 @@ class Tangents(NamedTuple):
         count, size = s.shape
         differences, state = np.zeros((count, MAX_ORDER + 3, size)), TangentState()
         differences[:, 0], state.t, state.h = s, march.stepper.state.t, 1.0
+        state.contraction = 1.0
         nudged = [NudgedDAE(getattr(e, "compiled", None) or e, e.load) for e in models]
         return cls(
             march,
@@ -102,6 +106,7 @@ class Tangents(NamedTuple):
             np.zeros((count, 2, size)),
             voltage,
             np.zeros((MAX_ORDER + 1, count + 1)),
+            march.compiled,
             Scratch(*np.zeros((len(Scratch._fields), size))),
             state,
         )
@@ -143,7 +148,12 @@ class Tangents(NamedTuple):
         shift = GAMMA[order] / clock.h
         combine(1.0, newton.rate, shift, newton.correction, work.rate)
         newton.dae.residual(clock.t, stepper.u, work.rate, work.residual)
-        state.contraction, state.renewed = 1.0, False
+        combine(1.0, stepper.u, -1.0, newton.linearised_at, work.step)
+        state.renewed = self.renews and newton.norm(work.step) > _NEAR
+        if state.renewed:
+            newton.linearise(clock.t, stepper.u, shift)
+        # Unmeasured, the iteration is assumed to have slowed since the last step.
+        state.contraction = min(max(2 * state.contraction, 1e-3), 1.0) if self.renews else 1.0
         for k in range(self.nudges.size):
             if self.lost[k]:
                 continue
@@ -155,25 +165,28 @@ class Tangents(NamedTuple):
             history.accept(differences, order, work.correction)
 
     def _correct(self, k: int, shift: float) -> bool:
-        """The first parameter measures how fast the iteration converges, for the others too."""
+        """One parameter's measure of how fast the iteration converges serves for the others."""
         stepper, state, work = self.march.stepper, self.state, self.scratch
-        newton, scale, size = stepper.newton, stepper.newton.norm(work.s), math.inf
-        relative = max(ACCURACY * stepper.state.tolerance, _TIGHTEST)
+        newton, tolerance = stepper.newton, stepper.state.tolerance
+        relative, noise = max(ACCURACY * tolerance, _TIGHTEST), _ROUNDING / tolerance
+        scale, size, reach = newton.norm(work.s), math.inf, _LINEAR
         work.correction.fill(0.0)
         for _ in range(_ITERATIONS):
-            self._equation(k, stepper.u, work.s, scale, work.step)
+            self._equation(k, stepper.u, work.s, scale / reach, work.step)
             previous, size = size, self._solve(work.step)
             if not size < math.inf:
                 return False
             _take(work.step, shift, work.s, work.s_rate, work.correction)
-            if size * stepper.state.tolerance < _ROUNDING:
-                return True
             if previous < math.inf:
                 state.contraction = size / previous
-            if size * state.contraction < relative * max(scale, size) * (1 - state.contraction):
+            ratio = min(state.contraction, 0.5)
+            if size < noise or size * ratio / (1 - ratio) < relative * max(scale, size):
                 return True
-            if previous < math.inf and state.contraction > 0.2 and not state.renewed:
-                newton.linearise(stepper.state.t, stepper.u, shift)
+            if previous < math.inf and ratio > _SLOW and reach > _SHORT:
+                if state.renewed:  # so the difference has passed a corner of some law
+                    reach = _SHORT
+                else:
+                    newton.linearise(stepper.state.t, stepper.u, shift)
                 state.contraction, state.renewed, size = 1.0, True, math.inf
         return False
 
@@ -194,7 +207,7 @@ class Tangents(NamedTuple):
             s, slope = self.differences[k, 0], self.differences[k, 1]
             copy(slope, work.s_rate)
             combine(1.0, s, probe, slope, work.s)
-            self._equation(k, work.u, work.s, newton.norm(s), work.step)
+            self._equation(k, work.u, work.s, newton.norm(s) / _LINEAR, work.step)
             self.lost[k] = not self._solve(work.step) < math.inf
             add_where(stepper.differential, 0.0, -1 / probe, work.step, slope)
             combine(h, slope, 0.0, slope, slope)
@@ -206,7 +219,7 @@ class Tangents(NamedTuple):
         work.s_rate.fill(0.0)
         for count in range(_ITERATIONS):
             scale = stepper.newton.norm(s)
-            self._equation(k, stepper.u, s, scale, work.step)
+            self._equation(k, stepper.u, s, scale / _LINEAR, work.step)
             size = self._solve(work.step)
             if not size < math.inf:
                 return False
@@ -244,7 +257,8 @@ class Tangents(NamedTuple):
         work.s_rate.fill(0.0)
         if stage == 2:
             combine(small * shift, linear, 0.0, linear, work.s_rate)
-        self._equation(k, work.u, s, march.stepper.newton.norm(s), step if stage else quadratic)
+        length = march.stepper.newton.norm(s) / _LINEAR
+        self._equation(k, work.u, s, length, step if stage else quadratic)
         if stage == 0:
             return
         combine(1 / small, step, -1 / small, quadratic, step)
@@ -258,13 +272,16 @@ class Tangents(NamedTuple):
         combine(1.0, linear, more, march.linear, linear)
         combine(shift, step, more, march.quadratic, quadratic)
 
-    def _equation(self, k: int, u: Array, s: Array, scale: float, out: Array) -> None:
-        """Write G, for the scratch's rates and residual. ``scale`` is the norm of s."""
+    def _equation(self, k: int, u: Array, s: Array, length: float, out: Array) -> None:
+        """Write G, for the scratch's rates and residual.
+
+        ``length`` is the norm of s, over the relative change in the state that is allowed. Where
+        even d s would be more, as on a steep fall, the state and the parameter are moved apart.
+        """
         march, work, nudged, d = self.march, self.scratch, self.nudged[k], self.nudges[k]
-        t, most = march.stepper.state.t, _LINEAR / march.stepper.state.tolerance
+        t, most = march.stepper.state.t, 1 / (length * march.stepper.state.tolerance + 1e-30)
         _scale_load(march.load, self.load_factors[k, march.state.held], nudged.load)
-        # Where the voltage falls steeply, even d s would go too far.
-        reach = d if abs(d) * scale < most else most / scale
+        reach = d if abs(d) < most else most
         combine(1.0, u, reach, s, work.nudged)
         combine(1.0, work.rate, reach, work.s_rate, work.nudged_rate)
         nudged.dae.residual(t, work.nudged, work.nudged_rate, out)

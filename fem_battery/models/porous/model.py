@@ -108,7 +108,7 @@ class MacroModel:
             warn(f"{name}: coating has no effect, since no SEI or plating fills the pores there.")
         coating = next((coatings[name] for name in coatings.keys() & filling), None)
 
-        form = WeakForm.of(layout.stencil, medium.porosity, metrics, cell.electrolyte)
+        form = WeakForm.of(layout.stencil.on(space), medium.porosity, metrics, cell.electrolyte)
         nodal = Nodal(*np.ones((len(Nodal._fields), self._porosity.size)))
         terminal = layout.terminal, layout.outflow, layout.positive, float(domain.extent)
         self.solver = solver(layout)

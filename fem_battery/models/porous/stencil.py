@@ -1,5 +1,6 @@
 """Which of the mixed form's unknowns meet in an element, and where its Jacobian's entries lie."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -70,6 +71,12 @@ class Stencil:
         self._shapes = [(n, len(space.dofs), size) for n, size in zip(counts, sizes, strict=True)]
         self._ends = np.cumsum([0, *map(np.prod, self._shapes)]).tolist()
         self.size = self._ends[-1]
+
+    def on(self, space: MixedSpace) -> "Stencil":
+        """The same, on its mesh after a stretch along the axes."""
+        other = copy.copy(self)
+        other.space = space
+        return other
 
     def masses(self, metric: Array) -> Array:
         """Each product's share of (K v, v'), as ``[cell, product]``, from ``metric`` of K."""
