@@ -51,7 +51,7 @@ def _rate(solution):
     return rate
 
 
-def misses(cell, steps, keys, options, change=1e-4, ours=None):
+def misses(cell, steps, keys, options, change=1e-4, ours=None, floor=1e-4):
     """For each key, the greatest error in the voltage's, the durations' and the charges'.
 
     Each is over the greatest of its kind, with a floor for the differences' own noise. The options
@@ -65,7 +65,7 @@ def misses(cell, steps, keys, options, change=1e-4, ours=None):
         assert all(np.isfinite(each).all() for each in values), key
         right = differenced(cell, steps, key, options, base, change)
         found[key] = [
-            np.nanmax(abs(a - b)) / (np.nanmax(abs(b)) + 1e-4 * scale)
+            np.nanmax(abs(a - b)) / (np.nanmax(abs(b)) + floor * scale)
             for a, b, scale in zip(values, right, scales, strict=True)
         ]
     return found

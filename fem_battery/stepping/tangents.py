@@ -34,11 +34,13 @@ from fem_battery.support.structs import record, with_methods
 # The iteration stops when the error left in s, relative to s, is this multiple of the tolerance.
 ACCURACY = 0.2
 _TIGHTEST = 1e-5  # but it is never asked to be less than this
-_ROUNDING = 1e-7  # what the difference leaves in s, relative to the state
+# What the difference leaves in s, relative to the state. Near a full surface it can be more, so
+# each iteration allows twice as much as the last.
+_ROUNDING = 1e-7
 # The greatest relative change in the state for a difference; and that near a corner of a law.
 _LINEAR, _SHORT = 1e-4, 1e-9
 _NEAR = 10.0  # a Jacobian from within so many tolerances of the state is as good as new
-_ITERATIONS, _SLOW = 20, 0.2
+_ITERATIONS, _SLOW = 14, 0.2
 
 
 class NudgedDAE(NamedTuple):
@@ -171,7 +173,7 @@ class Tangents(NamedTuple):
         relative, noise = max(ACCURACY * tolerance, _TIGHTEST), _ROUNDING / tolerance
         scale, size, reach = newton.norm(work.s), math.inf, _LINEAR
         work.correction.fill(0.0)
-        for _ in range(_ITERATIONS):
+        for count in range(_ITERATIONS):
             self._equation(k, stepper.u, work.s, scale / reach, work.step)
             previous, size = size, self._solve(work.step)
             if not size < math.inf:
@@ -180,13 +182,14 @@ class Tangents(NamedTuple):
             if previous < math.inf:
                 state.contraction = size / previous
             ratio = min(state.contraction, 0.5)
-            if size < noise or size * ratio / (1 - ratio) < relative * max(scale, size):
+            if size < noise * 2**count or size * ratio / (1 - ratio) < relative * max(scale, size):
                 return True
             if previous < math.inf and ratio > _SLOW and reach > _SHORT:
                 if state.renewed:  # so the difference has passed a corner of some law
                     reach = _SHORT
                 else:
                     newton.linearise(stepper.state.t, stepper.u, shift)
+                _take(work.correction, shift, work.s, work.s_rate, work.correction)  # undo it
                 state.contraction, state.renewed, size = 1.0, True, math.inf
         return False
 
@@ -225,7 +228,7 @@ class Tangents(NamedTuple):
                 return False
             add_where(stepper.differential, 0.0, -1.0, work.step, s)
             add_where(stepper.differential, -1 / INSTANT, 0.0, work.step, work.s_rate)
-            if count and size < 1e-4 * scale + _ROUNDING / stepper.state.tolerance:
+            if count and size < 1e-4 * scale + _ROUNDING * 2**count / stepper.state.tolerance:
                 copy(work.s_rate, self.differences[k, 1])
                 return True
         return False

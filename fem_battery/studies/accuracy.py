@@ -29,6 +29,8 @@ from fem_battery.support.errors import SolverError
 from fem_battery.text.reading import Fields
 
 DEFAULT_ACCURACY = 0.25e-3  # V RMS
+# A derivative is less accurate than its function, and its own error is not controlled.
+WITH_SENSITIVITIES = 0.1e-3
 # The most steps, and the most pieces of a profile, in one stretch.
 STEPS, PIECES = 12, 2000
 # States are alike within this much stoichiometry, relative concentration, or 50 K.

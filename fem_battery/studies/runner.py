@@ -22,7 +22,7 @@ from fem_battery.parameters.load import load_cell
 from fem_battery.physics.kinetics import Kinetics
 from fem_battery.protocol.steps import Step
 from fem_battery.stepping import snes
-from fem_battery.studies.accuracy import DEFAULT_ACCURACY
+from fem_battery.studies.accuracy import DEFAULT_ACCURACY, WITH_SENSITIVITIES
 from fem_battery.studies.at_rest import read_start, soc_at_rest
 from fem_battery.studies.continuing import open_solution
 from fem_battery.studies.stored_regions import unmarked_case, with_stored_regions
@@ -54,7 +54,8 @@ class Runner:
         self.model: Any = choose_model(options["model"])
         self.comm, self.loaded = options["comm"], load_cell(cell)
         self.given = starting_cell(self.loaded, options)
-        self.aim = self.options["accuracy"] or DEFAULT_ACCURACY
+        usual = WITH_SENSITIVITIES if self.options["sensitivities"] else DEFAULT_ACCURACY
+        self.aim = self.options["accuracy"] or usual
         if getattr(options["resolution"], "spacing", None) and not hasattr(
             self.model, "through_thickness"
         ):

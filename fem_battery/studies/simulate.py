@@ -89,7 +89,8 @@ def simulate(
     "field". ``heat_of_mixing`` adds to that heat what diffusion in the particles gives off.
 
     ``sensitivities`` are keys such as "cell.positive.particles.diffusivity". For each, the
-    solution's ``sensitivities`` hold p dV/dp, and the same of each step's duration and charge.
+    solution's ``sensitivities`` hold p dV/dp, and the same of each step's duration and charge. The
+    default ``accuracy`` is then 0.1 mV.
 
     With a ``checkpoint`` folder, the run is saved there every ``checkpoint_interval`` seconds of
     wall time, and on SIGTERM or SIGINT. ``resume`` goes on from it, on any number of ranks.

@@ -10,6 +10,7 @@ import pytest
 
 import fem_battery as fb
 from fem_battery.numerics.petsc_options import _holding
+from fem_battery.stepping.bdf import BDF
 from fem_battery.stepping.newton import Newton
 
 COARSE = fb.Resolution(elements=(1, 1, 1), degree=2, radial_elements=2, tolerance=1e-3)
@@ -99,3 +100,33 @@ def test_any_other_option_is_refused_in_a_warning_and_changes_nothing():
         f"-fem_battery_{n}" for n in others
     }
     assert np.array_equal(found.voltage, run().voltage)
+
+
+def test_a_start_that_fails_in_its_last_solves_leaves_the_state_for_another_try():
+    class Relaxing:
+        """y' = -y and z = y. Its solver fails once, at the count that it is given."""
+
+        comm, differential, solves, fails_at = MPI.COMM_SELF, np.array([True, False]), 0, 0
+
+        def residual(self, t, u, rate, out):
+            out[:] = rate[0] + u[0], u[1] - u[0]
+
+        def linearise(self, t, u, shift):
+            self.matrix = np.array([[shift + 1, 0], [-1, 1]])
+
+        def solve(self, rhs):
+            self.solves += 1
+            rhs[:] = np.nan if self.solves == self.fails_at else np.linalg.solve(self.matrix, rhs)
+
+        def damping(self, u, step):
+            return 1.0
+
+        def weigh(self, u, out):
+            out[:] = 1
+
+    assert BDF.of(counted := Relaxing(), np.array([1.0, 0.0]), 1e-4).start(0.0)
+    dae = Relaxing()
+    dae.fails_at = counted.solves - 1
+    stepper = BDF.of(dae, np.array([1.0, 0.0]), 1e-4)
+    assert not stepper.start(0.0) and stepper.u.tolist() == [1, 0]
+    assert stepper.start(0.0) and stepper.u == pytest.approx([1, 1])
