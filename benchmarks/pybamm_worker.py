@@ -45,7 +45,13 @@ def parameters(case):
     if ripple := case.get("ripple"):
         for name in (f"{side} electrode porosity" for side in ("Negative", "Positive")):
             values[name] = rippled(values[name], ripple, case["side"])
+    for name in case.get("sensitivities", ()):
+        values[name] = with_factor(values[name], pybamm.InputParameter(f"Factor on {name}"))
     return values
+
+
+def with_factor(law, factor):
+    return (lambda *given: factor * law(*given)) if callable(law) else factor * law
 
 
 def rippled(mean, ripple, side):
@@ -176,12 +182,17 @@ def load_solver(case, settings):
     model, solver = simulation.built_model, simulation.solver
     # Left to find a profile's corners by itself, the solver takes many times as long.
     stops = times if isinstance(case["current"], list) else times[[0, -1]]
+    factors = {f"Factor on {name}": 1.0 for name in case.get("sensitivities", ())}
+    more = {"inputs": factors, "calculate_sensitivities": True} if factors else {}
 
     def solve():
-        solution = solver.solve(model, t_eval=stops, t_interp=times)
+        solution = solver.solve(model, t_eval=stops, t_interp=times, **more)
         columns = {
             name: solution[COLUMNS[name]](times) for name in case.get("columns", ["voltage"])
         }
+        if factors:
+            found = solution[COLUMNS["voltage"]].sensitivities
+            columns["sensitivities"] = [np.ravel(found[name]) for name in factors]
         counts, unknowns = solution.solver_statistics, int(model.len_rhs_and_alg)
         # A measure of cost that a busy machine leaves alone. A Jacobian and its factors cost about
         # as much as five iterations.
