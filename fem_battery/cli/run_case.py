@@ -60,7 +60,9 @@ def run_case(arguments: argparse.Namespace) -> None:
 
 def _run_one(case: Case, flags: argparse.Namespace, sources: dict, cautions: list[str]) -> None:
     folder, failure = flags.output, None
-    if case.steps or not case.curves:
+    # A checkpoint does not hold sensitivities, so such a run keeps none and cannot be resumed.
+    keeps = flags.resume or not case.options.get("sensitivities")
+    if keeps and (case.steps or not case.curves):
         keeping = {"checkpoint": folder / "checkpoint", "resume": flags.resume}
         keeping["checkpoint_interval"] = flags.checkpoint_interval
         case = replace(case, options={**case.options, **keeping})
@@ -87,7 +89,7 @@ def _run_one(case: Case, flags: argparse.Namespace, sources: dict, cautions: lis
             write_bdf(solution, flags.export_bdf)
 
     def finish() -> None:
-        if not failure:
+        if keeps and not failure:
             mark_finished(folder / "checkpoint")
         for text in solution.notes:
             if text not in cautions:

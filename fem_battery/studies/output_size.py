@@ -93,7 +93,7 @@ def _tried(cell: Cell, experiment: Experiment, options: dict, solve: Solver) -> 
     thermal = options["thermal"].replace("field", "isothermal")
     with warnings.catch_warnings(action="ignore"):
         try:
-            runner = Runner(cell, options | _TRIAL | {"thermal": thermal})
+            runner = Runner(cell, options | _TRIAL | {"thermal": thermal, "sensitivities": None})
             before = len(runner.earlier.steps) if runner.earlier else 0
             results = solve(runner, steps).steps[before:]
         except (InputError, SolverError):  # if the run has the same fault, it will say so

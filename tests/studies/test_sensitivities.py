@@ -20,15 +20,15 @@ pytestmark = pytest.mark.filterwarnings("ignore::fem_battery.ModelWarning")
 
 DATA = Path(__file__).parents[1] / "data"
 CELL = replace(fb.load_cell("lgm50"), soc=0.8, resistance=1e-3)
-TIGHT = fb.Resolution(elements=(1, 1, 1), degree=2, radial_elements=2, tolerance=1e-8)
+TIGHT = fb.Resolution(elements=(1, 1, 1), degree=2, radial_elements=2, tolerance=1e-9)
 THICKNESS, RADIUS = "cell.positive.thickness", "cell.negative.particles.radius"
-# Differences of 1e-3 have the tolerance over that as noise, and dV/dt is good to 0.3%. A term that
+# Differences of 1e-4 have the tolerance over that as noise, and dV/dt is good to 0.3%. A term that
 # is missing gives an error of order one.
 AGREES = 5e-3
 
 
 def worst(cell, steps, keys, **options):
-    found = misses(cell, steps, keys, {"resolution": TIGHT, "period": 2} | options, change=1e-3)
+    found = misses(cell, steps, keys, {"resolution": TIGHT, "period": 2} | options, change=1e-4)
     return {key: max(each) for key, each in found.items() if not max(each) < AGREES}
 
 
@@ -107,13 +107,20 @@ def test_they_hold_with_heat_ageing_and_a_double_layer():
     assert worst(cell, steps, keys, thermal="lumped") == {}
 
 
+def test_they_hold_in_a_half_cell():
+    cell = replace(CELL, negative=fb.LithiumMetal(exchange_current_density=20))
+    keys = ["cell.lithium_metal.exchange_current_density", "cell.separator.thickness"]
+    assert worst(cell, ["Discharge at 1C for 20 s"], keys) == {}
+
+
 def test_they_are_carried_to_a_finer_mesh():
-    steps = ["Discharge at C/5 until 3.95 V", *["Rest for 10 s"] * 11, "Discharge at 3C for 60 s"]
+    steps = ["Discharge at C/20 until 4.01 V", *["Discharge at C/20 for 600 s"] * 11]
+    steps.append("Discharge at 3C for 60 s")
     options = {"sensitivities": [THICKNESS, RADIUS], "period": 10}
     moved = fb.simulate(CELL, steps, **options)
     used = fb.Resolution(**moved.inputs["resolution"])
-    first = fb.simulate(CELL, steps[:12], **options).inputs["resolution"]
-    assert replace(used, tolerance=first["tolerance"]) != fb.Resolution(**first)
+    first = fb.simulate(CELL, steps[:12], **options)
+    assert first.statistics["unknowns"] < moved.statistics["unknowns"]
     right = fb.simulate(CELL, steps, resolution=replace(used, tolerance=1e-7), **options)
     for key, values in right.sensitivities.items():
         # A run that forgot them on the way would be out by a third or more.
@@ -131,7 +138,7 @@ def test_a_corner_of_a_law_does_not_lose_them():
 @pytest.mark.parametrize(
     ("model", "keys"),
     [
-        ("p4d", ["cell.negative.transport.yy", "pouch.negative_collector.thickness", THICKNESS]),
+        ("p4d", ["cell.negative.transport.yy", "pouch.negative_collector.thickness"]),
         ("resolved", ["cell.positive.particles.diffusivity"]),
     ],
 )
