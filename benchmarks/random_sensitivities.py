@@ -28,7 +28,7 @@ from random_cases import base_cells, random_cell, random_protocol
 
 THERMAL = fb.load_cell("lgm50").thermal
 TIGHT = fb.Resolution(elements=(2, 1, 2), degree=3, radial_elements=4, tolerance=1e-9)
-# Each is too small to matter if it is under this: in V, and over the run's time and greatest charge.
+# Added to each result's size: in V, or as a share of the run's time or of its greatest charge.
 FLOOR = 1e-3
 
 

@@ -30,6 +30,8 @@ def differenced(cell, steps, key, options, base, change):
             known = dict(zip(times, solution.voltage[rows], strict=True))
             asked = np.round(base.time[wanted] - ours.start, 6).tolist()
             values[wanted] = [known.get(t, np.nan) for t in asked]
+            if ours.ended_by not in ("time", "skipped"):  # that row's time moves
+                values[np.flatnonzero(wanted)[-1]] = np.nan
         return values
 
     durations = slope(lambda each: [step.duration for step in each.steps])

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fem_battery.numerics import splines
-from fem_battery.parameters.electrolyte import Electrolyte
+from fem_battery.parameters.electrolyte import Electrolyte, ElectrolyteSplines
 from fem_battery.parameters.expression import Expression
 from fem_battery.parameters.grading import Graded, Layers, derived, sample
 from fem_battery.parameters.laws import Table, ThermalLaw, evaluate
@@ -75,7 +75,8 @@ def scaled_splines(
         cations,
     )
     pairs = zip(old.splines, factors, strict=True)
-    return {"splines": old.splines._make(s if f == 1 else splines.scaled(s, f) for s, f in pairs)}
+    scaled = (each if factor == 1 else splines.scaled(each, factor) for each, factor in pairs)
+    return {"splines": ElectrolyteSplines(*scaled)}
 
 
 def scale_graded(value: Graded, factor: float, part: str | int | None = None) -> Graded:

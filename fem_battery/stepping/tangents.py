@@ -6,8 +6,8 @@ For a parameter p, s = p du/dp obeys the linear equation G = dF/du s + dF/d(rate
     G = (F_d(t, u + d s, rate + d ds/dt) - F(t, u, rate)) / d.
 
 Once a time step has converged, the same formula advances each s, and the factors of that step's
-Jacobian solve for it: the staggered corrector of Feehery, Tolsma and Barton (Appl. Numer. Math. 25, 1997).
-Starts and corners are differentiated likewise. Time is the protocol step's own.
+Jacobian solve for it, which is known as a staggered corrector. Starts and corners are
+differentiated likewise. Time is the protocol step's own.
 """
 
 import math

@@ -124,8 +124,8 @@ def test_a_start_that_fails_in_its_last_solves_leaves_the_state_for_another_try(
         def weigh(self, u, out):
             out[:] = 1
 
-    assert BDF.of(counted := Relaxing(), np.array([1.0, 0.0]), 1e-4).start(0.0)
-    dae = Relaxing()
+    counted, dae = Relaxing(), Relaxing()
+    assert BDF.of(counted, np.array([1.0, 0.0]), 1e-4).start(0.0)
     dae.fails_at = counted.solves - 1
     stepper = BDF.of(dae, np.array([1.0, 0.0]), 1e-4)
     assert not stepper.start(0.0) and stepper.u.tolist() == [1, 0]

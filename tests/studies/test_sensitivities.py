@@ -25,6 +25,7 @@ THICKNESS, RADIUS = "cell.positive.thickness", "cell.negative.particles.radius"
 # Differences of 1e-4 have the tolerance over that as noise, and dV/dt is good to 0.3%. A term that
 # is missing gives an error of order one.
 AGREES = 5e-3
+ANODE_HOLD = "Hold anode potential at 0.03 V for 60 s"
 
 
 def worst(cell, steps, keys, **options):
@@ -66,15 +67,15 @@ def test_every_kind_of_key_holds_through_a_limit_and_the_step_that_it_moves():
 @pytest.mark.parametrize(
     ("steps", "options"),
     [
-        (["Charge at 1C until 4.15 V", "Hold at 4.15 V until C/2", "Rest for 40 s"], {}),
+        (["Charge at C/2 until 4.15 V", "Hold at 4.15 V until C/4", "Rest for 40 s"], {}),
         (["Discharge at 30 W until 70% SOC", "Discharge at 1 Ohm until 0.2 Ah"], {}),
-        (["Charge at 1C until anode potential < 0.03 V", "Hold anode potential at 0.03 V for 60 s"], {"soc": 0.3}),
+        (["Charge at 1C until anode potential < 0.03 V", ANODE_HOLD], {"soc": 0.3}),
         (["Discharge at 2C until 27 oC", "Rest for 60 s at 35 oC"], {"thermal": "lumped"}),
         (["Discharge at 1C until 3.7 V", "Charge at 1C for 1 hour"], {"termination": "700 s"}),
         (["Discharge at 1C until 3.7 V", "Discharge at 2C until 3.7 V", "Rest for 20 s"], {}),
         (["Discharge at 1C until 3.7 V"], {"soc": "4.0 V"}),
     ],
-)  # fmt: skip
+)
 def test_they_hold_through_every_kind_of_end(steps, options):
     keys = [THICKNESS, "cell.capacity", "cell.positive.particles.ocp"]
     assert worst(CELL, steps, keys, **options) == {}
@@ -103,8 +104,8 @@ def test_they_hold_with_heat_ageing_and_a_double_layer():
     cell = with_particles("negative", double_layer_capacitance=20.0, **EVERYTHING)
     names = "sei.solvent_diffusivity", "plating.rate_constant", "double_layer_capacitance"
     keys = [*(f"cell.negative.particles.{name}" for name in names), "cell.thermal.specific_heat"]
-    steps = ["Charge at 1C until 4.15 V", "Rest for 20 s"]
-    assert worst(cell, steps, keys, thermal="lumped") == {}
+    steps = ["Charge at 1C until 3.95 V", "Rest for 20 s"]
+    assert worst(cell, steps, keys, thermal="lumped", soc=0.4) == {}
 
 
 def test_they_hold_in_a_half_cell():

@@ -81,7 +81,7 @@ class Meshes:
             check_unknowns(
                 "the P2D model", self.size(resolution), remedy, request.comm, limit=MAX_UNKNOWNS
             )
-            like = self._like and self._like.model(resolution, compiled)
+            like = self._like.model(resolution, compiled) if self._like else None
             domain = like and stretched(like.domain, like.cell, request.cell)
             physics = request.kinetics, request.lumped
             self._models[key] = MacroModel(
