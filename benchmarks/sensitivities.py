@@ -24,7 +24,7 @@ from speed import LADDERS, OURS, THEIRS, resolution_of, timed, worker_settings
 import fem_battery as fb
 
 STORED = Path(__file__).with_name("sensitivities_settings.json")
-STEP, ALLOWED = "Discharge at 1C for 3600 s", 0.005
+STEP, ALLOWED = fb.parse_step("Discharge at 1C for 3600 s"), 0.005
 FOUR = {  # each key, with PyBaMM's name for it
     "cell.negative.particles.diffusivity": "Negative particle diffusivity [m2.s-1]",
     "cell.positive.particles.rate_constant": "Positive electrode exchange-current density [A.m-2]",
@@ -130,10 +130,11 @@ def main():
     parser.add_argument("python", nargs="?", help="the Python of an environment that has PyBaMM")
     parser.add_argument("--search", choices=(OURS, THEIRS), help="only find that side's settings")
     parser.add_argument("--rounds", type=int, default=8, help="of that search")
+    parser.add_argument("--only-peer", action="store_true", help="leave out the first table")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     cell = replace(fb.load_cell(DATA / "bpx/nmc_pouch_v0.json"), soc=1)
-    if not arguments.search:
+    if not arguments.search and not arguments.only_peer:
         beside_plain_runs(cell)
         print()
     if not arguments.python:

@@ -7,8 +7,7 @@ run's start, the voltage's sensitivity is then s_V - L dV/dt.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -129,8 +128,8 @@ class Tracker:
         self._steps.append((self.lateness, unknown, unknown))
         return np.append(unknown, np.nan)
 
-    def gathered(self, solution: Solution) -> Solution:
-        """With the extra columns made into its sensitivities."""
+    def gathered(self, solution: Solution) -> dict[str, Any]:
+        """The solution's series without the extra columns, and the sensitivities made of those."""
         series, keys = dict(solution.series), self.keys
         *local, rate = (series.pop(name) for name in self.columns)
         unfinished = self.lateness, *np.full((2, len(keys)), np.nan)
@@ -142,14 +141,12 @@ class Tracker:
             duration=dict(zip(keys, durations[:, :-1], strict=True)),
             charge=dict(zip(keys, charges[:, :-1], strict=True)),
         )
-        solves = self.solves + (self._tangents.state.solves if self._tangents else 0)
-        return replace(
-            solution,
-            series=series,
-            sensitivities=found,
-            notes=(*solution.notes, *_notes_of_losses(found, solution.time)),
-            statistics={**solution.statistics, "sensitivity_solves": solves},
-        )
+        return {"series": series, "sensitivities": found}
+
+    @property
+    def statistics(self) -> dict[str, int]:
+        present = self._tangents.state.solves if self._tangents else 0
+        return {"sensitivity_solves": self.solves + present}
 
     @property
     def _joined(self) -> Tangents:
@@ -225,7 +222,8 @@ def _read(model: CellModel, name: str, u: Array) -> float:
     return value + readings[output.reading]
 
 
-def _notes_of_losses(found: Sensitivities, time: Array) -> list[str]:
+def notes_of_losses(found: Sensitivities, time: Array) -> list[str]:
+    """Each is also a warning."""
     since: dict[float, list[str]] = {}
     for key, values in found.items():
         if (unknown := np.flatnonzero(np.isnan(values))).size:

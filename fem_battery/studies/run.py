@@ -24,6 +24,7 @@ from fem_battery.results.differences import rms_gap, voltage_gap
 from fem_battery.results.estimate import ErrorEstimate, Finding
 from fem_battery.stepping.driver import Driver
 from fem_battery.stepping.events import Ratings
+from fem_battery.stepping.tracker import notes_of_losses
 from fem_battery.studies import continuing
 from fem_battery.studies.accuracy import DEFAULT_ACCURACY, ErrorControl, first_state
 from fem_battery.studies.cautions import give_cautions
@@ -143,8 +144,8 @@ class Run:
         """With all that the driver does not know. A run that did not finish has no ``state``."""
         if self.adapting:
             self.resolution = self.adapting.resolution
-        if self.tracker:
-            solution = self.tracker.gathered(solution)
+        tracked = self.tracker.gathered(solution) if self.tracker else {}
+        work = {**solution.statistics, **(self.tracker.statistics if self.tracker else {})}
         experiment, before = self.experiment, self.earlier.steps if self.earlier else ()
         results, lumped = solution.steps[len(before) :], self.options["thermal"] != "isothermal"
         notes = [*describe_changes(self.runner.given, self.cell), *self.notes, *solution.notes]
@@ -152,6 +153,7 @@ class Run:
         notes += warn_of_ends(experiment, solution, len(before), self.cell, lumped=lumped)
         unknown = [Step(each.text, "A", 0.0) for each in before]
         notes += give_cautions(solution, self.cell, [*unknown, *steps_behind(experiment, results)])
+        notes += notes_of_losses(tracked["sensitivities"], solution.time) if tracked else []
         estimate = self._estimate(solution, whole=state is not None)
         # For a given resolution it takes further solves, which wait until it is asked for.
         wanted = self.control or self.options["accuracy"] or self.options["in_plane_error"]
@@ -164,9 +166,10 @@ class Run:
             solution,
             notes=tuple(notes),
             inputs=self._inputs() | {"resolution": dict(vars(self.resolution))},
-            statistics={**solution.statistics, "seconds": time.perf_counter() - self.started},
+            statistics={**work, "seconds": time.perf_counter() - self.started},
             estimate=estimate,
             state=state,
+            **tracked,
         )
         solution = self.built.finish(solution) if self.built else solution
         notes = list(solution.notes)

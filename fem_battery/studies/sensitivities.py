@@ -45,7 +45,7 @@ def tracker_for(given: Runner, runner: Runner, experiment: Experiment) -> Tracke
         if given.options[name]:
             raise InputError(f"sensitivities cannot be found with {name}, since {reason}.")
     nudged = given.nudged if given is runner and given.nudged else NudgedCases(given, runner)
-    nudged.keys.check(experiment.distinct)
+    nudged.check(experiment.distinct)
     given.nudged = nudged
     return Tracker(nudged.keys.names, Ratings.of(runner.request.cell), nudged.neighbours)
 
@@ -67,6 +67,13 @@ class NudgedCases:
         self._by_voltage = given is not runner and 0 < request.cell.soc < 1
         self._meshes = (self._is_p2d and runner.meshes) or Meshes(request)
         self._cases: list[_Case] = []
+        self._checked: set | None = None
+
+    def check(self, steps: Sequence[Step]) -> None:
+        """Refuse a key with no effect. Of the steps, only their temperatures decide that."""
+        if (ambients := {step.ambient for step in steps}) != self._checked:
+            self.keys.check(steps)
+            self._checked = ambients
 
     def neighbours(self, model: CellModel, resolution: Resolution) -> list[Neighbour]:
         self._cases = self._cases or self._nudge(resolution)
