@@ -81,8 +81,9 @@ def regular_rows(solution, period):
 
 def summary(name, values):
     values = 100 * np.array(values)
+    unknown, values = np.isnan(values).sum(), values[~np.isnan(values)]
     quantiles = ", ".join(f"{q}%: {np.percentile(values, q):.2g}" for q in (50, 90, 99, 100))
-    print(f"{name}, in per cent, of {values.size} keys. {quantiles}")
+    print(f"{name}, in per cent, of {values.size} keys. {quantiles}; {unknown} more are NaN")
 
 
 def main():

@@ -229,8 +229,8 @@ def notes_of_losses(found: Sensitivities, time: Array) -> list[str]:
         if (unknown := np.flatnonzero(np.isnan(values))).size:
             since.setdefault(float(time[unknown[0]]), []).append(key)
     notes = [
-        f"From {t:.6g} s the sensitivities to {', '.join(keys)} are NaN. The run has no derivative "
-        "there, as when a step ends because an electrode is empty, and not at a limit."
+        f"From {t:.6g} s the sensitivities to {', '.join(keys)} are NaN. No derivative was found "
+        "there, as when an electrode or the salt has run out."
         for t, keys in since.items()
     ]
     for note in notes:
