@@ -73,6 +73,10 @@ def run(arguments: argparse.Namespace) -> None:
             raise InputError(f"{arguments.cell} is a sweep, and impedance takes one cell.")
         taken = *_SHARED, *REGIONS, "starting_solution"
         options = overridden(case.options, given(arguments, taken))
+        if (start := options.get("starting_solution")) and Path(
+            start
+        ).resolve() == folder.resolve():
+            raise InputError(f"{folder} holds the starting solution; choose another folder for -o.")
         unused = [name for name in options if name not in (*taken, "resolution")]
         if case.steps and "starting_solution" not in options:
             warn(
@@ -105,7 +109,13 @@ def _frequencies(flag: list[float] | None) -> Any:
     if flag is None:
         return None
     low = check_number("--frequencies: LOW", flag[0], least=LOWEST, most=HIGHEST)
-    high = check_number("--frequencies: HIGH", flag[1], least=low, most=HIGHEST)
-    least = 1 if low == high else 2
-    count = check_whole("--frequencies: COUNT", flag[2], least=least, most=MOST_FREQUENCIES)
+    high = check_number("--frequencies: HIGH", flag[1], least=LOWEST, most=HIGHEST)
+    count = check_whole("--frequencies: COUNT", flag[2], least=1, most=MOST_FREQUENCIES)
+    if high < low:
+        raise InputError(f"--frequencies: LOW is above HIGH; write {high:g} {low:g} {count}.")
+    if (low == high) != (count == 1):
+        raise InputError(
+            f"--frequencies: COUNT is {count}, from {low:g} to {high:g} Hz. For one frequency, "
+            f"write {low:g} {low:g} 1; a range needs at least 2."
+        )
     return np.geomspace(low, high, count)

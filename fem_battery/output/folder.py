@@ -30,6 +30,8 @@ DEMO_FORMAT = "fem_battery.demo"
 SPECTRUM_FORMAT = "fem_battery.spectrum"
 FIT_FORMAT = "fem_battery.fit"
 _OURS = FIT_FORMAT, SOLUTION_FORMAT, DEMO_FORMAT, SWEEP_FORMAT, COMPARISON_FORMAT, SPECTRUM_FORMAT
+# Each is made from a run or beside one, so it neither replaces another kind nor gives way to one.
+_APART = FIT_FORMAT, SPECTRUM_FORMAT
 _OF_HOMOGENISE = re.compile(
     r"(slices|subvolumes|size_distributions|particle_diameters)\.csv"
     r"|(solid_)?fields\.vtu|fields_axis\d(\.pvti|_piece\d+\.vti)"
@@ -137,6 +139,9 @@ def result_in(folder: Path) -> EffectiveProperties | None:
 def _move_in(stage: Path, folder: Path, adding: bool) -> None:
     names, summary = _names(stage), _our_summary(folder)
     earlier = {SUMMARY, *map(str, summary["files"])} if summary else set()
+    kinds = {each["format"] for each in (summary, _our_summary(stage)) if each}
+    if len(kinds) > 1 and kinds.intersection(_APART):
+        earlier = set()
     if FILE_NAME in names:
         ours = filter(_is_of_homogenise, folder.iterdir()) if result_in(folder) else ()
         earlier = {path.name for path in ours}

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 TABLE, MEASURED, FREQUENCY = "impedance.csv", "measured.csv", "Frequency [Hz]"
+LEAVES_OUT = "The estimated error leaves out"  # how such a note begins
 _PREFIXES = {"z": "", "negative": "Negative electrode ", "positive": "Positive electrode "}
 
 
@@ -101,7 +102,7 @@ class Spectrum:
         return f"Impedance of {self.inputs.get('cell') or 'a cell'}"
 
     def _facts(self) -> Iterator[tuple[str, str]]:
-        inputs, state = self.inputs, [f"{self.voltage:.4f} V"]
+        inputs, state = self.inputs, [f"{self.voltage:z.4f} V"]
         if (soc := inputs.get("soc")) is not None:
             state.insert(0, f"SOC {soc:.4g}")
         if (kelvin := inputs.get("temperature")) is not None:
@@ -115,7 +116,10 @@ class Spectrum:
             (scale, unit), z = ohms(abs(self.z[k].real)), self.z[k]
             value = f"{z.real / scale:.5g} {'-' if z.imag < 0 else '+'} {abs(z.imag) / scale:.5g}i"
             yield f"Z at {self.frequency[k]:.4g} Hz", f"{value} {unit}"
-        yield "Estimated error", f"{100 * self.error:.2g}%" if self.error >= 0 else "not known"
+        error = f"{100 * self.error:.2g}%"
+        if any(note.startswith(LEAVES_OUT) for note in self.notes):
+            error += ", and more that is not estimated"
+        yield "Estimated error", error if self.error >= 0 else "not known"
         if self.measured:
             yield f"Against {self.measured.name}", self._misfit(self.measured)
 

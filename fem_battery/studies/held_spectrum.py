@@ -13,6 +13,7 @@ from fem_battery.models.porous.p2d import COARSEST, P2D, Meshes, has_estimate
 from fem_battery.models.request import Request
 from fem_battery.models.size import check_memory
 from fem_battery.numerics.resolution import Resolution
+from fem_battery.output.spectrum import LEAVES_OUT
 from fem_battery.parameters.cell import Cell
 from fem_battery.results.columns import ELECTRODE_POTENTIALS
 from fem_battery.stepping.arnoldi import Complex
@@ -42,7 +43,7 @@ _MOST_UNKNOWNS, _TRIABLE = 40_000, 100_000
 _BYTES = 8 * 96  # for each stored amount: 64 vectors, and a copy as their array grows
 _DEGREE = 3  # of P2D's elements in x
 _DRIFT = 1e-3  # V
-_CURRENT, _VOLTAGE = "Current [A]", "Voltage [V]"
+_CURRENT, _VOLTAGE, _TEMPERATURE = "Current [A]", "Voltage [V]", "Temperature [K]"
 
 type Arrangement = Callable[[Any, Request], tuple[Any, Request]]
 
@@ -71,11 +72,12 @@ class HeldSpectrum:
     ) -> None:
         self.frequencies, self.tolerance, self._arrange = frequencies, tolerance, arrange
         self._of_solves = max(_SOLVES * tolerance, _ROUNDING)
-        self._given, self.earlier = runner, runner.earlier
-        self.runner, self.notes = runner.at_rest(None)
+        self._given, self.earlier = _at_last_temperature(runner), runner.earlier
+        self.runner, self.notes = self._given.at_rest(None)
         self.current = float(self.earlier[_CURRENT][-1]) if self.earlier else 0.0
         self.model, self.request = self._described(self.runner)
         self._trials: dict[Resolution, _Solved] = {}
+        self._of_plane = np.zeros(frequencies.size)
         if isinstance(self.model, P2D):
             self.cell, solved, errors = self._solve_p2d()
         else:
@@ -83,9 +85,9 @@ class HeldSpectrum:
         system, self._response = solved
         self.z, self.negative = -self._response.values[0], self._response.values[1]
         self.voltage, self.temperature = (
-            _value(system, system.model.outputs[name]) for name in (_VOLTAGE, "Temperature [K]")
+            _value(system, system.model.outputs[name]) for name in (_VOLTAGE, _TEMPERATURE)
         )
-        self.error = float((errors + self._response.error).max())
+        self.error = float((errors + self._of_plane + self._response.error).max())
         self._exact = system.exact
         self._check_error(np.nan_to_num(errors))
         self._check_real_part()
@@ -117,7 +119,7 @@ class HeldSpectrum:
         else:
             errors = self._choose(meshes, _DEGREE, _MOST_UNKNOWNS)
             if not has_estimate(cell):
-                self.notes.append("The estimated error leaves out the particle models' own meshes.")
+                self.notes.append(f"{LEAVES_OUT} the particle models' own meshes.")
         return cell, self._trial(meshes, self.resolution), errors
 
     def _solve_other(self, progress: Callable[[float], None]) -> tuple[Cell, _Solved, Array]:
@@ -127,9 +129,14 @@ class HeldSpectrum:
         solved = self._solve(*self._started(built.dae), progress)
         if self.runner.finer_in_plane:
             other = self._solve(*self._started(self.model.finer_in_plane().build(request).dae))
-            errors = errors + SAFETY * relative_gap(other.response.values, solved.response.values)
-        elif getattr(self.model, "geometry", None) and np.isfinite(errors).all():
-            self.notes.append("The estimated error leaves out the plane; in_plane_error adds it.")
+            self._of_plane = SAFETY * relative_gap(other.response.values, solved.response.values)
+        elif getattr(geometry := getattr(self.model, "geometry", None), "overhang", 0):
+            self._caution(
+                f"{LEAVES_OUT} the plane, whose mesh may be too coarse for the current that "
+                "spreads into the overhang; in_plane_error adds it."
+            )
+        elif geometry and np.isfinite(errors).all():
+            self.notes.append(f"{LEAVES_OUT} the plane; in_plane_error adds it.")
         return built.cell, solved, errors
 
     def _guide(self) -> Array:
@@ -226,12 +233,14 @@ class HeldSpectrum:
         return respond_as_before(system, _outputs(dae), self.frequencies, shifts)
 
     def _check_error(self, of_mesh: Array) -> None:
-        of_solver = self._response.error
-        worst = np.argmax(total := of_mesh + of_solver)
+        parts = {
+            "The linear solves did not converge any further.": self._response.error,
+            "A finer resolution would lower it.": of_mesh,
+            "More elements in the plane would lower it.": self._of_plane,
+        }
+        worst = np.argmax(total := np.sum(list(parts.values()), axis=0))
         if not total[worst] <= self.tolerance:
-            cause = "A finer resolution would lower it."
-            if not of_solver[worst] < of_mesh[worst]:
-                cause = "The linear solves did not converge any further."
+            cause = max(parts, key=lambda cause: parts[cause][worst])
             self._caution(
                 f"The estimated error is {100 * total[worst]:.2g}% at "
                 f"{self.frequencies[worst]:.3g} Hz, over the aim of {100 * self.tolerance:.2g}%. "
@@ -262,6 +271,17 @@ class HeldSpectrum:
     def _caution(self, words: str) -> None:
         warn(words)
         self.notes.append(words)
+
+
+def _at_last_temperature(runner: Runner) -> Runner:
+    """An isothermal model takes its temperature from the cell, and not from a saved state."""
+    options, earlier = runner.options, runner.earlier
+    if not earlier or options["temperature"] is not None or options["thermal"] != "isothermal":
+        return runner
+    if math.isclose(last := float(earlier[_TEMPERATURE][-1]), runner.given.temperature):
+        return runner
+    changes = {"temperature": last, "starting_solution": earlier}
+    return runner.changed(None, options | changes, changes)
 
 
 def _outputs(dae: Any) -> list[Output]:

@@ -47,7 +47,8 @@ def impedance(
 
     By default those are ten to a decade from 1 mHz to 10 kHz, or those of a ``measured`` spectrum:
     anything that ``read_spectrum`` takes, which is drawn with the result. The cell is at rest at
-    its ``soc`` and ``temperature``, or in the last state of a ``starting_solution``.
+    its ``soc`` and ``temperature``, or in the last state of a ``starting_solution``, and by default
+    at its last temperature.
 
     ``double_layer_capacitance``, in F for each m² of the particles' surface, replaces the cell's
     own; a BPX file has none. ``symmetric`` is "negative" or "positive", for a cell with that

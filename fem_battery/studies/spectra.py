@@ -10,6 +10,7 @@ import numpy as np
 from fem_battery.microstructure.changes import describe_changes
 from fem_battery.models.symmetric.porous import as_symmetric
 from fem_battery.options.runs import REGIONS
+from fem_battery.output.solution import Solution
 from fem_battery.output.spectrum import Spectrum
 from fem_battery.parameters.cell import Cell, LithiumMetal
 from fem_battery.studies import continuing
@@ -28,6 +29,7 @@ from fem_battery.text.spectra import (
 )
 
 USUAL_FREQUENCIES = 1e-3, 1e4, 71
+_SAME_KELVIN = 0.01
 # Those of ``simulate``'s options that bear on a spectrum.
 SPECTRUM_OPTIONS = ["soc", "temperature", "starting_solution", "kinetics", "nernstian", "thermal"]
 SPECTRUM_OPTIONS += [*REGIONS, "model", "resolution", "in_plane_error", "progress"]
@@ -56,8 +58,9 @@ def solve_spectrum(runner: Runner, asked: Sweeping) -> Spectrum:
     with runner.announcing():
         measured = None if asked.measured is None else _measured(runner, asked.measured)
         if frequencies is None:
-            usual = measured.frequency if measured else np.geomspace(*USUAL_FREQUENCIES)
-            frequencies = _checked(usual)
+            # An instrument may reach higher than the model.
+            own = measured.frequency[measured.frequency <= HIGHEST] if measured else np.empty(0)
+            frequencies = _checked(own if own.size else np.geomspace(*USUAL_FREQUENCIES))
         arrange: dict[str, Any] = {}
         if symmetric:
             arrange["arrange"] = partial(as_symmetric, electrode=symmetric, blocking=blocking)
@@ -80,7 +83,7 @@ def solve_spectrum(runner: Runner, asked: Sweeping) -> Spectrum:
         "resolution": {n: v for n, v in vars(held.resolution).items() if n != "tolerance"},
     }
     notes = [] if symmetric else list(describe_changes(runner.given, cell))
-    cautions = _cautions(held, measured)
+    cautions = _cautions(held, measured, symmetric)
     for each in cautions:
         warn(each)
     return Spectrum(
@@ -123,7 +126,9 @@ def _capacitances(cell: Cell) -> dict[str, list[float]]:
     }
 
 
-def _cautions(held: HeldSpectrum, measured: MeasuredSpectrum | None) -> list[str]:
+def _cautions(
+    held: HeldSpectrum, measured: MeasuredSpectrum | None, symmetric: str | None
+) -> list[str]:
     cautions, options = [], held.runner.options
     if bare := [name for name, values in _capacitances(held.cell).items() if not all(values)]:
         cautions.append(
@@ -136,18 +141,39 @@ def _cautions(held: HeldSpectrum, measured: MeasuredSpectrum | None) -> list[str
             "The lithium foil has no double layer, so it has no arc. Give it its own "
             "double_layer_capacitance, in [cell.lithium_metal] or LithiumMetal."
         )
+    if (
+        symmetric
+        and options[other := "negative" if symmetric == "positive" else "positive"] is not None
+    ):
+        cautions.append(
+            f"Both electrodes are the {symmetric}, so the {other}'s geometry is not used."
+        )
     if held.earlier:
-        now = {name: options[name] for name in ("kinetics", "nernstian", "thermal")}
-        now |= {"cell": held.cell.name, "temperature": float(held.cell.temperature)}
-        cautions += [
-            f"The spectrum has {name} = {value!r}, where starting_solution had {before!r}."
-            for name, value in now.items()
-            if (before := held.earlier.inputs.get(name, value)) != value
-        ]
-        if options["soc"] is not None:
-            cautions.append("The state is starting_solution's, so soc is not used.")
+        cautions += _changes_since(held.earlier, held)
     elif measured and measured.soc is not None and abs(measured.soc - held.cell.soc) > 0.01:
         cautions.append(
             f"The measured spectrum is at SOC {measured.soc:g}, and the cell at {held.cell.soc:g}."
         )
     return cautions
+
+
+def _changes_since(earlier: Solution, held: HeldSpectrum) -> list[str]:
+    options, last = held.runner.options, float(earlier["Temperature [K]"][-1])
+    now = {name: options[name] for name in ("kinetics", "nernstian", "thermal")}
+    changes = [
+        f"The spectrum has {name} = {value!r}, where starting_solution had {before!r}."
+        for name, value in (now | {"cell": held.cell.name}).items()
+        if (before := earlier.inputs.get(name, value)) != value
+    ]
+    if abs(held.temperature - last) > _SAME_KELVIN:
+        changes.append(
+            f"The spectrum is at {held.temperature:.2f} K, and starting_solution ended at "
+            f"{last:.2f} K."
+        )
+    elif abs((options["temperature"] or last) - last) > _SAME_KELVIN:
+        changes.append(
+            f"The state keeps starting_solution's {last:.2f} K, so temperature is only the ambient."
+        )
+    if options["soc"] is not None:
+        changes.append("The state is starting_solution's, so soc is not used.")
+    return changes

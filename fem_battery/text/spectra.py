@@ -25,7 +25,7 @@ from fem_battery.text.workbooks import read_workbook
 LIMIT = SizeLimit(rows=500_000, cells=10_000_000, bytes=64 * 2**20)
 MOST_FREQUENCIES = 5000  # in one spectrum
 LOWEST, HIGHEST = 1e-7, 1e7  # Hz
-_SAME_SOC = 0.005
+_SAME_SOC, _SAME_Z = 0.005, 0.05
 _NUMERIC = re.compile("double|single|u?int")
 _GAMRY = re.compile(r"^ZCURVE\tTABLE.*\n(.*)\n(.*)\n((?:\t.*\n?)*)", re.MULTILINE)
 
@@ -70,9 +70,26 @@ def read_spectrum(
     if (slow := z.imag[frequency < 100]).size and np.mean(slow > 0) > 0.75:
         z = z.conj()
         notes.append("Im Z is positive at low frequencies, so it is taken to be -Im Z.")
+    elif not slow.size and np.all(z.imag > 0):
+        notes.append(
+            "Im Z is positive throughout, as for an inductance. If it is really -Im Z, label it so."
+        )
+    if (spread := _spread(frequency, z)) > _SAME_Z:
+        notes.append(
+            f"Some frequencies come again, with a Z that differs by up to {100 * spread:.3g}%. All "
+            "are kept as one spectrum; if they are of several, give each its own file."
+        )
     for note in notes:
         warn(f"{where}: {note}")
     return replace(chosen, z=z, notes=tuple(notes))
+
+
+def _spread(frequency: Array, z: NDArray[np.complex128]) -> float:
+    """The greatest relative difference in Z between points at the same frequency."""
+    again = np.diff(frequency) < 1e-3 * frequency[1:]
+    return float(
+        np.max(abs(np.diff(z)) / np.minimum(abs(z[1:]), abs(z[:-1])), where=again, initial=0)
+    )
 
 
 def _choose(

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from dense_spectrum import dense_impedance
 from image_cases import BASE
+from scipy.integrate import quad
 
 import fem_battery as fb
 from fem_battery.cli.main import main
@@ -108,6 +109,15 @@ def test_a_blocking_electrode_is_a_transmission_line(name):
     assert gap(2 * found.negative, z) < AIM and found.voltage == pytest.approx(0, abs=1e-9)
 
 
+def test_a_graded_blocking_electrode_is_mirrored():
+    """At a low frequency the ionic current grows linearly from the collector."""
+    negative = replace(CELL.negative, transport="0.05 + 0.3 * x")
+    found = fb.impedance(replace(CELL, negative=negative), 1.0, symmetric="negative", blocking=True)
+    ionic = quad(lambda x: x**2 / (KAPPA * (0.05 + 0.3 * x)), 0, 1)[0]
+    resistance = SEPARATOR + 2 * negative.thickness * (ionic + 1 / (3 * negative.conductivity))
+    assert gap(found.z.real * CELL.total_area, resistance) < AIM
+
+
 def test_a_blocking_image_gives_its_electrode_tortuosity():
     image, voxel = BASE[:14, :12, :12], 2e-6
     model, options = fb.Resolved(image={"voxel_size": voxel}), {"symmetric": "positive"}
@@ -161,6 +171,23 @@ def test_a_saved_state_is_taken_with_or_without_its_double_layer(tmp_path):
     )
 
 
+def test_a_saved_state_keeps_its_last_temperature_unless_another_is_given():
+    run = fb.simulate(BARE, "Rest for 1 minute at 0 oC")
+    found = fb.impedance(CELL, FEW, starting_solution=run)
+    assert gap(found.z, fb.impedance(CELL, FEW, temperature=273.15).z) < AIM
+    with pytest.warns(fb.ModelWarning, match=r"at 298\.15 K, .* ended at 273\.15 K"):
+        found = fb.impedance(CELL, FEW, starting_solution=run, temperature=298.15)
+    assert gap(found.z, fb.impedance(CELL, FEW).z) < AIM
+
+
+def test_a_geometry_that_a_symmetric_cell_leaves_out_is_named():
+    channels = np.zeros((4, 2, 2), np.uint8)
+    channels[:, 0] = 1
+    geometry = fb.homogenise(channels, voxel_size=1e-6)
+    with pytest.warns(fb.ModelWarning, match="the positive's geometry is not used"):
+        fb.impedance(CELL, 1.0, symmetric="negative", positive=geometry)
+
+
 def test_a_simulation_repeats_it_and_a_held_mesh_gives_slopes():
     simulation = fb.Simulation(CELL)
     simulation.run("Discharge at 1C for 1 s")
@@ -178,6 +205,19 @@ def test_a_simulation_repeats_it_and_a_held_mesh_gives_slopes():
 def test_a_uniform_pouch_has_the_spectrum_of_p2d():
     found = fb.impedance(CELL, FEW, model=fb.P3D(fb.Pouch(elements=1)), in_plane_error=True)
     assert gap(found.z, fb.impedance(CELL, FEW, tolerance=1e-4).z) < found.error < AIM
+
+
+def test_the_error_that_an_overhang_brings_is_not_hidden():
+    options = {"model": fb.P3D(fb.Pouch(elements=1, overhang=1.5e-3)), "symmetric": "negative"}
+    with pytest.warns(fb.ModelWarning, match="leaves out the plane.*overhang"):
+        assert "not estimated" in str(fb.impedance(CELL, 1.0, blocking=True, **options))
+    with pytest.warns(fb.ModelWarning, match="More elements in the plane"):
+        assert fb.impedance(CELL, 1.0, blocking=True, in_plane_error=True, **options).error > 0.01
+
+
+def test_measured_frequencies_past_the_models_are_only_drawn():
+    found = fb.impedance(CELL, measured=([1, 10, 2e7], [1 - 1j, 1 - 0.5j, 1 + 1j]))
+    assert found.frequency.tolist() == [1, 10] and "at 2 of its 3" in str(found)
 
 
 def test_loose_solves_on_two_ranks_give_the_direct_solvers_spectrum(cli, tmp_path):
@@ -225,8 +265,24 @@ def test_the_command_saves_a_result_that_opens_again(tmp_path, capsys):
     assert "data:image/png" in (out / "report.html").read_text("utf-8")
     again = fb.load_spectrum(out)
     assert gap(1.25 * again.z, z) < 1e-12 and gap(again.measured.z, z) < 1e-12
-    assert main(["impedance", "kokam", "--frequencies", "10", "1", "5", "-o", str(out)]) == 2
-    assert "HIGH" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("flag", "remedy"), [("10 1 5", "write 1 10 5"), ("1 10 1", "write 1 1 1"), ("5 5 3", "5 5 1")]
+)
+def test_frequencies_that_make_no_range_are_refused(flag, remedy, tmp_path, capsys):
+    assert main(["impedance", "kokam", "--frequencies", *flag.split(), "-o", str(tmp_path)]) == 2
+    assert remedy in capsys.readouterr().err
+
+
+def test_a_spectrum_never_removes_a_run(tmp_path, capsys):
+    run = shutil.copytree(DATA / "state_v1", tmp_path / "run")
+    before = {path.read_bytes() for path in run.rglob("*.*")}
+    assert main(["impedance", "kokam", "--starting-solution", str(run), "-o", str(run)]) == 2
+    assert "holds the starting solution" in capsys.readouterr().err
+    with pytest.warns(fb.ModelWarning, match="kept as summary.old.json"):
+        fb.load_spectrum(DATA / "spectrum_v1").save(run)
+    assert before < {path.read_bytes() for path in run.rglob("*.*")}
 
 
 def test_a_spectrum_of_format_1_opens_and_a_newer_is_refused(tmp_path):

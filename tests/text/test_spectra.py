@@ -87,6 +87,13 @@ def test_one_of_several_spectra_is_chosen_by_soc_or_by_number(tmp_path):
         fb.read_spectrum((np.r_[F, F], both), soc=0.5)
 
 
+def test_spectra_that_are_mixed_or_of_doubtful_sign_get_a_warning():
+    with pytest.warns(fb.ModelWarning, match="come again.* 100%"):
+        fb.read_spectrum((np.r_[F, F[::-1]], np.r_[Z, 2 * Z[::-1]]))
+    with pytest.warns(fb.ModelWarning, match="positive throughout"):
+        fb.read_spectrum((F[2:4], Z[2:4].conj()))
+
+
 def test_real_files_are_read(data):
     (path,) = (data / "measured/lgm50").glob("*.mat")
     spectrum = fb.read_spectrum(path, soc=0.1)
