@@ -34,7 +34,8 @@ TRANSPORT = [
     *(f"{NEGATIVE}.rate_constant", f"{POSITIVE}.rate_constant"),
     *("cell.electrolyte.diffusivity", "cell.electrolyte.conductivity"),
 ]
-START = 1 / 3, 5, 5, 1 / 5, 3, 1 / 2  # over the true values
+# Over the true values. One search from the second ends with the electrodes' kinetics exchanged.
+STARTS = {"plain": (1 / 3, 5, 1 / 5, 5, 3, 1 / 2), "trap": (1 / 3, 5, 5, 1 / 5, 3, 1 / 2)}
 DISCHARGES = (2.5, 6000), (7.5, 1500)  # A, s
 ROWS, NOISE = 601, 1e-3
 # A mesh and a tolerance that are PyBaMM's cheapest for 0.25 mV at C/2, from speed.py.
@@ -79,14 +80,15 @@ def synthetic(start, noise, keys=TRANSPORT, **settings):
     return fb.fit(cell, keys, tests, **{"workers": 1} | settings), time.process_time() - began
 
 
-def recover(_=None):
+def recover(arguments):
+    start = STARTS[arguments.start]
     noise, seconds = noises(np.random.default_rng(0)), {}
-    synthetic(START, noise, starts=1)
+    synthetic(start, noise, starts=1)
     for starts in (1, 3):
         result, seconds[starts] = min(
-            (synthetic(START, noise, starts=starts) for _ in range(2)), key=lambda each: each[1]
+            (synthetic(start, noise, starts=starts) for _ in range(2)), key=lambda each: each[1]
         )
-        over_truth = np.multiply(list(result.factors.values()), START)
+        over_truth = np.multiply(list(result.factors.values()), start)
         print(
             f"{starts} starts: {seconds[starts]:.2f} s, {result.statistics['trials']} trials, "
             f"{1e3 * result.rms_error:.3f} mV; fitted over true values {over_truth.round(3)}"
@@ -128,7 +130,7 @@ def twins(_):
 
 
 def pybop(arguments):
-    noise, ours = recover()
+    noise, ours = recover(arguments)
     tests = [
         {"current": current, "time": np.linspace(0, duration, ROWS).tolist(), "noise": e.tolist()}
         for (current, duration), e in zip(DISCHARGES, noise, strict=True)
@@ -137,7 +139,7 @@ def pybop(arguments):
     # The first is run twice, so that its compilation to C is not counted.
     request = {
         "tests": tests,
-        "start": START,
+        "start": STARTS[arguments.start],
         "settings": [settings[0] | {"patience": 0}, *settings],
     }
     worker = [arguments.python, Path(__file__).with_name("pybop_worker.py")]
@@ -247,6 +249,8 @@ def main():
     add[coverage]("--accuracy", type=float, help="of the fit's runs, in V")
     add[pybop]("python", help="of an environment that has PyBOP")
     add[pybop]("--settings", type=int, help="try only so many of PyBOP's")
+    for run in (recover, pybop):
+        add[run]("--start", choices=STARTS, default="plain")
     for run in (nmc, lgm50):
         add[run]("folder", type=Path, nargs="?")
         add[run]("--hold-electrolyte", action="store_true", help="keep its published laws")

@@ -120,8 +120,7 @@ class _Fitting:
     def finish(self, searches: Searches) -> FitResult:
         """The searches were on the first meshes, so the best is checked at full accuracy."""
         problem, descents = self.problem, [searches.found[n] for n in sorted(searches.found)]
-        zero = Descent(np.zeros(len(problem.names)))
-        best, extra = min(descents, key=lambda each: each.cost, default=zero), 0
+        best, extra = self._best(descents), 0
         after, found = self._solve(self._fitted, best.x), problem.linearise(best.x)
         residuals, series = problem.weighted(list(after.values()))
         for _ in range(_POLISHES):
@@ -162,6 +161,16 @@ class _Fitting:
                 "interrupted": False,
             },
         )
+
+    def _best(self, descents: Sequence[Descent]) -> Descent:
+        """Of those that the data cannot tell from the best, one that is far nearer to the cell as
+        it was given is preferred."""
+        if not descents:
+            return Descent(np.zeros(len(self.problem.names)))
+        best = min(descents, key=lambda each: each.cost)
+        as_good = best.cost * (1 + 1 / sum(sum(each.series) for each in self._fitted))
+        nearest = min((d for d in descents if d.cost <= as_good), key=lambda d: d.x @ d.x)
+        return nearest if np.linalg.norm(nearest.x) + WIDE < np.linalg.norm(best.x) else best
 
     def _solve(self, targets: Sequence[Target], x: Any) -> dict[Target, Solved]:
         """A kept-out test that cannot be run at all is left without results, and with a note."""
