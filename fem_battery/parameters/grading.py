@@ -21,6 +21,8 @@ type Graded = ArrayLike | Callable[[NDArray[np.float64]], ArrayLike]
 
 _CHECKED = (np.arange(200) + 0.5) / 200
 
+_GAUSS = np.polynomial.legendre.leggauss(6)
+
 
 @dataclass(frozen=True)
 class Layers:
@@ -128,7 +130,7 @@ def corners(*values: Graded | None) -> list[float]:
 def quadrature(*values: Graded | None) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Positions and weights that average products of these values over the region."""
     edges = np.union1d(np.linspace(0, 1, 9), corners(*values))
-    points, weights = np.polynomial.legendre.leggauss(6)
+    points, weights = _GAUSS
     half = np.diff(edges)[:, None] / 2
     return (edges[:-1, None] + half * (1 + points)).ravel(), (half * weights).ravel()
 

@@ -11,6 +11,10 @@ from numpy.typing import NDArray
 from fem_battery.results.solution import rms
 from fem_battery.support.arrays import Array
 
+# A run that reaches less than this share of a test's rows has failed it. Its error over those rows
+# would flatter it, so each of the others then counts as an error of MISSED.
+ENOUGH, MISSED = 0.9, 0.5  # the second in V
+
 
 @dataclass(frozen=True, kw_only=True)
 class FittedParameter:
@@ -37,7 +41,8 @@ class FittedTest:
     """A measurement, beside the model ``before`` and ``after`` the fit; NaN where it stopped short.
 
     These are voltages at the times ``x``, or complex impedances at the frequencies ``x``. A
-    difference times ``scale`` is in volts.
+    difference times ``scale`` is in volts. Errors are over the rows that the model reached, unless
+    it ``failed`` the test.
     """
 
     name: str
@@ -55,11 +60,11 @@ class FittedTest:
 
     @property
     def rms_error(self) -> float:
-        return self._error(self.after, self.scale)
+        return self._in_volts(self.after)
 
     @property
     def initial_rms_error(self) -> float:
-        return self._error(self.before, self.scale)
+        return self._in_volts(self.before)
 
     @property
     def reached(self) -> tuple[float, float]:
@@ -67,10 +72,22 @@ class FittedTest:
         return float(np.isfinite(self.before).mean()), float(np.isfinite(self.after).mean())
 
     @property
+    def failed(self) -> tuple[bool, bool]:
+        """Before and after: whether it missed over a tenth of the rows, which count as 0.5 V."""
+        return self.reached[0] < ENOUGH, self.reached[1] < ENOUGH
+
+    @property
     def relative_errors(self) -> tuple[float, float]:
         """RMS, before and after."""
         scale = 1 / abs(self.measured)
         return self._error(self.before, scale), self._error(self.after, scale)
+
+    def _in_volts(self, model: NDArray) -> float:
+        errors = self.scale * abs(model - self.measured)
+        reached = np.isfinite(errors)
+        return rms(
+            np.where(reached, errors, MISSED) if reached.mean() < ENOUGH else errors[reached]
+        )
 
     def _error(self, model: NDArray, scale: Array | float) -> float:
         errors = scale * abs(model - self.measured)

@@ -174,6 +174,19 @@ def test_a_start_that_reaches_its_cut_off_long_before_the_data_end_is_fitted(key
     assert result.starts[0].trials < 20
 
 
+def test_a_kept_out_test_that_stops_early_is_a_failure_and_not_a_small_error():
+    """The fitted cell meets its first rows, and then cannot give the current that it asks."""
+    time, current, voltage = log()
+    beyond = {"steps": fb.follow((time, np.where(time > 30, 1e3, current), voltage))}
+    tests = [{"steps": fb.follow(log())}, beyond | {"keep_out": True, "name": "hard"}]
+    with pytest.warns(fb.ModelWarning, match="hard: the fitted cell fails, after 3.3% of the rows"):
+        result = fb.fit(CELL, list(TRUTH), tests, starts=1)
+    assert result.kept_out_rms_error > 0.45
+    assert [each["failed"] for each in result.summary()["tests"]] == [False, True]
+    assert "failed after 3.3% of the rows" in str(result)
+    assert "FAILS hard" in str(result)
+
+
 def test_trials_that_fail_do_not_end_the_fit_and_never_win(monkeypatch):
     """Those that pass a factor of 2 meet the data exactly for three rows, and then fail."""
     trace, measured = targets.trace, log()[2]

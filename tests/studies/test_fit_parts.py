@@ -1,5 +1,7 @@
 """A fit's intervals, on linear problems whose answer is known, and the outline of a load."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -8,6 +10,8 @@ from scipy.signal import lfilter
 from fem_battery.protocol.samples import Samples
 from fem_battery.studies.fitting.intervals import Series, intervals
 from fem_battery.studies.fitting.outline import outlined
+from fem_battery.studies.fitting.search import descend
+from fem_battery.studies.fitting.targets import Linear
 
 ROWS = 400
 TIME = np.linspace(0, 1, ROWS)
@@ -58,6 +62,22 @@ def test_twins_have_no_interval_and_do_not_spoil_the_others():
     assert np.isinf(found.width[2:]).all()
     assert found.partners[2:] == [[3], [2]]
     assert found.correlations[2, 3] > 0.99
+
+
+def test_a_search_follows_a_valley_that_is_curved_in_the_logarithms():
+    """Two conductances and a resistance, of nearly one effect. Straight steps take 20 or more."""
+    effects, powers = 0.02 * (1 + 0.1 * SLOPES * [0, 1, 1]) / ROWS**0.5, np.array([-1, -1, 1])
+    truth = np.log([4, 0.3, 0.5])
+
+    def linearise(x):
+        terms = np.exp(powers * (x - truth))
+        return Linear(effects @ (terms - 1), effects * powers * terms, True)
+
+    problem = SimpleNamespace(low=np.full(3, -4.6), high=np.full(3, 4.6), linearise=linearise)
+    found = descend(problem, np.zeros(3))
+    np.testing.assert_allclose(found.x, truth, atol=5e-3)  # it ends within 2 µV
+    assert found.converged
+    assert found.trials <= 8
 
 
 def test_an_outline_drops_noise_and_keeps_jumps_and_charge():

@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_battery.output import page
 from fem_battery.output.plots import MEASURED, MODEL, time_unit
-from fem_battery.results.fit import FitFindings, FittedTest
+from fem_battery.results.fit import ENOUGH, MISSED, FitFindings, FittedTest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -73,6 +73,9 @@ def plot_tests(tests: Sequence[FittedTest]) -> "Figure":
         errors = f"{_mv(test.initial_rms_error)} to {_mv(test.rms_error)} mV RMS"
         if test.is_spectrum:
             errors = "{:.1%} to {:.1%} RMS".format(*test.relative_errors)
+        if any(test.failed):
+            before, after = _errors(test, " mV")
+            errors = f"Before: {before}\nAfter: {after}"
         right.set_title(errors, loc="right", size=10)
     figure.axes[0].legend(frameon=False, fontsize="small")
     return figure
@@ -130,7 +133,11 @@ def _verdict(fit: FitFindings) -> str:
         words += f" on the fitted tests, and from {before} to {after} mV on those kept out."
     else:
         words += ". No test was kept out, so nothing shows how well the fit predicts."
-    if short := [_brief(each.name) for each in fit.tests if each.reached[1] < 1]:
+    if failed := [_brief(each.name) for each in fit.tests if each.failed[1]]:
+        words = f"The fitted cell FAILS {'; '.join(failed)}: it stops long before the end. {words}"
+    if any(any(each.failed) for each in fit.tests):
+        words += f" Each row that a failed run missed counts as {_mv(MISSED)} mV."
+    if short := [_brief(each.name) for each in fit.tests if ENOUGH <= each.reached[1] < 1]:
         words += f" That leaves out rows which the fitted cell does not reach: {'; '.join(short)}."
     return words
 
@@ -154,16 +161,21 @@ def _parameters(fit: FitFindings) -> list[list[str]]:
 def _tests(fit: FitFindings) -> list[list[str]]:
     rows = [["Test", "Use", "Before [mV]", "After [mV]"]]
     for test in fit.tests:
-        errors = [_mv(test.initial_rms_error), _mv(test.rms_error)]
-        for i, (reached, relative) in enumerate(
-            zip(test.reached, test.relative_errors, strict=True)
-        ):
-            if reached < 1:
-                errors[i] += f" (in {math.floor(1e3 * reached) / 10:g}% of the rows)"
-            elif test.is_spectrum:
-                errors[i] += f" ({relative:.1%} of |Z|)"
-        rows.append([_brief(test.name), "kept out" if test.kept_out else "fitted", *errors])
+        rows.append([_brief(test.name), "kept out" if test.kept_out else "fitted", *_errors(test)])
     return rows
+
+
+def _errors(test: FittedTest, unit: str = "") -> Iterator[str]:
+    """Before and after."""
+    errors = test.initial_rms_error, test.rms_error
+    for error, reached, relative in zip(errors, test.reached, test.relative_errors, strict=True):
+        share = f"{math.floor(1e3 * reached) / 10:g}% of the rows"
+        if reached < ENOUGH:
+            yield f"failed after {share}"
+        elif reached < 1:
+            yield f"{_mv(error)}{unit} (in {share})"
+        else:
+            yield _mv(error) + unit + (f" ({relative:.1%} of |Z|)" if test.is_spectrum else "")
 
 
 def _starts(fit: FitFindings) -> Iterator[list[Any]]:

@@ -26,6 +26,10 @@ class FitProblem:
             if all(name in each.idle for each in targets):
                 raise InputError(f"{name} has no effect: {targets[0].idle[name]}.")
         self._mixing = _mixing(targets[0].keys)
+        # Tests of one cell allow the same factors on its keys.
+        alike = all(name.startswith("cell.") for name in self.names)
+        cases = {(id(t.test.case.cell if alike else t), *t.idle): t for t in targets}
+        self._distinct = list(cases.values())
         self.low, self.high = self._bounds(bounds)
         total = sum(each.test.weight for each in targets)
         self._weights = [math.sqrt(t.test.weight / total / sum(t.series)) for t in targets]
@@ -82,7 +86,7 @@ class FitProblem:
     def _is_valid(self, x: Array) -> bool:
         try:
             with warnings.catch_warnings(action="ignore", category=ModelWarning):
-                for target in self.targets:
+                for target in self._distinct:
                     target.case(self.factors(x))
         except InputError:
             return False

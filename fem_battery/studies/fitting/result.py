@@ -135,6 +135,7 @@ def _summary(test: FittedTest) -> dict[str, Any]:
     summary = {name: getattr(test, name) for name in names} | {"rows": test.x.size}
     summary["kind"] = "spectrum" if test.is_spectrum else "log"
     summary["initial_reached"], summary["reached"] = test.reached
+    summary["initial_failed"], summary["failed"] = test.failed
     if test.is_spectrum:
         summary["initial_relative_error"], summary["relative_error"] = test.relative_errors
     return summary
@@ -150,7 +151,10 @@ def _gap(cell: Cell, test: FittedTest, target: Target, _: Cell, options: Mapping
         model = kind(replace(target.test, case=case), ()).solve({}).model
     except (InputError, SolverError):
         return math.inf
-    return replace(test, measured=test.after, after=model).rms_error
+    # Only where the fitted cell got to.
+    rows = np.isfinite(test.after)
+    scale = np.broadcast_to(test.scale, rows.shape)[rows]
+    return replace(test, measured=test.after[rows], after=model[rows], scale=scale).rms_error
 
 
 def _save_test(

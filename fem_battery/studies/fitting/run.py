@@ -224,7 +224,7 @@ class _Fitting:
             if sure.alone[j] > limit:
                 reasons.append("its effect is too small beside the misfit")
             elif width > limit:
-                partners = " and ".join(problem.names[k] for k in sure.partners[j])
+                partners = " or ".join(problem.names[k] for k in sure.partners[j])
                 reasons.append(f"it cannot be told apart from {partners}")
             elif max(reach) - min(reach) > 2 * max(limit, 2 * width):
                 reasons.append("another start fits as well with a far different value")
@@ -252,12 +252,23 @@ class _Fitting:
                 "fitted case, or with fewer keys."
             )
         for target, test in zip(self.targets, tests, strict=True):
-            if (reached := test.reached[1]) < 1:
-                cautions.append(
-                    f"{test.name}: the fitted cell reaches only {math.floor(1e3 * reached) / 10}% "
-                    "of the rows, and its error is over those."
+            share = f"{math.floor(1e3 * test.reached[1]) / 10}% of the rows"
+            if test.failed[1]:
+                advice = (
+                    "So does the initial one. Check the test's soc, and the sign of its current."
+                    if test.failed[0]
+                    else "The initial cell gets through it. Fit a test like it, or fewer keys."
                 )
-            if test.kept_out and test.rms_error > 1.02 * test.initial_rms_error:
+                cautions.append(f"{test.name}: the fitted cell fails, after {share}. {advice}")
+            elif test.reached[1] < 1:
+                cautions.append(
+                    f"{test.name}: the fitted cell reaches only {share}; its error is over those."
+                )
+            if (
+                test.kept_out
+                and not test.failed[1]
+                and test.rms_error > 1.02 * test.initial_rms_error
+            ):
                 cautions.append(
                     f"{test.name} was kept out, and its error has risen from "
                     f"{1e3 * test.initial_rms_error:.3g} to {1e3 * test.rms_error:.3g} mV."

@@ -1,4 +1,10 @@
-"""One search for the least squares, by SciPy's trust-region method with reflection at bounds."""
+"""One search for the least squares, by Levenberg and Marquardt's method between bounds.
+
+A voltage is nearer to linear in a resistance than in its logarithm, so the valley along which two
+losses trade is curved in the logarithms, and straight steps creep along it. Each step is therefore
+linear in a power of each factor: about -1 for a conductivity, 1 for a resistance, and 0 (the
+logarithm) for a rate constant in Tafel's regime. The powers are learnt from how the slopes change.
+"""
 
 import contextlib
 import math
@@ -6,7 +12,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares, lsq_linear
+from scipy.optimize import lsq_linear
+from scipy.special import boxcox, inv_boxcox
 
 from fem_battery.studies.fitting.problem import FitProblem
 from fem_battery.studies.fitting.targets import Linear
@@ -19,6 +26,8 @@ _GAIN, _VOLTS = 1e-4, 2e-6
 # A pull on each key towards where it began, in V. It is too weak to move one that has any effect,
 # and keeps a step from running along a combination that has none.
 _ANCHOR = 2e-6
+_FIRST_RADIUS, _LEAST_RADIUS, _GREATEST_RADIUS = 1.0, 1e-4, 3.0  # of a step, in the logarithms
+_MEMORY = 0.1  # a key's step of this size counts as much for its power as all the earlier ones
 
 
 class Descent(NamedTuple):
@@ -58,30 +67,74 @@ def descend(
 ) -> Descent:
     """``tell`` hears of the best point after each trial, and may raise Stop. ``first`` is the
     problem at the ``start``, if that is known."""
-    inset = 1e-4 * (problem.high - problem.low)  # from a bound, SciPy's first step would be tiny
-    origin, pull = start.clip(problem.low + inset, problem.high - inset), np.eye(start.size)
-    best, last = Descent(start), first if (origin == start).all() else None
+    best, radius, powers = Descent(start), _FIRST_RADIUS, np.zeros(start.size)
 
-    def residuals(step: Array) -> Array:
-        nonlocal best, last
-        last = problem.linearise(origin + step) if best.trials or last is None else last
-        if (cost := float(last.residuals @ last.residuals)) < best.cost:
-            best = best._replace(x=origin + step, cost=cost)
-        tell(best := best._replace(trials=best.trials + 1, failed=best.failed + (not last.whole)))
-        return np.append(last.residuals, _ANCHOR * step)
-
-    def slopes(step: Array) -> Array:
-        """SciPy asks only at a point that it has just tried, and accepted."""
+    def tried(x: Array, known: Linear | None = None) -> tuple[Linear, float]:
         nonlocal best
-        assert last is not None
-        if is_negligible(gain(problem, origin + step, last), best.cost):
-            best = best._replace(converged=True)
-            raise Stop
-        return np.vstack([last.slopes, _ANCHOR * pull])
+        found = known or problem.linearise(x)
+        if (cost := float(found.residuals @ found.residuals)) < best.cost:
+            best = best._replace(x=x, cost=cost)
+        tell(best := best._replace(trials=best.trials + 1, failed=best.failed + (not found.whole)))
+        return found, cost
 
     with contextlib.suppress(Stop):
-        bounds = problem.low - origin, problem.high - origin
-        limits = {"ftol": _GAIN, "xtol": 1e-4, "gtol": None, "max_nfev": MOST_TRIALS}
-        ended = least_squares(residuals, 0 * origin, slopes, bounds, **limits)
-        best = best._replace(converged=ended.status > 0)
+        x, (here, cost) = start, tried(start, first)
+        while radius > _LEAST_RADIUS and not is_negligible(gain(problem, x, here), cost):
+            if best.trials >= MOST_TRIALS:
+                return best
+            bounds = problem.low - x, problem.high - x
+            step, hoped = _step(here, x - start, powers, bounds, radius)
+            if is_negligible(10 * hoped, cost):
+                break
+            there, new_cost = tried(x + step)
+            if here.whole and there.whole:
+                powers = _learnt(powers, step, here.slopes, there.slopes)
+            length, share = float(np.linalg.norm(step)), (cost - new_cost) / hoped
+            if share < 0.25:
+                radius = length / (2 if share > -1 else 4)
+            elif share > 0.7:
+                radius = min(max(radius, 2 * length), _GREATEST_RADIUS)
+            if share > 0:
+                x, here, cost = x + step, there, new_cost
+        best = best._replace(converged=True)
     return best
+
+
+def _step(
+    here: Linear, moved: Array, powers: Array, bounds: tuple[Array, Array], radius: float
+) -> tuple[Array, float]:
+    """The least damped step that is no longer than ``radius``, and the gain that it should make.
+
+    The residuals are taken as linear in (factor ** power - 1) / power, which is Box and Cox's map.
+    """
+    triangle = np.linalg.qr(np.column_stack([here.slopes, here.residuals]), mode="r")
+    slopes, residuals, unit = triangle[:, :-1], triangle[:, -1], np.eye(moved.size)
+    low, high = (boxcox(np.exp(each.clip(-2 * radius, 2 * radius)), powers) for each in bounds)
+    size = np.linalg.norm(residuals) + _VOLTS  # since the solver's tolerance is absolute
+
+    def damped(damping: float) -> tuple[Array, float]:
+        matrix = np.vstack([slopes, _ANCHOR * unit, damping * unit]) / size
+        wanted = -np.concatenate([residuals, _ANCHOR * moved, 0 * moved]) / size
+        mapped = np.linalg.lstsq(matrix, wanted)[0]
+        if (mapped < low).any() or (mapped > high).any():
+            mapped = lsq_linear(matrix, wanted, (low, high), "bvls").x
+        hoped = residuals @ residuals - np.sum((residuals + slopes @ mapped) ** 2)
+        return np.log(inv_boxcox(mapped, powers)).clip(*bounds), float(hoped)
+
+    if np.linalg.norm((found := damped(0))[0]) <= radius:
+        return found
+    weak, strong = _ANCHOR, 2 * math.sqrt(size * np.linalg.norm(slopes) * (1 + 1 / radius))
+    found = damped(strong)
+    while strong > 1.2 * weak:
+        if np.linalg.norm((middle := damped(damping := math.sqrt(weak * strong)))[0]) <= radius:
+            strong, found = damping, middle
+        else:
+            weak = damping
+    return found
+
+
+def _learnt(powers: Array, step: Array, old: Array, new: Array) -> Array:
+    """If the residuals are linear in factor ** power, so is the size of that key's slopes."""
+    before, after = np.linalg.norm(old, axis=0), np.linalg.norm(new, axis=0)
+    growth = np.log((after + _VOLTS) / (before + _VOLTS))
+    return ((_MEMORY**2 * powers + step * growth) / (_MEMORY**2 + step**2)).clip(-1, 1)

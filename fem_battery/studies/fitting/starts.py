@@ -23,7 +23,7 @@ from fem_battery.support.workers import Death, Workers
 
 # Other starts lie within this factor of the first, and nearer if the voltage would move by more.
 _SPREAD, _VOLTS = math.log(10), 0.1
-_USUAL_TRIALS = 15
+_USUAL_TRIALS = 10
 
 
 def draw_starts(problem: FitProblem, first: Linear, count: int) -> list[Array]:
