@@ -37,8 +37,11 @@ class Sensitivities(Mapping[str, Array]):
         return f"<Sensitivities to {list(self)}>"
 
     def ranking(self, time: Array) -> dict[str, float]:
-        """The RMS of each key's p dV/dp over the solution's ``time``, the greatest first."""
-        found = {key: _rms(time, values) for key, values in self.items()}
+        """The RMS of each key's p dV/dp over the solution's ``time``, the greatest first.
+
+        It leaves out the rows just after a jump in the load that 1% more would move past them.
+        """
+        found = {key: _rms(*without_spikes(self, key, time)) for key in self}
         return dict(sorted(found.items(), key=lambda item: -np.nan_to_num(item[1], nan=-1)))
 
     def part(self, rows: slice, steps: slice) -> "Sensitivities":
@@ -57,6 +60,22 @@ def join_sensitivities(parts: Sequence[Sensitivities]) -> Sensitivities:
         for name in ("voltage", "duration", "charge")
     )
     return Sensitivities(voltage=voltage, duration=duration, charge=charge)
+
+
+def without_spikes(found: Sensitivities, key: str, time: Array) -> tuple[Array, Array]:
+    """The times and values of a key's rows, but for those that a jump would pass with 1% more.
+
+    There p dV/dp holds the shift times dV/dt, which has no bound and says nothing of that change.
+    No more than a hundredth of the time from one jump to the next is left out.
+    """
+    shift = np.fmax.reduce(abs(np.cumsum(found.duration[key][:-1])), initial=0.0)
+    jumps = 1 + np.flatnonzero(np.diff(time) <= 1e-12 * time[1:])  # each has two rows at its time
+    if shift == 0 or not jumps.size:
+        return time, found[key]
+    lasting = np.diff(time[jumps], append=time[-1])
+    settled = np.append(-np.inf, time[jumps] + 0.01 * np.minimum(shift, lasting))
+    kept = time > settled[np.searchsorted(jumps, np.arange(time.size), side="right")]
+    return time[kept], found[key][kept]
 
 
 def _rms(time: Array, values: Array) -> float:

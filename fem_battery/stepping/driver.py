@@ -371,7 +371,7 @@ class Driver:
                 number, piece = self.horizon
                 self.march.state.horizon = piece if number == self.place[0] else -1
             if self.tracker:
-                self.march = self.tracker.join(self.model, self.march, step)
+                self.march = self.tracker.join(self.model, self.ratings, self.march, step)
             outcome = self.march.go_on(self.plan, self.stride)
             self.recorder.collect()
             if outcome == march.PAUSED:

@@ -20,7 +20,6 @@ from fem_battery.stepping.events import CHARGE, LOWER_CUT_OFF, UPPER_CUT_OFF, WA
 from fem_battery.stepping.march import March
 from fem_battery.stepping.tangents import Tangents
 from fem_battery.support.arrays import Array
-from fem_battery.support.errors import warn
 
 _VOLTAGE, _CURRENT = WATCHED["V"][1], WATCHED["A"][1]
 _MET = 1e-6  # V: a cut-off that ends a step further from it than this was not crossed
@@ -47,10 +46,9 @@ class Tracker:
     def __init__(
         self,
         keys: Sequence[str],
-        ratings: Ratings,
         neighbours: Callable[[CellModel, Resolution], Sequence[Neighbour]],
     ) -> None:
-        self.keys, self._ratings, self._neighbours_of = keys, ratings, neighbours
+        self.keys, self._neighbours_of = keys, neighbours
         self.columns = [*(f"Sensitivity to {key}" for key in keys), "Voltage rate [V/s]"]
         self.lateness = np.zeros(len(keys))  # L
         self.solves = 0
@@ -61,11 +59,12 @@ class Tracker:
         self._discharged = np.zeros(len(keys))  # p dQ/dp at the step's start
         self._steps: list[tuple[Array, Array, Array]] = []  # L, and of the duration and the charge
 
-    def join(self, model: CellModel, march: March, step: Step) -> March:
+    def join(self, model: CellModel, ratings: Ratings, march: March, step: Step) -> March:
         """The march, with the tangents following it through this step.
 
         They are made only now, since a run may leave its first mesh before its first time step.
         """
+        self._ratings = ratings
         if self._tangents is None:
             self._model, self._neighbours = model, self._neighbours_of(model, self.resolution)
             models, _, nudges, starts = zip(*self._neighbours, strict=True)
@@ -220,19 +219,3 @@ def _read(model: CellModel, name: str, u: Array) -> float:
     readings = np.zeros(1 + max(each.reading for each in model.outputs.values()))
     model.meter.read(u, readings)  # type: ignore[attr-defined]
     return value + readings[output.reading]
-
-
-def notes_of_losses(found: Sensitivities, time: Array) -> list[str]:
-    """Each is also a warning."""
-    since: dict[float, list[str]] = {}
-    for key, values in found.items():
-        if (unknown := np.flatnonzero(np.isnan(values))).size:
-            since.setdefault(float(time[unknown[0]]), []).append(key)
-    notes = [
-        f"From {t:.6g} s the sensitivities to {', '.join(keys)} are NaN. No derivative was found "
-        "there, as when an electrode or the salt has run out."
-        for t, keys in since.items()
-    ]
-    for note in notes:
-        warn(note)
-    return notes

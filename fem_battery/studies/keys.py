@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from fem_battery.options.runs import RESOLVED, SPATIAL
-from fem_battery.parameters.ageing import SEI, SEI_LAW_KEYS
+from fem_battery.options.runs import REGIONS, RESOLVED, SPATIAL
+from fem_battery.parameters.ageing import SEI, SEI_LAW_KEYS, SEI_LAWS
 from fem_battery.parameters.cell import Cell, Particles, Separator
 from fem_battery.parameters.electrolyte import Electrolyte
 from fem_battery.parameters.grading import Layers, derived, quadrature, sample
@@ -62,6 +62,10 @@ class Keys:
             if name in self.slots:
                 raise InputError(f"the key {name} is given twice.")
             self.slots[name] = known.slots(name)
+        apart = options.get("temperature") is None and cell.ambient != cell.temperature
+        if apart and "temperature" in self.slots:  # the option would make the two equal
+            both = "temperature", "ambient_temperature"
+            self.slots["temperature"] = [Slot(("cell", each)) for each in both]
 
     def value(self, name: str) -> float | None:
         """None for a law, a tensor or a graded value, and if a blend's kinds differ in it."""
@@ -164,7 +168,7 @@ class Keys:
             area = partial(electrode.surface_area_at, owner)
             return derived(area, electrode.porosity, owner.radius)
         if isinstance(owner, SEI) and name in SEI_LAW_KEYS:
-            return owner.of_law(str(name))
+            return owner.of_law(str(name)) if name in SEI_LAWS[owner.law] else None
         if name == "ambient_temperature":
             return owner.ambient
         if name == "conductivity" and str(path[-2]).endswith("_collector"):
@@ -188,7 +192,7 @@ class Keys:
         option = name.removeprefix("ambient_")
         if owner is self.cell and option in RUN_OPTIONS and options.get(option) is not None:
             return f"the run's {option} replaces it. Use the key {option}"
-        if path[2:] in (("porosity",), ("transport",)) and options.get(str(path[1])) is not None:
+        if path[0] == "cell" and self._is_set_by_geometry(path):
             return f"the geometry of the {path[1]} replaces it"
         if isinstance(slot.part, str) and slot.part != "xx" and model not in SPATIAL + RESOLVED:
             return "in P2D only the xx entry counts"
@@ -209,6 +213,21 @@ class Keys:
             if all(each == reference for each in (start, *(s.ambient or start for s in steps))):
                 return f"the run stays at the reference temperature, {reference:g} K"
         return ""
+
+    def _is_set_by_geometry(self, path: Path) -> bool:
+        if path[1] not in REGIONS or (geometry := self.options.get(str(path[1]))) is None:
+            return False
+        model, name = self.options.get("model"), path[-1]
+        if path[2] == "particles":  # a blend's areas still give each material its share
+            alone = len(_follow(self._root, path[:3])) == 1
+            return len(path) == 5 and (name == "radius" or (name == "surface_area" and alone))
+        if path[2:] == ("thickness",) and getattr(model, "name", model) in RESOLVED:
+            from fem_battery.models.resolved.specimens import is_voxels  # it is slow to load
+
+            return any(map(is_voxels, as_list(geometry)))
+        if path[2:] == ("conductivity",):
+            return getattr(model, "conduction", None) == "resolved"
+        return path[2:] in (("porosity",), ("transport",))
 
 
 def _follow(node: Any, path: Path) -> Any:

@@ -24,7 +24,6 @@ from fem_battery.results.differences import rms_gap, voltage_gap
 from fem_battery.results.estimate import ErrorEstimate, Finding
 from fem_battery.stepping.driver import Driver
 from fem_battery.stepping.events import Ratings
-from fem_battery.stepping.tracker import notes_of_losses
 from fem_battery.studies import continuing
 from fem_battery.studies.accuracy import DEFAULT_ACCURACY, ErrorControl, first_state
 from fem_battery.studies.cautions import give_cautions
@@ -34,7 +33,7 @@ from fem_battery.studies.refinement import SAFETY
 from fem_battery.studies.remarks import notes_of_files, notes_of_life, steps_behind, warn_of_ends
 from fem_battery.studies.runner import Runner
 from fem_battery.studies.sameness import ON_MESH
-from fem_battery.studies.sensitivities import tracker_for
+from fem_battery.studies.sensitivities import notes_of_sensitivities, tracker_for
 from fem_battery.studies.stored_regions import MARK, with_stored_regions
 from fem_battery.support.arrays import Array
 from fem_battery.support.errors import InputError, SolverError, warn
@@ -153,7 +152,7 @@ class Run:
         notes += warn_of_ends(experiment, solution, len(before), self.cell, lumped=lumped)
         unknown = [Step(each.text, "A", 0.0) for each in before]
         notes += give_cautions(solution, self.cell, [*unknown, *steps_behind(experiment, results)])
-        notes += notes_of_losses(tracked["sensitivities"], solution.time) if tracked else []
+        notes += notes_of_sensitivities(tracked["sensitivities"], solution.time) if tracked else []
         estimate = self._estimate(solution, whole=state is not None)
         # For a given resolution it takes further solves, which wait until it is asked for.
         wanted = self.control or self.options["accuracy"] or self.options["in_plane_error"]

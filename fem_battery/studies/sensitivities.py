@@ -1,5 +1,6 @@
 """The models of a cell with each key nudged, from which a run finds its sensitivities."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from fem_battery.options.runs import REGIONS
 from fem_battery.parameters.cell import Cell
 from fem_battery.protocol.experiment import Experiment
 from fem_battery.protocol.steps import Step
+from fem_battery.results.sensitivities import Sensitivities
 from fem_battery.results.solution import StepResult
 from fem_battery.stepping.dae import CellModel
 from fem_battery.stepping.driver import Driver
@@ -24,11 +26,12 @@ from fem_battery.studies.at_rest import rest_voltage
 from fem_battery.studies.keys import Keys
 from fem_battery.studies.runner import Runner, starting_cell
 from fem_battery.support.arrays import Array
-from fem_battery.support.errors import InputError, SolverError
+from fem_battery.support.errors import InputError, SolverError, warn
 
 # Rounding and the second derivative each leave about a millionth or less. It is downwards, since a
 # value such as an SOC may be at the top of its range.
 NUDGE = -1e-6
+_NOTHING = 1e-10  # in V, s or A h: rounding
 _REFUSED = {
     "checkpoint": "a checkpoint does not hold them",
     "starting_solution": "its state does not hold them. Run its steps again, before these",
@@ -47,7 +50,34 @@ def tracker_for(given: Runner, runner: Runner, experiment: Experiment) -> Tracke
     nudged = given.nudged if given is runner and given.nudged else NudgedCases(given, runner)
     nudged.check(experiment.distinct)
     given.nudged = nudged
-    return Tracker(nudged.keys.names, Ratings.of(runner.request.cell), nudged.neighbours)
+    return Tracker(nudged.keys.names, nudged.neighbours)
+
+
+def notes_of_sensitivities(found: Sensitivities, time: Array) -> list[str]:
+    """Of the keys that did nothing, and of those that were lost, which is also a warning."""
+    since: dict[float, list[str]] = {}
+    idle = []
+    for key, values in found.voltage.items():
+        greatest = abs(values).max(initial=0)
+        if math.isnan(greatest):
+            since.setdefault(float(time[np.isnan(values)][0]), []).append(key)
+        elif greatest < _NOTHING and not any(
+            abs(each[key]).max(initial=0) > _NOTHING for each in (found.duration, found.charge)
+        ):
+            idle.append(key)
+    notes = [
+        f"From {t:.6g} s the sensitivities to {', '.join(keys)} are NaN. No derivative was found "
+        "there, as when an electrode or the salt has run out."
+        for t, keys in since.items()
+    ]
+    for note in notes:
+        warn(note)
+    if idle:
+        notes.append(
+            f"The sensitivities to {', '.join(idle)} are zero: these steps do not depend on them, "
+            "or a geometry or a zone replaces them."
+        )
+    return notes
 
 
 class _Case(NamedTuple):
@@ -112,7 +142,8 @@ class NudgedCases:
             start = meshes.initial_state(resolution)
             alike = start.size == model.differential.size
         else:
-            nudged = case.model.build(replace(meshes.request, cell=cell, resolution=resolution)).dae
+            built = case.model.build(replace(meshes.request, cell=cell, resolution=resolution))
+            nudged, cell = built.dae, built.cell  # whose capacity follows a geometry's area
             start, alike = nudged.initial_state(), _alike(model, nudged)
         if not alike:
             raise InputError(
@@ -159,17 +190,16 @@ def trace(
     if isinstance(runner.model, P2D):
         meshes = runner.meshes or Meshes(request)
         model: CellModel = meshes.model(resolution, request.compiled)
-        start = meshes.initial_state(resolution)
+        start, cell = meshes.initial_state(resolution), request.cell
     else:
-        model = runner.model.build(request).dae
-        start = model.initial_state()
-    ratings = Ratings.of(request.cell)
+        built = runner.model.build(request)
+        model, start, cell = built.dae, built.dae.initial_state(), built.cell
     if keys:
         nudged = NudgedCases(given, runner)
-        tracker = Tracker(nudged.keys.names, ratings, nudged.neighbours)
+        tracker = Tracker(nudged.keys.names, nudged.neighbours)
         tracker.resolution = resolution
     settings: dict[str, Any] = {"tolerance": resolution.tolerance, "period": 1e30, "state": start}
-    return _Tracer(model, ratings, tracker=tracker, **settings).trace(experiment, times)
+    return _Tracer(model, Ratings.of(cell), tracker=tracker, **settings).trace(experiment, times)
 
 
 class _Tracer(Driver):

@@ -108,6 +108,42 @@ def test_they_hold_with_heat_ageing_and_a_double_layer():
     assert worst(cell, steps, keys, thermal="lumped", soc=0.4) == {}
 
 
+def test_the_temperature_moves_surroundings_that_differ_from_it_in_proportion():
+    cell, keys = replace(CELL, ambient_temperature=280), ["temperature", "cell.temperature"]
+    keys.append("cell.ambient_temperature")
+    found = fb.simulate(cell, "Discharge at 1C for 60 s", thermal="lumped", sensitivities=keys)
+    both, start, ambient = found.sensitivities.values()
+    assert both == pytest.approx(start + ambient, rel=1e-3)
+
+
+def test_a_key_of_a_blend_moves_the_kinds_whose_law_has_it():
+    films = EVERYTHING["sei"], fb.SEI(law="reaction", exchange_current_density=1e-3)
+    (kind,) = CELL.negative.particles
+    kinds = [replace(kind, surface_area=1.9e5, sei=each) for each in films]
+    cell = replace(CELL, negative=replace(CELL.negative, particles=kinds))
+    keys = [f"cell.negative.particles.{n}sei.exchange_current_density" for n in ("", "2.")]
+    found = fb.simulate(cell, "Rest for 60 s", sensitivities=keys, resolution=TIGHT).sensitivities
+    assert found[keys[0]][-1] == pytest.approx(found[keys[1]][-1], rel=1e-3)
+    assert found[keys[0]][-1] < -1e-6
+
+
+def test_the_ranking_is_not_that_of_the_spike_after_a_jump():
+    cell = with_particles("negative", double_layer_capacitance=0.2)
+    steps, ranks = ["Discharge at 1C until 3.7 V", "Rest for 300 s"], []
+    for period in (0.1, 5):
+        solution = fb.simulate(cell, steps, period=period, sensitivities=THICKNESS)
+        ranks.append(solution.sensitivities.ranking(solution.time)[THICKNESS])
+        assert abs(solution.sensitivities[THICKNESS]).max() > 100
+    # With the spike they differ sevenfold. What is left is the trapezium rule's error.
+    assert ranks[0] == pytest.approx(ranks[1], rel=0.2) and ranks[0] < 1
+
+
+def test_a_note_names_the_keys_that_did_nothing():
+    keys = ["max_voltage", THICKNESS]
+    notes = fb.simulate(CELL, "Discharge at 1C for 10 s", sensitivities=keys).notes
+    assert "sensitivities to max_voltage are zero" in str(notes)
+
+
 def test_they_hold_in_a_half_cell():
     cell = replace(CELL, negative=fb.LithiumMetal(exchange_current_density=20))
     keys = ["cell.lithium_metal.exchange_current_density", "cell.separator.thickness"]
@@ -148,6 +184,42 @@ def test_they_hold_in_the_models_that_python_steps(model, keys):
     options["resolution"] = replace(options["resolution"], tolerance=1e-5)
     found = misses(fb.load_cell("kokam"), ["Discharge at 5C for 3 s"], keys, options, change=0.02)
     assert np.max(list(found.values())) < 0.02  # the differences' own error, at that tolerance
+
+
+def test_a_c_rate_follows_the_area_of_a_pouch():
+    cell, step = fb.load_cell("kokam"), "Discharge at 1C for 1 s"
+    pouch = replace(MODELS["p4d"]["model"].geometry, width=0.1, height=0.2)
+    options = MODELS["p4d"] | {"model": fb.P4D(pouch), "period": 1}
+    assert (
+        np.max(list(misses(cell, [step], ["pouch.width", "cell.area"], options, 0.02).values()))
+        < 0.02
+    )
+    given = with_defaults(options), Experiment.of(step), [], options["resolution"], [1.0]
+    right = fb.simulate(cell, step, **options).voltage[-1]
+    assert trace(cell, *given).voltage == pytest.approx(right, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("particles.radius", {}),
+        ("particles.active_fraction", {"model": "two-scale"}),
+        ("conductivity", {"model": fb.Resolved(conduction="resolved")}),
+        ("thickness", {"positive": np.eye(4, dtype=np.uint8)}),
+    ],
+)
+def test_a_key_that_a_resolved_geometry_replaces_is_refused(name, options):
+    given = MODELS["resolved"] | options | {"sensitivities": f"cell.positive.{name}"}
+    with pytest.raises(fb.InputError, match=f"{name} has no effect: the geometry"):
+        fb.simulate("kokam", "Rest for 1 s", **given)
+
+
+def test_a_key_that_changes_the_mesh_is_refused():
+    """The electrode is just thick enough for two periodic cells, and any less gives one."""
+    cell, period = fb.load_cell("kokam"), 1.6e-5 * np.sqrt(np.pi / 0.6)
+    cell = replace(cell, positive=replace(cell.positive, thickness=1.5000001 * period))
+    with pytest.raises(fb.InputError, match=f"{THICKNESS} .* another mesh"):
+        fb.simulate(cell, "Rest for 1 s", sensitivities=THICKNESS, **MODELS["resolved"])
 
 
 def test_two_ranks_find_the_same(cli, tmp_path):
@@ -207,6 +279,7 @@ def test_the_command_stores_them_and_ranks_them(tmp_path, capsys):
     for text in (capsys.readouterr().out, (tmp_path / "report.html").read_text("utf-8")):
         ranked = text[text.index("1% more of") :]
         assert ranked.index(THICKNESS) < ranked.index(keys[0])
+        assert "own error is not estimated" in ranked
     assert (tmp_path / "sensitivities.csv").read_text().split("\n")[0] == ",".join(
         ["Time [s]", *keys]
     )

@@ -7,7 +7,7 @@ from typing import Any
 
 from fem_battery.output import budget_plots, life_plots, page, plots
 from fem_battery.output.page import aligned
-from fem_battery.output.reports.sensitivities import ranking_table, sensitivity_parts
+from fem_battery.output.reports.sensitivities import CAUTION, ranking_table, sensitivity_parts
 from fem_battery.results.columns import ANODE_POTENTIAL, ENERGY, OPEN_CIRCUIT_VOLTAGE
 from fem_battery.results.solution import Measurement, Results
 
@@ -33,7 +33,7 @@ def describe(solution: Results) -> str:
     lines += [f"{name}: {value}" for name, value in _headlines(solution)]
     if solution.sensitivities and solution.steps:
         header, rows = ranking_table(solution)
-        lines += ["", aligned([header, *rows])]
+        lines += ["", aligned([header, *rows]), CAUTION]
     return "\n".join(lines)
 
 
