@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from fem_battery.numerics.lanes import LANES, load, store, zeros
 from fem_battery.numerics.vectors import combine, copy
 from fem_battery.support.arrays import Array
 from fem_battery.support.jit import lean_kernel
@@ -18,24 +19,32 @@ GAMMA = np.array([math.fsum(1 / i for i in range(1, j + 1)) for j in range(MAX_O
 
 @lean_kernel
 def predict(differences: Array, order: int, h: float, u: Array, rate: Array) -> None:
-    u.fill(0.0)
-    rate.fill(0.0)
-    for j in range(order, -1, -1):
-        row, factor = differences[j], GAMMA[j] / h
-        for i in range(u.size):
-            u[i] += row[i]
-            rate[i] += factor * row[i]
+    factors = 0.0, GAMMA[1] / h, GAMMA[2] / h, GAMMA[3] / h, GAMMA[4] / h, GAMMA[5] / h
+    for i in range(0, u.size, LANES):
+        value = slope = zeros()
+        for j in range(order, -1, -1):
+            row = load(differences[j], i)
+            value, slope = value + row, slope + factors[j] * row
+        store(u, i, value)
+        store(rate, i, slope)
 
 
 @lean_kernel
 def accept(differences: Array, order: int, correction: Array) -> None:
-    """Move the history on by one step, given the correction to its prediction."""
+    """``move_on``, with the one difference more by which a higher order is judged."""
     combine(1.0, correction, -1.0, differences[order + 1], differences[order + 2])
-    copy(correction, differences[order + 1])
-    for j in range(order, -1, -1):
-        lower, higher = differences[j], differences[j + 1]
-        for i in range(correction.size):
-            lower[i] += higher[i]
+    move_on(differences, order, correction)
+
+
+@lean_kernel
+def move_on(differences: Array, order: int, correction: Array) -> None:
+    """Move the history on by one step, given the correction to its prediction."""
+    for i in range(0, correction.size, LANES):
+        higher = load(correction, i)
+        store(differences[order + 1], i, higher)
+        for j in range(order, -1, -1):
+            higher += load(differences[j], i)
+            store(differences[j], i, higher)
 
 
 @lean_kernel
@@ -71,15 +80,14 @@ def rescale(differences: Array, order: int, ratio: float, change: Array) -> None
         for point in range(order, level - 1, -1):
             for j in range(order + 1):
                 change[point, j] = change[point - 1, j] - change[point, j]
-    power = 1.0
-    for new in range(1, order + 1):
-        row, power = differences[new], power * ratio
-        for i in range(row.size):
-            row[i] *= power
-        for old in range(new + 1, order + 1):
-            other, factor = differences[old], change[new, old]
-            for i in range(row.size):
-                row[i] += factor * other[i]
+    for i in range(0, differences.shape[1], LANES):
+        power = 1.0
+        for new in range(1, order + 1):
+            power *= ratio
+            row = power * load(differences[new], i)
+            for old in range(new + 1, order + 1):
+                row = change[new, old] * load(differences[old], i) + row
+            store(differences[new], i, row)
 
 
 @lean_kernel

@@ -76,8 +76,8 @@ class TangentState:
 class Tangents(NamedTuple):
     """A ``March``'s follower. The log's last columns get each s of the voltage, and then dV/dt."""
 
+    nudged: Sequence[NudgedDAE]  # first, since the search for a tuple's type starts again there
     march: March
-    nudged: Sequence[NudgedDAE]
     nudges: Array  # each d
     load_factors: Array  # [parameter, what is held]: the nudged load over the run's
     lost: NDArray[np.bool_]  # for which no s was found
@@ -94,13 +94,13 @@ class Tangents(NamedTuple):
         cls, march: March, models: Sequence[CellModel], nudges: Array, s: Array, voltage: int
     ) -> "Tangents":
         count, size = s.shape
-        differences, state = np.zeros((count, MAX_ORDER + 3, size)), TangentState()
+        differences, state = np.zeros((count, MAX_ORDER + 2, size)), TangentState()
         differences[:, 0], state.t, state.h = s, march.stepper.state.t, 1.0
         state.contraction = 1.0
         nudged = [NudgedDAE(getattr(e, "compiled", None) or e, e.load) for e in models]
         return cls(
-            march,
             Packed(nudged) if march.compiled else nudged,
+            march,
             nudges,
             np.ones((count, UPPER_CUT_OFF + 1)),
             np.zeros(count, bool),
@@ -164,7 +164,7 @@ class Tangents(NamedTuple):
                 history.rescale(differences, order, clock.h / state.h, stepper.work)
             history.predict(differences, order, clock.h, work.s, work.s_rate)
             self.lost[k] = not self._correct(k, shift)
-            history.accept(differences, order, work.correction)
+            history.move_on(differences, order, work.correction)
 
     def _correct(self, k: int, shift: float) -> bool:
         """One parameter's measure of how fast the iteration converges serves for the others."""
@@ -178,12 +178,13 @@ class Tangents(NamedTuple):
             previous, size = size, self._solve(work.step)
             if not size < math.inf:
                 return False
-            _take(work.step, shift, work.s, work.s_rate, work.correction)
             if previous < math.inf:
                 state.contraction = size / previous
             ratio = min(state.contraction, 0.5)
             if size < noise * 2**count or size * ratio / (1 - ratio) < relative * max(scale, size):
+                combine(1.0, work.correction, -1.0, work.step, work.correction)
                 return True
+            _take(work.step, shift, work.s, work.s_rate, work.correction)
             if previous < math.inf and ratio > _SLOW and reach > _SHORT:
                 if state.renewed:  # so the difference has passed a corner of some law
                     reach = _SHORT
@@ -291,7 +292,7 @@ class Tangents(NamedTuple):
         if reach != d:
             nudged.dae.residual(t, u, work.rate, work.unmoved)
             combine(d / reach, out, 1 - d / reach, work.unmoved, out)
-        combine(1 / d, out, -1 / d, work.residual, out)
+        _difference(out, work.residual, 1 / d)
 
     def _solve(self, rhs: Array) -> float:
         """It gives the solution's norm."""
@@ -316,6 +317,13 @@ def _take(step: Array, shift: float, s: Array, rate: Array, correction: Array) -
         s[i] -= step[i]
         rate[i] -= shift * step[i]
         correction[i] -= step[i]
+
+
+@lean_kernel
+def _difference(nudged: Array, ours: Array, factor: float) -> None:
+    """It subtracts first, so that a key with no effect leaves no rounding."""
+    for i in range(nudged.size):
+        nudged[i] = (nudged[i] - ours[i]) * factor
 
 
 @lean_kernel

@@ -97,6 +97,7 @@ class NudgedCases:
         self._by_voltage = given is not runner and 0 < request.cell.soc < 1
         self._meshes = (self._is_p2d and runner.meshes) or Meshes(request)
         self._cases: list[_Case] = []
+        self._neighbours: dict[Resolution, list[Neighbour]] = {}  # of P2D, whose models are kept
         self._checked: set | None = None
 
     def check(self, steps: Sequence[Step]) -> None:
@@ -107,7 +108,12 @@ class NudgedCases:
 
     def neighbours(self, model: CellModel, resolution: Resolution) -> list[Neighbour]:
         self._cases = self._cases or self._nudge(resolution)
-        return [self._neighbour(case, model, resolution) for case in self._cases]
+        found = self._neighbours.get(resolution) or [
+            self._neighbour(case, model, resolution) for case in self._cases
+        ]
+        if self._is_p2d:
+            self._neighbours[resolution] = found
+        return found
 
     def _nudge(self, resolution: Resolution) -> list[_Case]:
         cases = []

@@ -127,11 +127,11 @@ def _form_of(item: Any) -> _Form:
 
 
 def _fingerprint(item: Any) -> Any:
-    if isinstance(item, Packed | _Pinned):
-        return id(item._numba_type_)
     try:
         return type(item), _dispatcher.compute_fingerprint(item)
-    except NotImplementedError:  # there is a reference among its fields
+    except NotImplementedError:  # there is a reference among its fields, or it is one
+        if not isinstance(item, tuple):
+            return id(item._numba_type_)
         return type(item), *map(_fingerprint, item)
 
 
