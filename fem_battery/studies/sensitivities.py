@@ -31,6 +31,7 @@ from fem_battery.support.errors import InputError, SolverError, warn
 # Rounding and the second derivative each leave about a millionth or less. It is downwards, since a
 # value such as an SOC may be at the top of its range.
 NUDGE = -1e-6
+_SINGLE_NUDGE = -1e-4  # for the resolved model, which holds its conductances in single precision
 _NOTHING = 1e-10  # in V, s or A h: rounding
 _REFUSED = {
     "checkpoint": "a checkpoint does not hold them",
@@ -96,6 +97,7 @@ class NudgedCases:
         self._request, self._model = request, runner.model
         self._by_voltage = given is not runner and 0 < request.cell.soc < 1
         self._meshes = (self._is_p2d and runner.meshes) or Meshes(request)
+        self._change = _SINGLE_NUDGE if runner.model.name == "resolved" else NUDGE
         self._cases: list[_Case] = []
         self._neighbours: dict[Resolution, list[Neighbour]] = {}  # of P2D, whose models are kept
         self._checked: set | None = None
@@ -118,7 +120,8 @@ class NudgedCases:
     def _nudge(self, resolution: Resolution) -> list[_Case]:
         cases = []
         for key in self.keys.names:
-            (cell, options), model = self.keys.scaled({key: 1 + NUDGE}, checked=False), self._model
+            cell, options = self.keys.scaled({key: 1 + self._change}, checked=False)
+            model = self._model
             if options is not self.keys.options:
                 cell, model = starting_cell(cell, options), choose_model(options["model"])
             cases.append(_Case(key, model, Meshes(replace(self._request, cell=cell), self._meshes)))
@@ -156,7 +159,7 @@ class NudgedCases:
                 f"the sensitivity to {case.key} cannot be found in this model, since a change in "
                 "it gives another mesh. A sweep over it shows its effect."
             )
-        return Neighbour(nudged, Ratings.of(cell), NUDGE, start)
+        return Neighbour(nudged, Ratings.of(cell), self._change, start)
 
 
 def _alike(model: Any, other: Any) -> bool:

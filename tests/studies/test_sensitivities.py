@@ -186,6 +186,13 @@ def test_they_hold_in_the_models_that_python_steps(model, keys):
     assert np.max(list(found.values())) < 0.02  # the differences' own error, at that tolerance
 
 
+def test_single_precision_in_the_resolved_model_does_not_spoil_them():
+    options = MODELS["resolved"] | {"period": 1}
+    options["resolution"] = replace(options["resolution"], tolerance=1e-6)
+    step, key = "Discharge at 1C for 1 s", "cell.separator.thickness"
+    assert max(misses(fb.load_cell("kokam"), [step], [key], options, change=0.01)[key]) < AGREES
+
+
 def test_a_c_rate_follows_the_area_of_a_pouch():
     cell, step = fb.load_cell("kokam"), "Discharge at 1C for 1 s"
     pouch = replace(MODELS["p4d"]["model"].geometry, width=0.1, height=0.2)
