@@ -147,6 +147,8 @@ def test_a_key_on_its_bound_or_with_little_effect_is_named():
     weak = "cell.negative.conductivity"
     result = quick_fit([*TRUTH, weak], bounds={DIFFUSIVITY: (0.5, 2.8), weak: (0.5, 2)})
     assert result.factors[DIFFUSIVITY] == pytest.approx(2.8, rel=2e-3)
+    assert all(each.bounds[0] <= each.factor <= each.bounds[1] for each in result.parameters)
+    assert result.factors[DIFFUSIVITY] <= 2.8
     assert "upper bound" in result.undetermined[DIFFUSIVITY]
     assert "too small" in result.undetermined[weak]
 
@@ -187,6 +189,12 @@ def test_a_kept_out_test_that_stops_early_is_a_failure_and_not_a_small_error():
     assert "FAILS hard" in str(result)
 
 
+def test_a_last_row_that_is_logged_twice_is_not_a_row_that_was_missed():
+    result = quick_fit(data=tuple(np.append(column, column[-1]) for column in log()))
+    assert result.tests[0].reached == (1, 1)
+    assert result.intervals[RATE][1] < 1.1 * result.intervals[RATE][0]
+
+
 def test_trials_that_fail_do_not_end_the_fit_and_never_win(monkeypatch):
     """Those that pass a factor of 2 meet the data exactly for three rows, and then fail."""
     trace, measured = targets.trace, log()[2]
@@ -198,7 +206,8 @@ def test_trials_that_fail_do_not_end_the_fit_and_never_win(monkeypatch):
         return found
 
     monkeypatch.setattr(targets, "trace", failing)
-    result = quick_fit([DIFFUSIVITY], scaled({RATE: 0.4}))
+    with pytest.warns(fb.ModelWarning, match="any further step stops a run short"):
+        result = quick_fit([DIFFUSIVITY], scaled({RATE: 0.4}))
     assert result.starts[0].failed
     assert 1.9 < result.factors[DIFFUSIVITY] <= 2
 

@@ -32,9 +32,9 @@ def describe(fit: FitFindings) -> str:
 
 def tables(fit: FitFindings) -> Iterator[page.Html]:
     yield page.paragraph(_verdict(fit))
-    yield from map(page.note, _doubts(fit))
     for header, *rows in (_parameters(fit), _tests(fit)):
         yield page.table(header, rows)
+    yield from map(page.note, _doubts(fit))
 
 
 def parts(fit: FitFindings, exports: Mapping[str, Any]) -> Iterator[page.Html]:

@@ -66,7 +66,8 @@ class FitProblem:
         found = []
         for name, unit in zip(self.names, np.eye(len(self.names)), strict=True):
             with naming(f"the bounds of {name}"):
-                ends = np.log(_checked(given.get(name, DEFAULT_BOUNDS)))
+                # Just inside, so that rounding cannot take a factor past its bound.
+                ends = (1 - 1e-12) * np.log(_checked(given.get(name, DEFAULT_BOUNDS)))
                 low, high = (self._furthest(unit * end) * end for end in ends)
                 if high - low < 1e-6:
                     raise InputError("they leave no room, within the values that it may take.")

@@ -143,7 +143,7 @@ class _Fitting:
         case = self._fitted_case(factors)
         tests = [self._compared(each, after[each]) for each in self.targets]
         parameters = tuple(self._parameters(best, descents, sure))
-        self._remark(best, sure, tests, after)
+        self._remark(best, sure, tests, after, searches.stopped())
         return FitResult(
             case=case,
             runs=tuple((each, *each.case(factors)) for each in self.targets),
@@ -244,12 +244,18 @@ class _Fitting:
         sure: Intervals,
         tests: Sequence[FittedTest],
         after: Mapping[Target, Solved],
+        stopped: bool,
     ) -> None:
         cautions = []
         if best.trials >= MOST_TRIALS and not best.converged:
             cautions.append(
                 f"The best search had not settled after {MOST_TRIALS} trials. Fit again from the "
                 "fitted case, or with fewer keys."
+            )
+        elif best.failed and not best.converged and not stopped:
+            cautions.append(
+                "The best search ended where any further step stops a run short, so it may not be "
+                "the best fit. Try more starts, or leave out the last rows of the logs."
             )
         for target, test in zip(self.targets, tests, strict=True):
             share = f"{math.floor(1e3 * test.reached[1]) / 10}% of the rows"

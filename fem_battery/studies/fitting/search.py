@@ -78,19 +78,20 @@ def descend(
         return found, cost
 
     with contextlib.suppress(Stop):
-        x, (here, cost) = start, tried(start, first)
-        while radius > _LEAST_RADIUS and not is_negligible(gain(problem, x, here), cost):
+        x, (here, cost), at_cliff = start, tried(start, first), False
+        while not is_negligible(gain(problem, x, here), cost):
             if best.trials >= MOST_TRIALS:
                 return best
             bounds = problem.low - x, problem.high - x
             step, hoped = _step(here, x - start, powers, bounds, radius)
-            if is_negligible(10 * hoped, cost):
-                break
+            if radius < _LEAST_RADIUS or is_negligible(10 * hoped, cost):
+                return best._replace(converged=not at_cliff)
             there, new_cost = tried(x + step)
             if here.whole and there.whole:
                 powers = _learnt(powers, step, here.slopes, there.slopes)
             length, share = float(np.linalg.norm(step)), (cost - new_cost) / hoped
             if share < 0.25:
+                at_cliff = not there.whole  # and not at the floor of the run's own errors
                 radius = length / (2 if share > -1 else 4)
             elif share > 0.7:
                 radius = min(max(radius, 2 * length), _GREATEST_RADIUS)

@@ -280,7 +280,9 @@ def _has_voltage(step: Step) -> bool:
 def _compared(step: Step) -> NDArray[np.bool_]:
     """Of a log's rows. A voltage that is imposed says nothing."""
     samples: Any = step.load
-    within = samples.time <= (step.duration or np.inf)
+    # The step ends before any further row at its last time.
+    end = min(step.duration or np.inf, samples.time[-1])
+    within = (samples.time <= end) & (np.append(-1, samples.time[:-1]) < end)
     return within & np.isfinite(samples.voltage) & (step.unit != "V")
 
 
