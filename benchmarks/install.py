@@ -23,7 +23,7 @@ CASES = {
     "ageing.toml": """
 steps = ["Discharge at 1C until 3 V", "Charge at 1C until 4.2 V"]
 repeat = 5
-cell = { base = "lgm50", negative.particles.sei.law = "reaction" }
+cell = "lgm50-ageing"
 """,
     "slower.toml": """
 steps = ["Discharge at 3C for 10 minutes", "Rest for 10 minutes"]
