@@ -18,6 +18,7 @@ TITLE = "Parameter fit"
 _BEFORE, _TESTS_IN_A_PICTURE = "#8a93a1", 4
 _CAVEAT = (
     "The intervals allow for noise, for a misfit that is smooth in time, and for discretisation. "
+    "They are too narrow if the misfit has only one or two slow swings. "
     "They cannot show what a fitted value has taken up from physics that the model lacks, or from "
     "a wrong value that was not fitted. The tests that were kept out are the check on that."
 )
