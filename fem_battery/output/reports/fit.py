@@ -91,7 +91,7 @@ def _plot_log(left: "Axes", right: "Axes", test: FittedTest) -> None:
         right.plot(time, 1e3 * (voltage - test.measured), color=colour, lw=1.1)
     right.axhline(0, color="black", lw=0.5)
     left.set(xlabel=label, ylabel="Voltage [V]")
-    right.set(xlabel=label, ylabel="Model minus measured [mV]")
+    right.set(xlabel=label, ylabel="Model minus measured [mV]", xlim=left.get_xlim())
 
 
 def _plot_spectrum(left: "Axes", right: "Axes", test: FittedTest) -> None:
