@@ -65,9 +65,9 @@ def test_twins_have_no_interval_and_do_not_spoil_the_others():
 
 
 def test_a_search_follows_a_valley_that_is_curved_in_the_logarithms():
-    """Two conductances and a resistance, of nearly one effect. Straight steps take 20 or more."""
-    effects, powers = 0.02 * (1 + 0.1 * SLOPES * [0, 1, 1]) / ROWS**0.5, np.array([-1, -1, 1])
-    truth = np.log([4, 0.3, 0.5])
+    """Two conductances and a resistance, of nearly one effect. Straight steps take 64 trials."""
+    effects, powers = 0.02 * (1 + 0.02 * SLOPES * [0, 1, 1]) / ROWS**0.5, np.array([-1, -1, 1])
+    truth = np.log([5, 0.2, 4])
 
     def linearise(x):
         terms = np.exp(powers * (x - truth))
