@@ -56,10 +56,9 @@ def check(name, installs, folder, *, read_only=False):
         script = 'mount --bind -o ro "$0" "$0" && exec "$@"'
         prefix = ["unshare", "--map-root-user", "--mount", "sh", "-c", script, environment]
     path = f"{environment / 'bin'}:{os.environ['PATH']}"
-    options = {
-        "cwd": work,
-        "env": {**os.environ, "PATH": path, "XDG_CACHE_HOME": str(work / "cache")},
-    }
+    # Either of these would lead the install back to a checkout's code or kernels.
+    kept = {k: v for k, v in os.environ.items() if k not in ("PYTHONPATH", "NUMBA_CACHE_DIR")}
+    options = {"cwd": work, "env": kept | {"PATH": path, "XDG_CACHE_HOME": str(work / "cache")}}
 
     two = ["mpiexec", "-n", "2", "fem-battery"]
     jobs = {
