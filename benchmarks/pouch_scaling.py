@@ -15,7 +15,7 @@ import tempfile
 import time
 from pathlib import Path
 
-RUNS = ["7:1", "15:1", "15:2", "21:1"]  # about 0.25, 1 and 2 million unknowns
+RUNS = ["15:1", "30:1", "30:2"]  # about 0.25 and 1 million unknowns
 
 
 def measure(elements, step):
