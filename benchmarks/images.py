@@ -186,7 +186,7 @@ def compare_areas():
         solid = np.tensordot(normal, x, 1) % 96 < 48
         shapes[f"planes across {normal}"] = solid, 2 * 96**2 * np.linalg.norm(normal)
     for name, (solid, exact) in shapes.items():
-        result = fem_battery.homogenise(solid, voxel_size=1e-6, boundary="periodic", axis=0)
+        result = fem_battery.homogenise(solid, pore=0, voxel_size=1e-6, boundary="periodic", axis=0)
         print(f"{name:<32} {result.surface_area * 1e-6 * solid.size / exact - 1:+.2%}")
 
 

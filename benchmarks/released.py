@@ -47,7 +47,8 @@ UNFINISHED = {
 }
 RESOLVED = """cell = "kokam"
 model = "resolved"
-steps = ["Discharge at 2C for 600 s"]
+steps = ["Discharge at 2C for 600 s", "Charge at 1C for 600 s"]
+repeat = 2
 positive = "electrode.npy"
 image = { voxel_size = 2.25e-6, crop = ":,0:8,0:8", active = 1 }
 """
