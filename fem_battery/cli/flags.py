@@ -2,9 +2,11 @@
 
 import argparse
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 from fem_battery.options import images
+from fem_battery.options.runs import REGIONS
 
 
 def add_flags(group: Any, flags: Mapping[str, Mapping[str, Any]]) -> None:
@@ -17,6 +19,14 @@ def add_flags(group: Any, flags: Mapping[str, Mapping[str, Any]]) -> None:
 
 def given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def add_geometry_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("geometries").add_argument
+    for region in REGIONS:
+        words = f"take the {region}'s properties from a geometry; repeat it for layers"
+        add(f"--{region}", type=Path, action="append", metavar="GEOMETRY", help=words)
+    add_image_options(parser)
 
 
 def add_image_options(parser: argparse.ArgumentParser) -> None:

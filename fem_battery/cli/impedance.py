@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from fem_battery.cli.flags import add_flags, add_image_options, given, image_options
+from fem_battery.cli.flags import add_flags, add_geometry_options, given, image_options
 from fem_battery.options.runs import OPTIONS, REGIONS
 from fem_battery.support.errors import InputError, warn
 
@@ -41,11 +41,7 @@ def add_parser(commands: Any) -> None:
     flags["soc"] = {**flags["soc"], "help": "the state of charge: 0 to 1, or a voltage ('3.7 V')"}
     add_flags(group, flags)
 
-    add = parser.add_argument_group("geometries").add_argument
-    for region in REGIONS:
-        words = f"take the {region}'s properties from a geometry; repeat it for layers"
-        add(f"--{region}", type=Path, action="append", metavar="GEOMETRY", help=words)
-    add_image_options(parser)
+    add_geometry_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -56,7 +52,7 @@ def run(arguments: argparse.Namespace) -> None:
     from fem_battery.cases.case_file import read_case_at
     from fem_battery.cases.model_tables import overridden
     from fem_battery.cli.run_case import recording_warnings
-    from fem_battery.output.folder import check_writable
+    from fem_battery.output.folder import REPORT, check_writable
     from fem_battery.studies.impedance import impedance
     from fem_battery.text.spectra import read_spectrum
 
@@ -73,9 +69,8 @@ def run(arguments: argparse.Namespace) -> None:
             raise InputError(f"{arguments.cell} is a sweep, and impedance takes one cell.")
         taken = *_SHARED, *REGIONS, "starting_solution"
         options = overridden(case.options, given(arguments, taken))
-        if (start := options.get("starting_solution")) and Path(
-            start
-        ).resolve() == folder.resolve():
+        start = options.get("starting_solution")
+        if start and Path(start).resolve() == folder.resolve():
             raise InputError(f"{folder} holds the starting solution; choose another folder for -o.")
         unused = [name for name in options if name not in (*taken, "resolution")]
         if case.steps and "starting_solution" not in options:
@@ -95,7 +90,7 @@ def run(arguments: argparse.Namespace) -> None:
         inputs = {"source": arguments.cell, **given(arguments, REGIONS), **spectrum.inputs}
         replace(spectrum, notes=(*spectrum.notes, *unsaid), inputs=inputs).save(folder)
         notes = [text for text in spectrum.notes if not any(c.endswith(text) for c in cautions)]
-        print(*notes, spectrum, f"Results: {folder / 'report.html'}", sep="\n")
+        print(*notes, spectrum, f"Results: {folder / REPORT}", sep="\n")
 
     on_root(comm, finish)
 

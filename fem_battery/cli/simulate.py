@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from fem_battery.cli.flags import add_flags, add_image_options
-from fem_battery.options.runs import OPTIONS, REGIONS
+from fem_battery.cli.flags import add_flags, add_geometry_options
+from fem_battery.options.runs import OPTIONS
 
 _STEPS = """steps:
   "Discharge at 1C until 2.5 V"    "Charge at 1.3 A for 400 seconds or until 4.2 V"
@@ -53,11 +53,7 @@ def add_parser(commands: Any) -> None:
     add = parser.add_argument_group("sweeps").add_argument
     add("--workers", type=int, metavar="N", help="the most processes to use (one for each core)")
 
-    add = parser.add_argument_group("geometries").add_argument
-    for region in REGIONS:
-        words = f"take the {region}'s properties from a geometry; repeat it for layers"
-        add(f"--{region}", type=Path, action="append", metavar="GEOMETRY", help=words)
-    add_image_options(parser)
+    add_geometry_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
